@@ -1,0 +1,92 @@
+"""Text from bytes, in whatever encoding they were saved."""
+
+import codecs
+import warnings
+from collections.abc import Collection
+from contextlib import suppress
+
+from pyident.errors import DataError
+
+# The mark of UTF-32 begins with that of UTF-16, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "mac_roman", "cp850")
+_SAMPLE = 65_536
+
+
+def decode(source: str, data: bytes, encoding: str | None, expected: Collection[str]) -> str:
+    """Decode a file. `expected` are names that may be in it, which tell code pages apart."""
+    encoding = encoding or _marked_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeError as error:
+        if encoding:
+            before = data[: getattr(error, "start", 0)].decode(encoding, errors="replace")
+            row = before.count("\n") + 1
+            raise DataError(
+                f"{source}, row {row}: the text is not valid {encoding}. "
+                "Save the file as UTF-8, or set the data option 'encoding' to the right one."
+            ) from None
+        text = _decode_code_page(source, data, expected)
+    if "\0" in text:
+        raise _unreadable(source)
+    # Some Windows instruments still end a file with Ctrl-Z.
+    return text.replace("\ufeff", "").removesuffix("\x1a")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # In UTF-16 every other byte of a digit is zero.
+    even, odd = data[0:_SAMPLE:2], data[1:_SAMPLE:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 8:
+            return encoding
+    return None
+
+
+def _decode_code_page(source: str, data: bytes, expected: Collection[str]) -> str:
+    """Digits are the same in all code pages, so the choice affects only names and labels."""
+    if b"\0" in data:
+        raise _unreadable(source)
+    names = [name.casefold() for name in expected if not name.isascii()]
+    for encoding in _CODE_PAGES if names else ():
+        start = data[:_SAMPLE].decode(encoding, errors="replace").casefold()
+        if any(name in start for name in names):
+            with suppress(UnicodeError):
+                return data.decode(encoding)
+
+    from charset_normalizer import from_bytes
+
+    lines = b"\n".join(line for line in data.splitlines() if not line.isascii())
+    # Detectors need prose. Lone signs such as µ, ° and é are nearly always Western European.
+    lone_signs = sum(byte > 127 for byte in lines[:_SAMPLE]) <= 2 * _runs(lines[:_SAMPLE])
+    best = None if lone_signs else from_bytes(lines, cp_isolation=list(_CODE_PAGES)).best()
+    for encoding in (best.encoding if best else "cp1252", "mac_roman"):
+        with suppress(UnicodeError):
+            text = data.decode(encoding)
+            if encoding != "cp1252" or not lone_signs:
+                warnings.warn(
+                    f"{source} is not UTF-8 and is read as {encoding}. "
+                    "If names or labels look wrong, set the data option 'encoding'.",
+                    stacklevel=2,
+                )
+            return text
+    raise _unreadable(source)
+
+
+def _runs(data: bytes) -> int:
+    """How many stretches of bytes lie outside ASCII."""
+    return sum(after > 127 >= before for before, after in zip(b" " + data, data, strict=False))
+
+
+def _unreadable(source: str) -> DataError:
+    return DataError(
+        f"{source} is neither text nor a workbook. Save the table as CSV (UTF-8) or as .xlsx."
+    )

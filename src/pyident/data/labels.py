@@ -1,0 +1,50 @@
+"""The labels that sort rows into groups."""
+
+import numpy as np
+import pandas as pd
+
+from pyident.data.column import Array, CellError, Column
+
+# "None" and "-" are missing as numbers, but they are common names for a control group.
+_NO_LABEL = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan"])
+_CURE = "the cell has no label. Fill it in, or remove the row."
+
+
+def to_labels(column: Column) -> Array:
+    """Integers or floats where that loses nothing; otherwise Python strings."""
+    cells = column.cells
+    if cells.dtype.kind in "iub":
+        return cells.copy()
+    if not column.is_text:
+        for index in np.flatnonzero(np.isnan(cells)):
+            raise CellError(int(index), _CURE)
+        if cells.dtype.kind != "f":
+            return np.array(pd.Index(cells).astype(str), dtype=object)
+        return _whole_if_possible(cells.copy())
+    texts = cells.astype(object)
+    codes, distinct = pd.factorize(texts)
+    for code, label in enumerate(distinct):
+        if label in _NO_LABEL:
+            raise CellError(int(np.argmax(codes == code)), _CURE)
+    numbers = _as_numbers(list(distinct))
+    return texts if numbers is None else numbers[codes]
+
+
+def _as_numbers(labels: list[str]) -> Array | None:
+    """The labels as numbers, unless that would respell "007" or merge "1.1" with "1.10"."""
+    try:
+        values = [float(label) for label in labels]
+    except ValueError:
+        return None
+    respelt = any(
+        label not in (repr(value), f"{value:.0f}")
+        for label, value in zip(labels, values, strict=True)
+    )
+    if respelt or len(set(values)) < len(values):
+        return None
+    return _whole_if_possible(np.array(values))
+
+
+def _whole_if_possible(values: Array) -> Array:
+    whole = np.all(np.abs(values) < 2**53) and np.all(values == np.round(values))
+    return values.astype(np.int64) if whole else values

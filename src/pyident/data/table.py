@@ -1,0 +1,198 @@
+"""An immutable table whose cells are read on demand, and which can say where each came from."""
+
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pyident.data.column import TEXT, Array, CellError, Column, Conventions, Floats
+from pyident.data.labels import to_labels
+from pyident.data.numbers import to_numbers
+from pyident.data.times import to_times
+from pyident.errors import DataError, listing, suggestion
+
+
+class Table:
+    """Named columns of equal length. Make one with `read_table`.
+
+    Every array that it returns is new, so the caller may change it.
+    """
+
+    __slots__ = ("_columns", "_conventions", "_rows", "_source")
+
+    def __init__(
+        self, source: str, columns: dict[str, Column], rows: Array, conventions: Conventions
+    ) -> None:
+        self._source = source
+        self._columns = columns
+        self._rows = rows
+        self._conventions = conventions
+
+    @property
+    def source(self) -> str:
+        """A short name for messages."""
+        return self._source
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns, without their units."""
+        return tuple(self._columns)
+
+    @property
+    def units(self) -> Mapping[str, str]:
+        """The unit of each column that states one."""
+        return {name: column.unit for name, column in self._columns.items() if column.unit}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        return f"<Table of {self._source}: {len(self)} rows of {listing(self._columns)}>"
+
+    def find(self, name: str, taken: Collection[str] = ()) -> str | None:
+        """The column of that name, or else the only one that differs just in letter case.
+
+        A column in `taken` belongs to another name: `S` and `s` may both be in a model.
+        """
+        if name in self._columns:
+            return name
+        folded = name.casefold()
+        close = [c for c in self._columns if c.casefold() == folded and c not in taken]
+        return close[0] if len(close) == 1 else None
+
+    def numbers(self, column: str) -> Floats:
+        """The column as floats, with NaN for missing values."""
+        return self._read(column, to_numbers, self._conventions)
+
+    def times(self, column: str) -> Floats:
+        """As `numbers`, but dates, clock times and durations become elapsed time.
+
+        Dates and times of day count from the earliest in this table, so `take` the rows of
+        one experiment first to count from its own start.
+        """
+        return self._read(column, to_times, self._conventions, column)
+
+    def labels(self, column: str) -> Array:
+        """The column as group labels: integers, floats, booleans or Python strings."""
+        return self._read(column, to_labels)
+
+    def place(self, row_index: int, column: str | None = None) -> str:
+        """Where the user finds a row or a cell: "monod.csv, row 7, column 'S'"."""
+        row = self._rows[row_index]
+        if column is None:
+            return f"{self._source}, row {row}"
+        own = self._columns[column].rows if column in self._columns else None
+        if own is not None and own[row_index] != own.dtype.type():
+            row = own[row_index]
+        return f"{self._source}, row {row}, column '{column}'"
+
+    def take(self, row_indices: ArrayLike) -> "Table":
+        """The given rows, which keep their places in the source."""
+        indices = np.asarray(row_indices)
+        if not indices.size:
+            indices = indices.astype(np.intp)
+        columns = {name: column.take(indices) for name, column in self._columns.items()}
+        return Table(self._source, columns, self._rows[indices], self._conventions)
+
+    def with_columns(self, mapping: Mapping[str, ArrayLike]) -> "Table":
+        """A table with these numeric columns added or replaced."""
+        columns = dict(self._columns)
+        for name, values in mapping.items():
+            try:
+                cells = np.array(np.broadcast_to(values, len(self)), dtype=np.float64)
+            except (TypeError, ValueError):
+                raise DataError(
+                    f"Column '{name}' needs {len(self)} numbers, one for each row of {self.source}."
+                ) from None
+            old = columns.get(name, Column(cells))
+            columns[name] = Column(cells, old.unit, None, old.rows)
+        return Table(self._source, columns, self._rows, self._conventions)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table with numbers wherever a whole column can be read as numbers."""
+        return pd.DataFrame({name: self._cleaned(c) for name, c in self._columns.items()})
+
+    def to_state(self) -> dict[str, Any]:
+        """A flat dict of JSON values and plain arrays, from which `from_state` restores it."""
+        state: dict[str, Any] = {
+            "source": self._source,
+            "columns": list(self._columns),
+            "units": [column.unit for column in self._columns.values()],
+            "conventions": self._conventions._asdict(),
+        }
+        _store(state, "rows", self._rows)
+        for position, column in enumerate(self._columns.values()):
+            _store(state, f"cells_{position}", column.cells)
+            _store(state, f"typed_{position}", column.typed)
+            _store(state, f"rows_{position}", column.rows)
+        return state
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Table":
+        """The table that `to_state` described."""
+
+        def optional(key: str) -> Array | None:
+            return _restore(state, key) if key in state else None
+
+        try:
+            rows = _restore(state, "rows")
+            columns = {
+                name: Column(
+                    _restore(state, f"cells_{position}"),
+                    state["units"][position],
+                    optional(f"typed_{position}"),
+                    optional(f"rows_{position}"),
+                )
+                for position, name in enumerate(state["columns"])
+            }
+            if any(column.cells.shape != rows.shape for column in columns.values()):
+                raise ValueError("its columns differ in length")
+            return cls(state["source"], columns, rows, Conventions(**state["conventions"]))
+        except (LookupError, TypeError, ValueError) as error:
+            raise DataError(f"The saved table is damaged ({error}). Save it again.") from None
+
+    def _read(self, name: str, convert: Callable[..., Array], *arguments: object) -> Array:
+        if name not in self._columns:
+            raise DataError(
+                f"'{name}' is not a column of {self._source}, which has {listing(self._columns)}."
+                + suggestion(str(name), self._columns)
+            )
+        if not len(self._rows):
+            return np.empty(0)
+        try:
+            return convert(self._columns[name], *arguments)
+        except CellError as error:
+            raise DataError(f"{self.place(error.index, name)}: {error}") from None
+
+    def _cleaned(self, column: Column) -> Array:
+        if not column.is_text:
+            return column.cells
+        with suppress(CellError):
+            return to_numbers(column, self._conventions)
+        texts = column.cells.astype(object)
+        texts[column.cells == ""] = None
+        return texts
+
+
+def _store(state: dict[str, Any], key: str, array: Array | None) -> None:
+    if array is None:
+        return
+    if array.dtype.kind != "T":
+        state[key] = array.copy()
+        return
+    # NumPy saves text of variable width only by pickling it.
+    texts = array.tolist()
+    state[key] = np.frombuffer("".join(texts).encode(), dtype=np.uint8)
+    state[f"{key}_ends"] = np.cumsum([len(text) for text in texts], dtype=np.int64)
+
+
+def _restore(state: Mapping[str, Any], key: str) -> Array:
+    array = np.array(state[key])
+    if f"{key}_ends" not in state:
+        return array
+    text = array.tobytes().decode()
+    ends = np.asarray(state[f"{key}_ends"]).tolist()
+    return np.array([text[a:b] for a, b in zip([0, *ends], ends, strict=False)], dtype=TEXT)
