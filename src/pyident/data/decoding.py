@@ -1,6 +1,7 @@
 """Text from bytes, in whatever encoding they were saved."""
 
 import codecs
+import re
 import warnings
 from collections.abc import Collection
 from contextlib import suppress
@@ -15,7 +16,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "mac_roman", "cp850")
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "cp949", "gb18030", "mac_roman")
+_NOT_WESTERN = re.compile(r"[^\0-\x7fÀ-ÿœ\xa0µ°²³¹±·–—‘’“”€®™‰]|[^\0-\x7f]{4}")
+_PADDING = re.compile(r'\0+(?=[,;|"\s]|$)')
 _SAMPLE = 65_536
 
 
@@ -25,7 +28,8 @@ def decode(source: str, data: bytes, encoding: str | None, expected: Collection[
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeError as error:
-        if encoding:
+        if encoding or _mostly_utf8(data):
+            encoding = encoding or "utf-8"
             before = data[: getattr(error, "start", 0)].decode(encoding, errors="replace")
             row = before.count("\n") + 1
             raise DataError(
@@ -33,7 +37,7 @@ def decode(source: str, data: bytes, encoding: str | None, expected: Collection[
                 "Save the file as UTF-8, or set the data option 'encoding' to the right one."
             ) from None
         text = _decode_code_page(source, data, expected)
-    if "\0" in text:
+    if "\0" in text and "\0" in (text := _PADDING.sub("", text)):
         raise _unreadable(source)
     # Some Windows instruments still end a file with Ctrl-Z.
     return text.replace("\ufeff", "").removesuffix("\x1a")
@@ -51,6 +55,13 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
+def _mostly_utf8(data: bytes) -> bool:
+    """Whether the file is UTF-8 with a few stray bytes, which no code page would mend."""
+    valid = data.decode(errors="ignore")
+    accented = len(valid) - len(valid.encode("ascii", errors="ignore"))
+    return accented >= len(data) - len(valid.encode())
+
+
 def _decode_code_page(source: str, data: bytes, expected: Collection[str]) -> str:
     """Digits are the same in all code pages, so the choice affects only names and labels."""
     if b"\0" in data:
@@ -62,28 +73,21 @@ def _decode_code_page(source: str, data: bytes, expected: Collection[str]) -> st
             with suppress(UnicodeError):
                 return data.decode(encoding)
 
-    from charset_normalizer import from_bytes
-
     lines = b"\n".join(line for line in data.splitlines() if not line.isascii())
     # Detectors need prose. Lone signs such as µ, ° and é are nearly always Western European.
-    lone_signs = sum(byte > 127 for byte in lines[:_SAMPLE]) <= 2 * _runs(lines[:_SAMPLE])
-    best = None if lone_signs else from_bytes(lines, cp_isolation=list(_CODE_PAGES)).best()
-    for encoding in (best.encoding if best else "cp1252", "mac_roman"):
-        with suppress(UnicodeError):
-            text = data.decode(encoding)
-            if encoding != "cp1252" or not lone_signs:
-                warnings.warn(
-                    f"{source} is not UTF-8 and is read as {encoding}. "
-                    "If names or labels look wrong, set the data option 'encoding'.",
-                    stacklevel=2,
-                )
-            return text
-    raise _unreadable(source)
+    if not _NOT_WESTERN.search(lines.decode("cp1252", errors="replace")):
+        return data.decode("cp1252")
 
+    from charset_normalizer import from_bytes
 
-def _runs(data: bytes) -> int:
-    """How many stretches of bytes lie outside ASCII."""
-    return sum(after > 127 >= before for before, after in zip(b" " + data, data, strict=False))
+    best = from_bytes(lines, cp_isolation=list(_CODE_PAGES)).best()
+    encoding = best.encoding if best else "cp1252"
+    warnings.warn(
+        f"{source} is not UTF-8 and is read as {encoding}. "
+        "If names or labels look wrong, set the data option 'encoding'.",
+        stacklevel=2,
+    )
+    return data.decode(encoding, errors="backslashreplace")
 
 
 def _unreadable(source: str) -> DataError:

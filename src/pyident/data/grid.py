@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pyident.data.column import Array
-from pyident.data.numbers import is_number
+from pyident.data.numbers import is_limit, is_number
 from pyident.data.times import is_time
 
 
@@ -21,8 +21,8 @@ class Grid:
 
 
 def is_value(text: str) -> bool:
-    """Whether a cell is a number, a date or a clock time, and so not a name."""
-    return is_number(text) or is_time(text)
+    """Whether a cell is a number, a bound on one, a date or a clock time, and so not a name."""
+    return is_number(text) or is_time(text) or (is_limit(text) and is_number(text[1:].strip("= ")))
 
 
 def is_wordy(row: list[str]) -> bool:

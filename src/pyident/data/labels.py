@@ -1,5 +1,7 @@
 """The labels that sort rows into groups."""
 
+import unicodedata
+
 import numpy as np
 import pandas as pd
 
@@ -21,13 +23,13 @@ def to_labels(column: Column) -> Array:
         if cells.dtype.kind != "f":
             return np.array(pd.Index(cells).astype(str), dtype=object)
         return _whole_if_possible(cells.copy())
-    texts = cells.astype(object)
-    codes, distinct = pd.factorize(texts)
+    codes, spellings = pd.factorize(cells.astype(object))
+    distinct = [unicodedata.normalize("NFC", label) for label in spellings]
     for code, label in enumerate(distinct):
         if label in _NO_LABEL:
             raise CellError(int(np.argmax(codes == code)), _CURE)
-    numbers = _as_numbers(list(distinct))
-    return texts if numbers is None else numbers[codes]
+    numbers = _as_numbers(distinct)
+    return np.array(distinct, dtype=object)[codes] if numbers is None else numbers[codes]
 
 
 def _as_numbers(labels: list[str]) -> Array | None:

@@ -13,6 +13,8 @@ from pyident.errors import DataError
 
 HEADER_WITHIN = 200
 
+_SUMMARIES = frozenset(["total", "grand total", "sum", "mean", "average", "median", "sd", "stdev"])
+
 
 def find_table(
     grid: Grid, options: DataFile, wanted: Collection[str], expected: Collection[str]
@@ -33,6 +35,7 @@ def find_table(
     if not len(body):
         raise DataError(f"{grid.source} has no data below its header in row {used[at] + 1}.")
     _check_widths(grid, filled, used[at], body)
+    _check_last_row(grid, body)
 
     has_data = filled[body].any(axis=0)
     kept = [position for position, header in enumerate(headers) if header or has_data[position]]
@@ -117,8 +120,10 @@ def _repeats(top: list[list[str]], earlier: int, later: int) -> bool:
 
 def _is_units_row(row: list[str]) -> bool:
     cells = [cell for cell in row if not is_missing(cell)]
-    if any(is_value(cell) or cell[0] in "<>≤≥" for cell in cells):
+    if any(map(is_value, cells)):
         return False
+    if not cells:
+        return all(not cell.strip("-–—") for cell in row)
     # A lone "A" or "S" is more likely the label of a row whose values are missing.
     units = [cell for cell in cells if is_unit(cell) and not (len(cell) == 1 and cell.isupper())]
     return bool(units) and 3 * len(units) >= len(cells)
@@ -160,6 +165,16 @@ def _is_prose(row: list[str], delimiter: str | None) -> bool:
     )
 
 
+def _check_last_row(grid: Grid, body: Array) -> None:
+    """Refuse a row of totals, which would pass for a measurement."""
+    first = next(cell for cell in grid.cells[body[-1]].tolist() if cell)
+    if first.casefold().rstrip(":") in _SUMMARIES and np.sum(grid.cells[body] == first) == 1:
+        raise DataError(
+            f"{grid.source}, row {body[-1] + 1}: the row starts with {quoted(first)}, so it seems "
+            "to summarise the others. Remove it, or change that word if the row is a measurement."
+        )
+
+
 def _check_widths(grid: Grid, filled: Array, header: int, body: Array) -> None:
     """Refuse a row of text whose cells may have slipped into the wrong columns."""
     if grid.widths is None:
@@ -180,6 +195,8 @@ def _check_widths(grid: Grid, filled: Array, header: int, body: Array) -> None:
     # Remarks at the end of a row are often left off. A number that is left off could be any.
     sample = grid.cells[body[:1000]]
     numeric = [p for p in range(named) if any(map(is_number, sample[:, p].tolist()))]
+    if not filled[header, 1:named].all():
+        numeric.append(named - 1)
     for row in short[grid.widths[short] <= max(numeric, default=-1)]:
         raise DataError(
             f"{grid.source}, row {row + 1}: the row has {grid.widths[row]} of the {named} cells "

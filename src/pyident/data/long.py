@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pyident.data.column import TEXT, Array, Column
+from pyident.data.grid import is_value
 from pyident.data.headers import TIME_NAMES, name_columns, split_unit, tidy
 from pyident.data.limits import check_shape
-from pyident.data.numbers import is_missing, is_number
+from pyident.data.numbers import is_missing
+from pyident.data.times import is_time
 from pyident.errors import DataError, listing
 
 _NAMES = frozenset(
@@ -98,7 +100,7 @@ def _is_numeric(column: Column) -> bool:
     if not column.is_text:
         return column.cells.dtype.kind in "fiu"
     cells = [cell for cell in column.cells[:_SAMPLE].tolist() if not is_missing(cell)]
-    return 2 * sum(map(is_number, cells)) > len(cells)
+    return 2 * sum(is_value(cell) and not is_time(cell) for cell in cells) > len(cells)
 
 
 def _names_in(column: Column) -> set[str]:

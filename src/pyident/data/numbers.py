@@ -13,7 +13,7 @@ MISSING = frozenset(
 ) | {"-", "--", "---", "–", "—", ".", "?"}
 
 _TRUTH = {"true": 1.0, "false": 0.0}
-_PLAIN_SIGNS = str.maketrans("−–\u00a0\u202f\u2009’'dD", "--     ee")
+_PLAIN_SIGNS = str.maketrans("−–－．\u00a0\u202f\u2009’'dD", "---.     ee")
 _INFINITY = re.compile(r"[+-]?(?:inf|infinity)", re.IGNORECASE)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = {
@@ -28,6 +28,11 @@ _OTHER = {".": ",", ",": "."}
 
 def is_missing(text: str) -> bool:
     return text.casefold() in MISSING
+
+
+def is_limit(text: str) -> bool:
+    """Whether the text is a bound, such as "<0.05"."""
+    return text.startswith(("<", ">", "≤", "≥")) and not is_missing(text)
 
 
 def is_number(text: str) -> bool:
@@ -143,7 +148,9 @@ def _why_not(cell: str, mark: str, conventions: Conventions) -> str:
         if conventions.from_file and len(cell) <= 60
         else "empty the cell"
     )
-    if cell[0] in "<>≤≥":
+    if cell == "=formula":
+        return "the formula has no stored result. Open the workbook in a spreadsheet and save it."
+    if is_limit(cell):
         return (
             f"{quoted(cell)} is a limit, not a measurement. "
             f"Put a number in its place, or {leave_out} to leave it out."

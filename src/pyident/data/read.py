@@ -2,20 +2,21 @@
 
 import os
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pyident.data import long, memory
-from pyident.data.column import Column, Conventions
+from pyident.data import bulk, long, memory
+from pyident.data.column import Array, Column, Conventions
 from pyident.data.decoding import decode
 from pyident.data.grid import Grid
 from pyident.data.headers import rename_key, tidy
 from pyident.data.layout import find_table
 from pyident.data.limits import MAX_BYTES, check_bytes
-from pyident.data.numbers import is_number, likely_decimal
+from pyident.data.numbers import is_missing, is_number, likely_decimal
 from pyident.data.options import DataFile
 from pyident.data.table import Table
 from pyident.data.text import read_text
@@ -27,6 +28,16 @@ Source: TypeAlias = str | os.PathLike[str] | DataFile | pd.DataFrame | Mapping[s
 
 _IN_MEMORY = Conventions()
 _SAMPLE_CELLS = 20_000
+
+
+class _Found(NamedTuple):
+    """The table in a file, as it is laid out there."""
+
+    source: str
+    columns: dict[str, Column]
+    rows: Array
+    headers: list[str]
+    likely_decimal: str | None
 
 
 def read_table(source: Source, *, wanted: Iterable[str] = ()) -> Table:
@@ -57,14 +68,7 @@ def read_table(source: Source, *, wanted: Iterable[str] = ()) -> Table:
 
 
 def _read_file(options: DataFile, wanted: frozenset[str]) -> Table:
-    expected = {
-        *wanted,
-        *map(tidy, options.columns),
-        *filter(None, (options.names, options.values)),
-    }
-    grid = _read_grid(options, expected)
-    source = grid.source
-    columns, rows, headers = find_table(grid, options, wanted, expected)
+    source, columns, rows, headers, decimal = _find(options, wanted)
     if options.names is not None and options.values is not None:
         pair: tuple[str, str] | None = (
             _chosen_column(source, "names", options.names, columns, headers),
@@ -74,24 +78,43 @@ def _read_file(options: DataFile, wanted: frozenset[str]) -> Table:
         pair = long.recognise(source, columns, wanted, options.columns)
     if options.missing:
         columns = {name: _blanked(column, options) for name, column in columns.items()}
-    conventions = _conventions(columns.values(), options, grid.delimiter)
+    # This is settled for the whole table, so that a part of it is read in the same way.
+    dayfirst = _likely_dayfirst(columns.values()) if options.dayfirst is None else options.dayfirst
+    conventions = Conventions(True, options.decimal, decimal, dayfirst, options.time_unit)
     if pair:
-        headers += map(tidy, dict.fromkeys(columns[pair[0]].cells.tolist()))
+        headers += [tidy(str(name)) for name in dict.fromkeys(columns[pair[0]].cells.tolist())]
         columns, rows = long.pivot(source, columns, rows, pair, wanted, options.columns)
     _check_renames(source, options.columns, headers)
     return Table(source, columns, rows, conventions)
 
 
-def _read_grid(options: DataFile, expected: Collection[str]) -> Grid:
+def _find(options: DataFile, wanted: frozenset[str]) -> _Found:
     path = Path(os.path.expanduser(options.path))
     data = _read_bytes(path)
+    expected = {*wanted, *map(tidy, options.columns)}
+    expected.update(filter(None, (options.names, options.values)))
+
+    def found_in(grid: Grid) -> _Found:
+        columns, rows, headers = find_table(grid, options, wanted, expected)
+        decimal = _likely_decimal(columns.values(), grid.delimiter)
+        return _Found(grid.source, columns, rows, headers, decimal)
+
     if is_workbook(data):
-        return read_workbook(path.name, data, options.sheet, expected)
+        return found_in(read_workbook(path.name, data, options.sheet, expected))
     if options.sheet is not None:
         raise DataError(f"{path.name} is not a workbook. Remove the data option 'sheet'.")
-    return read_text(
-        path.name, decode(path.name, data, options.encoding, expected), options.delimiter
-    )
+    text = decode(path.name, data, options.encoding, expected)
+    if head := bulk.head_of(text):
+        # The head may end inside a cell. A real fault in it is raised again below.
+        with suppress(DataError):
+            grid = read_text(path.name, head, options.delimiter)
+            found = found_in(grid)
+            decimal = options.decimal or found.likely_decimal
+            missing = list(map(str, options.missing))
+            rest = text[len(head) :]
+            if whole := bulk.read_bulk(rest, grid, found.columns, found.rows, decimal, missing):
+                return found._replace(columns=whole[0], rows=whole[1])
+    return found_in(read_text(path.name, text, options.delimiter))
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -144,6 +167,9 @@ def _blanked(column: Column, options: DataFile) -> Column:
     """Empty the cells that the option `missing` lists, so that -999 also covers -999.0."""
     words = {str(word).strip().casefold() for word in options.missing}
     numbers = set(map(_value, words)) - {None}
+    if not column.is_text:
+        listed = np.isin(column.cells, np.array(list(numbers), dtype=float))
+        return column._replace(cells=np.where(listed, np.nan, column.cells))
     blank = np.array(
         [
             cell.casefold() in words or (bool(numbers) and _value(cell) in numbers)
@@ -164,21 +190,22 @@ def _value(text: str) -> float | None:
         return None
 
 
-def _conventions(
-    columns: Collection[Column], options: DataFile, delimiter: str | None
-) -> Conventions:
-    """Settle what the whole table shows, so that a part of it is read in the same way."""
+def _likely_decimal(columns: Collection[Column], delimiter: str | None) -> str | None:
     sample: list[str] = []
-    dayfirst = options.dayfirst
     for column in columns:
         written = column.cells if column.typed is None else column.cells[~column.typed]
-        step = 1 + len(written) * len(columns) // _SAMPLE_CELLS
-        cells = written[::step].tolist()
+        cells = written[:: 1 + len(written) * len(columns) // _SAMPLE_CELLS].tolist()
         # A stray "1,2" among remarks says nothing about the numbers.
-        if 2 * sum(map(is_number, cells)) >= sum(map(bool, cells)):
+        if 2 * sum(map(is_number, cells)) >= sum(not is_missing(cell) for cell in cells):
             sample += cells
-        elif dayfirst is None and any(map(is_time, cells[:100])):
-            dayfirst = is_day_first(written.tolist())
     # Where semicolons separate cells, 1.234 is as likely to be a thousand.
-    likely = likely_decimal(sample, None if delimiter == ";" else ".")
-    return Conventions(True, options.decimal, likely, dayfirst, options.time_unit)
+    return likely_decimal(sample, None if delimiter == ";" else ".")
+
+
+def _likely_dayfirst(columns: Collection[Column]) -> bool | None:
+    orders = {
+        is_day_first(column.cells.tolist())
+        for column in columns
+        if column.is_text and any(map(is_time, column.cells[:100].tolist()))
+    } - {None}
+    return orders.pop() if len(orders) == 1 else None

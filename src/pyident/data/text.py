@@ -115,4 +115,4 @@ def _score(sample: str, delimiter: str) -> tuple[int, int]:
     width = Counter(map(len, body)).most_common(1)[0][0]
     fits = any(len(row) == width and not all(map(is_value, row)) for row in headers)
     numbers = sum(is_number(cell) for row in body for cell in row)
-    return 3 if fits and delimiter != " " else 2, numbers
+    return 3 if fits else 2, numbers

@@ -24,6 +24,8 @@ _NAMED_MONTH = re.compile(
     re.IGNORECASE,
 )
 _ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$")
+# The years 2000 to 2050, as a spreadsheet numbers their days.
+_SERIALS = (36_526, 54_789)
 _HOUR = 3600.0
 _SECOND = np.timedelta64(1, "s")
 
@@ -56,10 +58,18 @@ def to_times(column: Column, conventions: Conventions, name: str) -> Floats:
         return np.asarray(cells / _SECOND) / _seconds_in_unit(column, conventions, name, 0)
     if cells.dtype.kind == "M":
         return _since_earliest(cells) / _seconds_in_unit(column, conventions, name, 0)
-    present = (index for index, cell in enumerate(cells) if not is_missing(cell))
-    first = next(present, None) if column.is_text else None
+    first = None
+    if column.is_text:
+        first = next((index for index, cell in enumerate(cells) if not is_missing(cell)), None)
     if first is None or not is_time(cells[first]):
-        return to_numbers(column, conventions)
+        values = to_numbers(column, conventions)
+        if conventions.from_file and np.all((values > _SERIALS[0]) & (values < _SERIALS[1])):
+            warnings.warn(
+                f"Column '{name}' is read as plain numbers, but they look like a spreadsheet's "
+                "count of days since 1900. If so, format them as dates and save the file again.",
+                stacklevel=2,
+            )
+        return values
     unit = _seconds_in_unit(column, conventions, name, first)
     if _CLOCK.fullmatch(cells[first]):
         return _clock_seconds(cells.tolist(), column.unit, name) / unit
@@ -120,6 +130,8 @@ def _year_first(index: int, cell: str, dayfirst: bool | None, conventions: Conve
         year, month, day = match.groups()
     elif match := _YEAR_LAST.match(cell):
         month, day, year = match.groups()
+        if len(year) == 2 and "-" in match[0]:
+            raise CellError(index, f"{quoted(cell)} could start with the year. Write it in full.")
         if dayfirst is None and int(day) != int(month):
             cure = (
                 "Set the data option dayfirst = true or dayfirst = false."
@@ -148,7 +160,7 @@ def _not_a_date(cell: str) -> str:
 
 def _clock_seconds(cells: list[str], unit: str, name: str) -> Floats:
     seconds = np.full(len(cells), np.nan)
-    twelve_hour = False
+    twelve_hour = has_days = False
     for index, cell in enumerate(cells):
         if is_missing(cell):
             continue
@@ -156,6 +168,7 @@ def _clock_seconds(cells: list[str], unit: str, name: str) -> Floats:
         if not match or (match["half"] and int(match["hours"]) > 12):
             raise CellError(index, f"{quoted(cell)} is not a clock time. Write it like 14:30:00.")
         hours = float(match["hours"]) + 24 * float(match["days"] or 0)
+        has_days |= bool(match["days"])
         if match["half"]:
             twelve_hour = True
             hours = hours % 12 + 12 * (match["half"] in "pP")
@@ -164,7 +177,9 @@ def _clock_seconds(cells: list[str], unit: str, name: str) -> Floats:
             seconds[index] += float(match["seconds"].replace(",", "."))
         elif unit.casefold() in ("mm:ss", "m:ss", "min:s", "min:sec"):
             seconds[index] /= 60
-    return seconds - _clock_origin(cells, seconds, twelve_hour, name)
+    if not has_days:
+        seconds -= _clock_origin(cells, seconds, twelve_hour, name)
+    return seconds
 
 
 def _clock_origin(cells: list[str], seconds: Floats, twelve_hour: bool, name: str) -> float:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyident.data import xlsx
 from pyident.data.column import TEXT
 from pyident.data.grid import Grid
 from pyident.data.headers import split_unit, tidy
@@ -28,9 +29,16 @@ def read_workbook(
     """Read the given sheet, or else the only one that has the `expected` names."""
     from python_calamine import CalamineError, CalamineWorkbook
 
+    xlsx.check_unpacked_size(source, data)
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        name = _choose(source, book, expected) if sheet is None else _find(source, book, sheet)
+        names = book.sheet_names if sheet is None else [_find(source, book, sheet)]
+        for name in names:
+            xml = xlsx.sheet_xml(source, data, name)
+            xlsx.check_extent(f"{source} (sheet '{name}')", xml)
+        name = _choose(source, book, expected) if len(names) > 1 else names[0]
+        if name != names[-1]:
+            xml = xlsx.sheet_xml(source, data, name)
         if len(book.sheet_names) > 1:
             source = f"{source} (sheet '{name}')"
         contents = book.get_sheet_by_name(name)
@@ -42,11 +50,20 @@ def read_workbook(
             f"{source} cannot be opened as a workbook ({error}). "
             "Save it again as .xlsx without a password, or as CSV."
         ) from None
-    shape = (len(rows), len(rows[0]) if rows else 0)
-    texts = [cell_text(value)[0] for row in rows for value in row]
-    typed = [type(value) in (float, int) for row in rows for value in row]
-    cells = np.array(texts, dtype=TEXT).reshape(shape)
-    return Grid(source, cells, typed=np.array(typed, dtype=bool).reshape(shape))
+    failed = list(xlsx.failed_cells(xml))
+    height, width = len(rows), len(rows[0]) if rows else 0
+    shape = (
+        max([height, *(row + 1 for row, _, _ in failed)]),
+        max([width, *(column + 1 for _, column, _ in failed)]),
+    )
+    check_shape(source, shape[0] - 1, shape[1])
+    cells, typed = np.zeros(shape, dtype=TEXT), np.zeros(shape, dtype=bool)
+    for position, values in enumerate(zip(*rows, strict=True)):
+        cells[:height, position] = [cell_text(value)[0] for value in values]
+        typed[:height, position] = [type(value) in (float, int) for value in values]
+    for row, column, text in failed:
+        cells[row, column] = text
+    return Grid(source, cells, typed=typed)
 
 
 def _find(source: str, book: "CalamineWorkbook", sheet: str | int) -> str:
@@ -63,8 +80,6 @@ def _find(source: str, book: "CalamineWorkbook", sheet: str | int) -> str:
 
 
 def _choose(source: str, book: "CalamineWorkbook", expected: Collection[str]) -> str:
-    if len(book.sheet_names) == 1:
-        return book.sheet_names[0]
     folded = {name.casefold() for name in expected}
     scores = {}
     for name in book.sheet_names:
