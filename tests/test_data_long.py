@@ -47,6 +47,10 @@ def test_groups_named_like_outputs_stay_groups(read):
     assert read("t,group,C,od\n0,A,1,2\n0,B,3,4\n", "ABC").columns == ("t", "group", "C", "od")
 
 
+def test_first_row_without_a_value_is_not_the_header(read):
+    assert_array_equal(read("run,name,value\nA,S,NA\nA,S,1\n").numbers("S"), [nan, 1])
+
+
 def test_long_frame():
     frame = pd.DataFrame({"t": [0, 1], "S": [1, 2], "X": [3, 4]})
     table = read_table(frame.melt("t"), wanted=["S", "X"])

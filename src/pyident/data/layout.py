@@ -70,14 +70,19 @@ def _header_position(
     def score(position: int) -> tuple[int, int, bool, bool, int]:
         headers = {header.casefold() for header in _headers(top[position])}
         matches = sum(bool({header, split_unit(header)[0]} & names) for header in headers)
-        units = position > 0 and wordy[position - 1] and _is_units_row(top[position])
-        if units and counts[position - 1] >= counts[position] and matches < counts[position]:
-            matches = 0
+        below_words = position > 0 and wordy[position - 1]
+        # The unit "s" may look like the name S, and so may a row of a long table.
+        follower = (
+            below_words
+            and counts[position - 1] >= counts[position] > matches
+            and (_is_units_row(top[position]) or (matches < 2 and _is_labels(top, position, wordy)))
+        )
+        lone_title = counts[position] == 1 < width
         return (
-            matches if counts[position] > 1 or width <= 1 else 0,
+            0 if follower or lone_title else matches,
             min(counts[position], width),
             wordy[position],
-            not units,
+            not follower,
             position if width else -position,
         )
 
@@ -92,12 +97,14 @@ def _header_position(
             f"{source} has no header above its first row of data. "
             f"Add a row with the name of each column at the top, as row {used[0] + 1}."
         )
-    best = max(candidates, key=score)
-    # Rows of labels with few values are not plain data, but they must not pass for a title.
-    while earlier := [p for p in candidates if p < best and _repeats(top, p, best)]:
-        if score(best)[0] > max(score(earlier[0])[0], 1):
-            break
-        best = earlier[0]
+    scores = {position: score(position) for position in candidates}
+    best = max(candidates, key=scores.__getitem__)
+    # A table above the best header must not pass for a title, or it would vanish in silence.
+    for position in candidates:
+        heads_data = any(not wordy[p] and counts[p] > 1 for p in range(position + 1, best))
+        as_good = scores[position][:3] >= scores[best][:3] or scores[position][0] >= 2
+        if heads_data and as_good:
+            return position
     return best
 
 
@@ -109,12 +116,12 @@ def _is_data(row: list[str], count: int, width: int) -> bool:
     return count >= min(width, 2) and not _has_word(row)
 
 
-def _repeats(top: list[list[str]], earlier: int, later: int) -> bool:
-    """Whether a row as wide as `later` has rows of data between the two."""
-    count = sum(map(bool, top[later]))
-    between = top[earlier + 1 : later]
-    return sum(map(bool, top[earlier])) >= count and any(
-        sum(map(bool, row)) >= count and not is_wordy(row) for row in between
+def _is_labels(top: list[list[str]], position: int, wordy: list[bool]) -> bool:
+    """Whether a row of words is data: it has a missing value, or a label that comes again."""
+    below = [top[p] for p in range(position + 1, len(top)) if not wordy[p]]
+    return any(
+        cell and (is_missing(cell) or any(row[column] == cell for row in below))
+        for column, cell in enumerate(top[position])
     )
 
 

@@ -10,7 +10,7 @@ from itertools import chain, islice
 import numpy as np
 
 from pyident.data.column import TEXT, Array
-from pyident.data.grid import Grid, is_value, is_wordy
+from pyident.data.grid import Grid, is_wordy
 from pyident.data.limits import check_shape
 from pyident.data.numbers import is_number
 from pyident.errors import DataError
@@ -113,6 +113,6 @@ def _score(sample: str, delimiter: str) -> tuple[int, int]:
     if not body:
         return 1 if delimiter != " " else 0, 0
     width = Counter(map(len, body)).most_common(1)[0][0]
-    fits = any(len(row) == width and not all(map(is_value, row)) for row in headers)
+    fits = any(len(row) == width and (is_wordy(row) or row is headers[0]) for row in headers)
     numbers = sum(is_number(cell) for row in body for cell in row)
     return 3 if fits else 2, numbers
