@@ -1,0 +1,95 @@
+#include "assess/assessment.hpp"
+
+#include "model/data_set.hpp"
+
+namespace pyident {
+namespace {
+
+constexpr int kMostDoublings = 2;
+
+double room(const Search& search, Index j) {
+  const double theta = search.best.theta[j];
+  return std::min(theta - search.space().lower[j], search.space().upper[j] - theta);
+}
+
+}  // namespace
+
+Task Assessment::assess(Search& search, double unit, double tolerance) {
+  const Stationarity& local = search.at_best;
+  // Half a standard error, or more where the residuals are so small that noise would swamp it.
+  const bool exact = search.channel->data->problem().system->states == 0;
+  const double step =
+      std::max({unit > 0 ? 0.5 * std::sqrt(unit) : 0, (exact ? 1e8 : 1e4) * local.noise, 1e-100});
+  choose_directions(search);
+  const double slack = keep_within_bounds(search, step);
+  const HessianOptions options{
+      .step = step,
+      .tolerance = tolerance,
+      .doublings = static_cast<int>(std::min<double>(std::log2(slack), kMostDoublings)),
+      .judged = resolved,
+      .lengths = shortened_,
+      .tight = true};
+  co_await hessian.compute(*search.channel, search.best.theta, directions, options);
+
+  eigenvalues.assign(resolved, kNaN);
+  if (std::isfinite(hessian.error)) eigenvalues = symmetric_eigenvalues(hessian.matrix, resolved);
+  for (double& value : eigenvalues) value /= 2;
+}
+
+void Assessment::choose_directions(const Search& search) {
+  const Stationarity& local = search.at_best;
+  const Index p = search.space().size();
+  tested_.clear();
+  for (const Index j : local.moving) {
+    if (room(search, j) > 0) tested_.push_back(j);
+  }
+  // K is triangular, so a parameter close to a bound shortens only the columns from its own on.
+  std::ranges::stable_sort(tested_, std::greater(),
+                           [&](Index j) { return room(search, j) * local.lengths[j]; });
+  const Index m = std::ssize(tested_);
+  factor_.reshape(p, m);
+  for (Index k = 0; k < m; ++k) {
+    const Index j = tested_[k];
+    for (Index i = 0; i < p; ++i) factor_(i, k) = search.best.factor(i, j) / local.lengths[j];
+  }
+  Vector unused(p);
+  triangularise(factor_, unused);
+  resolved = m;
+  if (local.full_rank() || m == 0) {
+    invert_upper(factor_, inverse_);
+  } else {
+    decompose(factor_, singular_);
+    resolved = std::ranges::count_if(
+        singular_.values, [&](double value) { return value > search.setting.rank_tolerance; });
+    inverse_ = singular_.right;
+    for (Index k = 0; k < resolved; ++k) {
+      for (Index i = 0; i < m; ++i) inverse_(i, k) /= singular_.values[k];
+    }
+  }
+
+  directions.assign(p, m, 0);
+  shortened_.assign(m, 1);
+  for (Index k = 0; k < m; ++k) {
+    for (Index i = 0; i < m; ++i) {
+      const Index j = tested_[i];
+      directions(j, k) = inverse_(i, k) / local.lengths[j];
+    }
+  }
+}
+
+// Shortens the steps that would carry a corner of the stencil past a bound. Returns by how
+// much the step could still grow.
+double Assessment::keep_within_bounds(const Search& search, double step) {
+  double slack = kInfinity;
+  for (Index k = 0; k < directions.columns(); ++k) {
+    double allowed = kInfinity;
+    for (const Index j : tested_) {
+      allowed = std::min(allowed, 0.45 * room(search, j) / (step * std::abs(directions(j, k))));
+    }
+    shortened_[k] = std::min(allowed, 1.0);
+    slack = std::min(slack, std::max(allowed, 1.0));
+  }
+  return slack;
+}
+
+}  // namespace pyident

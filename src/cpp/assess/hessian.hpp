@@ -1,0 +1,56 @@
+// The Hessian to sixth order, with a search for the step (Marsili-Libelli 2003, Appendix A).
+//
+// With D(δ) the central second difference, H(δ) = (64·D(δ/4) - 20·D(δ/2) + D(δ))/45 + O(δ⁶). The
+// steps form a ladder of halvings, so each further H costs one D. η(δ) = ‖H(δ) - H(δ/2)‖ falls
+// with δ until noise takes over; the search ends at the tolerance or when η clearly rises.
+#pragma once
+
+#include <map>
+
+#include "optimise/task.hpp"
+
+namespace pyident {
+
+struct HessianOptions {
+  double step = 1;          // the first δ
+  double tolerance = 1e-8;  // on η, relative to ‖H‖
+  int halvings = 16;        // how far the ladder may go down and up; neither: H(step) alone
+  int doublings = 0;
+  Index judged = 0;  // η is taken over the first so many directions
+  // The step along direction k is δ·lengths[k]. Empty: δ along each.
+  std::span<const double> lengths;
+  bool tight = false;
+};
+
+class Hessian {
+ public:
+  // Differences the cost along the columns of `directions`, in whose coordinates the result is.
+  Task compute(Channel& channel, std::span<const double> theta, const Matrix& directions,
+               HessianOptions options);
+
+  Matrix matrix;
+  double step = 0;
+  double error = 0;                  // η, relative; infinite if no step gave a finite result
+  std::map<double, double> history;  // η at each δ that was tried
+  Index evaluations = 0;
+
+ private:
+  Task add_levels(int first, int last);
+  void extrapolate(int level, Matrix& result) const;
+  double disagreement(int level);
+  [[nodiscard]] double length(Index k) const {
+    return options_.lengths.empty() ? 1 : options_.lengths[k];
+  }
+  [[nodiscard]] double step_at(int level) const { return std::ldexp(options_.step, -level); }
+
+  Channel* channel_ = nullptr;
+  std::span<const double> theta_;
+  const Matrix* directions_ = nullptr;
+  HessianOptions options_;
+  double centre_ = 0;
+  std::map<int, Matrix> differences_;
+  std::vector<Point> points_;
+  Matrix finer_;
+};
+
+}  // namespace pyident

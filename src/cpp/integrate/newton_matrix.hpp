@@ -1,0 +1,29 @@
+// The matrix I - γ·∂f/∂x of an implicit step. States and sensitivities share it, so it is
+// factorised once and solved for all columns of z together.
+#pragma once
+
+#include "model/function.hpp"
+
+namespace pyident {
+
+class NewtonMatrix {
+ public:
+  // `d` is the result of slope.derivative. Returns false for a singular matrix.
+  bool factorise(const Function& slope, const double* d, double gamma);
+  // x and b are [state][column], and do not overlap.
+  void solve(const double* b, double* x, Index columns) const;
+
+ private:
+  void compress();
+
+  Index size_ = 0;
+  Vector dense_;  // L and U, by rows
+  std::vector<Index> row_order_;
+  // Their nonzeros: the rows of L from the top, then the rows of U from the bottom.
+  std::vector<int> start_;
+  std::vector<int> column_;
+  Vector value_;
+  Vector inverse_pivot_;
+};
+
+}  // namespace pyident

@@ -1,0 +1,158 @@
+#include "model/data_set.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <map>
+
+namespace pyident {
+
+void DataSet::load(Index set) {
+  const Table& table = problem_->table;
+  load(set, table.observed.data() + table.first_row[table.first_experiment[set]], table.rows);
+}
+
+void DataSet::load(Index set, const double* observed_rows, Index stride) {
+  const Table& table = problem_->table;
+  const Index first = table.first_experiment[set];
+  const Index end = table.first_experiment[set + 1];
+  experiments.clear();
+  blocks.clear();
+  pin_cell = -1;
+  conditions.assign(table.conditions.begin() + first * table.condition_count,
+                    table.conditions.begin() + end * table.condition_count);
+  Index groups = 0;
+  for (Index e = first; e < end; ++e) {
+    Experiment experiment{.index = e, .first_row = table.first_row[e], .first_group = groups};
+    pack_blocks(experiment, observed_rows + experiment.first_row - table.first_row[first], stride);
+    pack_rows(experiment);
+    groups += round_up(experiment.rows, kLanes) / kLanes;
+    experiments.push_back(experiment);
+  }
+}
+
+void DataSet::pack_blocks(Experiment& experiment, const double* values, Index stride) {
+  const Table& table = problem_->table;
+  const Index rows = table.first_row[experiment.index + 1] - experiment.first_row;
+  experiment.first_block = std::ssize(blocks);
+  for (Index begin = 0; begin < rows; begin += kLanes) {
+    const Index length = std::min(kLanes, rows - begin);
+    for (Index output = 0; output < table.outputs; ++output) {
+      const double* source = values + output * stride + begin;
+      Index needed = length;
+      while (needed > 0 && std::isnan(source[needed - 1])) --needed;
+      const Index pin = table.pin_row - experiment.first_row - begin;
+      if (output == table.pin_output && pin >= 0 && pin < length) {
+        pin_cell = cells() + pin;
+        needed = std::max(needed, pin + 1);
+      }
+      if (needed == 0) continue;
+      experiment.rows = std::max(experiment.rows, begin + needed);
+      const Index at = cells();
+      blocks.push_back({begin / kLanes, output});
+      if (std::ssize(observed) < cells()) observed.resize(cells());
+      for (Index l = 0; l < kLanes; ++l) observed[at + l] = l < length ? source[l] : kNaN;
+    }
+  }
+  experiment.end_block = std::ssize(blocks);
+}
+
+void DataSet::pack_rows(const Experiment& experiment) {
+  const Table& table = problem_->table;
+  const Index padded = round_up(experiment.rows, kLanes);
+  const Index begin = experiment.first_group * kLanes;
+  time.resize(begin + padded);
+  covariates.resize((begin + padded) * table.covariate_count);
+  for (Index i = 0; i < padded; ++i) {
+    const Index row = experiment.first_row + std::min(i, experiment.rows - 1);
+    time[begin + i] = table.time[row];
+    double* group = covariates.data() + (begin + i - i % kLanes) * table.covariate_count;
+    for (Index k = 0; k < table.covariate_count; ++k) {
+      group[k * kLanes + i % kLanes] = table.covariates[k * table.rows + row];
+    }
+  }
+}
+
+double& DataSet::input(const NoisyInput& noisy, Index position, Index row) {
+  const Table& table = problem_->table;
+  if (noisy.scope != Scope::row) return conditions[position * table.condition_count + noisy.index];
+  const Index group = experiments[position].first_group + row / kLanes;
+  return covariates[(group * table.covariate_count + noisy.index) * kLanes + row % kLanes];
+}
+
+Status DataSet::finish() {
+  const Table& table = problem_->table;
+  const NoiseModel& noise = problem_->noise;
+  sd.resize(cells());
+  weight.resize(cells());
+  count = 0;
+  has_log = false;
+  bool usable = true;
+  // Under relative noise, the smallest value that still carries full weight.
+  double largest = 0;
+  double finest = kInfinity;
+  for (const Experiment& experiment : experiments) {
+    for (Index b = experiment.first_block; b < experiment.end_block; ++b) {
+      const Index output = blocks[b].output;
+      const bool log = noise.log[output];
+      has_log |= log;
+      const double* known =
+          &table.sd[output * table.rows + experiment.first_row + blocks[b].group * kLanes];
+      for (Index l = 0, cell = b * kLanes; l < kLanes; ++l, ++cell) {
+        const double y = observed[cell];
+        if (std::isnan(y)) {
+          observed[cell] = sd[cell] = weight[cell] = 0;
+          continue;
+        }
+        ++count;
+        sd[cell] = known[l] + noise.relative[output] * std::abs(y);
+        weight[cell] = noise.model_sd ? 1 : 1 / sd[cell];
+        if (log) observed[cell] = std::log(y);
+        usable &= std::isfinite(observed[cell] * weight[cell] * sd[cell]) && sd[cell] >= 0;
+        largest = std::max(largest, std::abs(y));
+        if (y != 0) finest = std::min(finest, log || noise.model_sd ? std::abs(y) : kInfinity);
+        if (noise.relative[output] > 0)
+          finest = std::min(finest, sd[cell] / noise.relative[output]);
+      }
+    }
+  }
+  resolved_share = std::clamp(largest > 0 ? finest / largest : 1, 1e-12, 1e-3);
+  if (!usable) return Status::bad_data;
+  return noise.inputs.empty() ? Status::ok : link_inputs();
+}
+
+Status DataSet::link_inputs() {
+  const NoiseModel& noise = problem_->noise;
+  const Scope widest = std::ranges::max(noise.inputs, {}, &NoisyInput::scope).scope;
+  const auto owner = [](Scope scope, Index experiment, Index row) {
+    return scope == Scope::row ? row : (scope == Scope::experiment ? experiment : 0);
+  };
+  std::map<Index, Index> group_of;
+  std::map<std::array<Index, 3>, Index> source_of;
+  correlated.clear();
+  for (Index position = 0; position < std::ssize(experiments); ++position) {
+    const Experiment& experiment = experiments[position];
+    for (Index cell = experiment.first_block * kLanes; cell < experiment.end_block * kLanes;
+         ++cell) {
+      if (weight[cell] == 0) continue;
+      const Index row = table_row(experiment, cell);
+      const Index key = noise.diagonal ? cell : owner(widest, position, row);
+      const auto [entry, is_new] = group_of.try_emplace(key, std::ssize(correlated));
+      if (is_new) correlated.emplace_back();
+      CorrelatedCells& group = correlated[entry->second];
+      for (Index k = 0; k < std::ssize(noise.inputs); ++k) {
+        const NoisyInput& noisy = noise.inputs[k];
+        const double value = input(noisy, position, row - experiment.first_row);
+        const double input_sd = noisy.sd[row] + noisy.relative * std::abs(value);
+        if (!(input_sd >= 0 && std::isfinite(input_sd))) return Status::bad_data;
+        const auto [source, fresh] =
+            source_of.try_emplace({key, k, owner(noisy.scope, position, row)}, group.sources);
+        if (fresh) ++group.sources;
+        group.links.push_back({std::ssize(group.cells), source->second, k, input_sd});
+      }
+      group.cells.push_back(cell);
+    }
+  }
+  return Status::ok;
+}
+
+}  // namespace pyident

@@ -1,0 +1,87 @@
+// One data set of a table, packed for the vector code.
+//
+// Rows are taken kLanes at a time. A block is one output over one such group of rows, and only
+// blocks with an observation are kept. A cell is a place in a block; an empty one has weight 0.
+#pragma once
+
+#include "model/problem.hpp"
+#include "model/status.hpp"
+
+namespace pyident {
+
+struct Experiment {
+  Index index = 0;  // in the table
+  Index first_row = 0;
+  Index rows = 0;  // up to the last one that is needed
+  Index first_group = 0;
+  Index first_block = 0;
+  Index end_block = 0;
+};
+
+struct Block {
+  Index group = 0;  // counted within the experiment
+  Index output = 0;
+};
+
+// Observations whose residuals are correlated through noisy inputs. Link k says that cell
+// cells[member] depends on the reading `source` of `input`.
+struct CorrelatedCells {
+  struct Link {
+    Index member;
+    Index source;
+    Index input;
+    double sd;
+  };
+  std::vector<Index> cells;
+  std::vector<Link> links;
+  Index sources = 0;
+};
+
+class DataSet {
+ public:
+  explicit DataSet(const Problem& problem) : problem_(&problem) {}
+
+  // Takes the layout and inputs of a set. `observed` is [output][row of the set], with `stride`
+  // between outputs. The inputs may then be changed, before finish().
+  void load(Index set, const double* observed, Index stride);
+  void load(Index set);
+  // Computes the weights, and says whether the observations can be used.
+  Status finish();
+
+  [[nodiscard]] const Problem& problem() const { return *problem_; }
+  [[nodiscard]] Index cells() const { return std::ssize(blocks) * kLanes; }
+  [[nodiscard]] Index table_row(const Experiment& experiment, Index cell) const {
+    return experiment.first_row + blocks[cell / kLanes].group * kLanes + cell % kLanes;
+  }
+  // The value of a noisy input at a row, counted within the experiment at `position`.
+  double& input(const NoisyInput& noisy, Index position, Index row);
+
+  std::vector<Experiment> experiments;
+  std::vector<Block> blocks;
+  Buffer time;        // [group][lane]
+  Buffer covariates;  // [group][covariate][lane]
+  Vector conditions;  // [experiment of the set][condition]
+  Buffer observed;    // [cell], on the scale on which the noise is Gaussian
+  Buffer sd;
+  Buffer weight;  // 1 / sd, or 1 where the model adds to the sd
+  Index count = 0;
+  bool has_log = false;
+  std::vector<CorrelatedCells> correlated;
+
+  // A state is computed to rtol while it is above this share of its peak. Data with tiny errors
+  // on their small values need a smaller share.
+  double resolved_share = 1;
+
+  Index pin_cell = -1;
+  double pin_target = 0;
+  double pin_weight = 0;
+
+ private:
+  void pack_rows(const Experiment& experiment);
+  void pack_blocks(Experiment& experiment, const double* values, Index stride);
+  Status link_inputs();
+
+  const Problem* problem_;
+};
+
+}  // namespace pyident

@@ -1,0 +1,53 @@
+// The bounds of the parameters, and the scales on which they are searched.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+
+#include "numerics/lanes.hpp"
+
+namespace pyident {
+
+enum class Scale : std::uint8_t { linear, log, logit };
+
+// θ is in the user's units, and x on the search scale. A log scale never reaches a lower bound of
+// 0, nor a logit scale either of its bounds: those are open.
+struct Space {
+  Vector lower;
+  Vector upper;
+  std::vector<Scale> scale;
+
+  [[nodiscard]] Index size() const { return std::ssize(lower); }
+  [[nodiscard]] bool is_open(Index j, double bound) const {
+    return scale[j] == Scale::logit || (scale[j] == Scale::log && bound == 0);
+  }
+
+  [[nodiscard]] double to_search(Index j, double theta) const {
+    if (scale[j] == Scale::linear) return theta;
+    if (scale[j] == Scale::log) return std::log(theta);
+    return std::log((theta - lower[j]) / (upper[j] - theta));
+  }
+
+  // A value at or beyond a bound gives the bound exactly.
+  [[nodiscard]] double to_user(Index j, double x) const {
+    if (scale[j] == Scale::linear) return std::clamp(x, lower[j], upper[j]);
+    if (scale[j] == Scale::logit) {
+      const double theta = lower[j] + (upper[j] - lower[j]) / (1 + std::exp(-x));
+      return std::clamp(theta, std::nextafter(lower[j], upper[j]),
+                        std::nextafter(upper[j], lower[j]));
+    }
+    if (x <= std::log(lower[j])) return lower[j];
+    if (x >= std::log(upper[j])) return upper[j];
+    return std::clamp(std::exp(std::max(x, -600.0)), lower[j], upper[j]);
+  }
+
+  // dθ/dx
+  [[nodiscard]] double slope(Index j, double theta) const {
+    if (scale[j] == Scale::linear) return 1;
+    if (scale[j] == Scale::log) return theta;
+    return (theta - lower[j]) * (upper[j] - theta) / (upper[j] - lower[j]);
+  }
+};
+
+}  // namespace pyident

@@ -1,0 +1,57 @@
+// A model as machine code. An algebraic model is a system without states.
+#pragma once
+
+#include <functional>
+#include <span>
+
+#include "model/function.hpp"
+
+namespace pyident {
+
+// A model that is called rather than compiled. It writes its results, which take the place of
+// states, as out[state][row], and returns false where it cannot be computed. The covariates come
+// as [covariate][row].
+using BlackBox = std::function<bool(std::span<const double> slots, std::span<const double> time,
+                                    std::span<const double> covariates, std::span<double> out)>;
+
+struct System {
+  Index states = 0;
+  Index slots = 0;
+  // The slots start with the parameters; the other groups start here.
+  Index conditions_at = 0;
+  Index sides_at = 0;
+  Index derived_at = 0;
+
+  Kernel prepare = nullptr;  // the derived slots: what depends on neither time nor state
+  Function start;            // states at time 0, from the steady state where there is one
+  Function slope;
+  Function lane_slope;  // absent for models too large to gain from lanes
+  Function outputs;     // in lanes across rows, with the slots shared
+
+  // Switch k is on its upper side, and its slot is 1, while roots[k] > 0. The root of a timed
+  // switch is linear in time and free of states, so its crossing is computed, not searched for.
+  Function roots;
+  std::vector<bool> timed;
+  std::vector<Function> resets;  // none, or for each switch the states just after it
+
+  BlackBox black_box;
+};
+
+enum class Integrator : std::uint8_t { automatic, dop853, cvodes };
+
+struct SolverOptions {
+  Integrator method = Integrator::automatic;
+  double rtol = 1e-8;
+  double atol = 0;  // 0: follow each state's own size, so that units do not matter
+  Index max_steps = 100000;
+};
+
+// How one experiment reads the estimated parameters θ, and which sensitivities it carries.
+struct Binding {
+  std::vector<int> theta_of_parameter;  // -1 for a fixed parameter
+  std::vector<int> column_of_parameter;
+  std::vector<int> theta_of_column;  // for columns 1, 2, ...
+  Index dynamic = 0;                 // the first so many of them reach the states
+};
+
+}  // namespace pyident

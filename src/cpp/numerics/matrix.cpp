@@ -1,0 +1,68 @@
+#include "numerics/matrix.hpp"
+
+#include <Eigen/Eigenvalues>
+#include <Eigen/SVD>
+#include <cmath>
+
+namespace pyident {
+namespace {
+
+Eigen::Map<const Eigen::MatrixXd> view(const Matrix& a) {
+  return {a.data(), a.rows(), a.columns()};
+}
+
+void store(const Eigen::MatrixXd& from, Matrix& to) {
+  to.reshape(from.rows(), from.cols());
+  std::copy_n(from.data(), from.size(), to.data());
+}
+
+}  // namespace
+
+void triangularise(Matrix& a, Vector& b) {
+  for (Index j = 0; j < a.columns(); ++j) {
+    for (Index i = j + 1; i < a.rows(); ++i) {
+      if (a(i, j) == 0) continue;
+      const Rotation rotate(a(j, j), a(i, j));
+      for (Index k = j; k < a.columns(); ++k) rotate(a(j, k), a(i, k));
+      rotate(b[j], b[i]);
+      a(i, j) = 0;
+    }
+  }
+}
+
+void invert_upper(const Matrix& upper, Matrix& inverse) {
+  const Index n = upper.columns();
+  inverse.reshape(n, n);
+  for (Index j = 0; j < n; ++j) {
+    inverse(j, j) = 1 / upper(j, j);
+    for (Index i = j - 1; i >= 0; --i) {
+      double sum = 0;
+      for (Index k = i + 1; k <= j; ++k) sum += upper(i, k) * inverse(k, j);
+      inverse(i, j) = -sum * inverse(i, i);
+      inverse(j, i) = 0;
+    }
+  }
+}
+
+Matrix multiply(const Matrix& a, const Matrix& b) {
+  Matrix product;
+  store(view(a).lazyProduct(view(b)), product);
+  return product;
+}
+
+void decompose(const Matrix& a, SingularValues& result) {
+  const Eigen::JacobiSVD<Eigen::MatrixXd, Eigen::NoQRPreconditioner> svd(
+      view(a).topRows(a.columns()), Eigen::ComputeFullU | Eigen::ComputeFullV);
+  store(svd.matrixU(), result.left);
+  store(svd.matrixV(), result.right);
+  result.values.assign(svd.singularValues().begin(), svd.singularValues().end());
+}
+
+Vector symmetric_eigenvalues(const Matrix& a, Index size) {
+  if (size == 0) return {};
+  const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> solver(view(a).topLeftCorner(size, size),
+                                                              Eigen::EigenvaluesOnly);
+  return {solver.eigenvalues().begin(), solver.eigenvalues().end()};
+}
+
+}  // namespace pyident

@@ -1,0 +1,26 @@
+// The objective of a problem. Each thread has its own, since it holds the work space.
+#pragma once
+
+#include "objective/predictor.hpp"
+#include "objective/whitening.hpp"
+
+namespace pyident {
+
+class ModelEvaluator final : public Evaluator {
+ public:
+  ModelEvaluator(const Problem& problem, Heartbeat heartbeat)
+      : problem_(problem), predictor_(problem, std::move(heartbeat)) {}
+
+  void evaluate(std::span<const Request> requests) override;
+  [[nodiscard]] Index width() const override { return predictor_.width(); }
+
+ private:
+  void evaluate_alike(std::span<const Request> requests);
+
+  const Problem& problem_;
+  Predictor predictor_;
+  Whitening whitening_;
+  std::array<Prediction, kLanes> predictions_;
+};
+
+}  // namespace pyident

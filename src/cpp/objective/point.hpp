@@ -1,0 +1,69 @@
+// A question to the objective, and its answer.
+#pragma once
+
+#include <span>
+
+#include "model/status.hpp"
+#include "numerics/matrix.hpp"
+
+namespace pyident {
+
+class DataSet;
+
+// The model's values at the cells of a data set, as [layer][column][cell]. Column 0 is the value,
+// and column 1 + j its derivative by θ_j. NoiseModel says what the layers are.
+struct Prediction {
+  Index columns = 1;
+  Index cells = 0;
+  Buffer values;
+  Status status = Status::ok;
+  Failure failure;
+
+  double* at(Index layer, Index column) {
+    return values.data() + (layer * columns + column) * cells;
+  }
+  [[nodiscard]] const double* at(Index layer, Index column) const {
+    return values.data() + (layer * columns + column) * cells;
+  }
+};
+
+struct Point {
+  Vector theta;  // in the user's units
+  bool linearise = false;
+  bool tight = false;                // integrate more accurately than a search needs
+  Prediction* prediction = nullptr;  // where to leave a copy, if wanted
+
+  Status status = Status::ok;
+  bool stiff = false;  // the explicit integrator handed it to CVODES
+  double cost = 0;
+  double wrss = 0;
+  double noise = 0;   // the size of the numerical error in the residual vector
+  double pinned = 0;  // the model's value at the pinned cell
+
+  // With `linearise`: cost(θ + δ) ≈ cost - ‖projection‖² + ‖projection - factor·δ‖². For least
+  // squares that is J = Q·factor and projection = Qᵀr.
+  Matrix factor;
+  Vector projection;
+  Matrix meat;  // Σ (row's share of the gradient)², for the sandwich of a robust loss
+};
+
+struct Request {
+  const DataSet* data = nullptr;
+  Point* point = nullptr;
+  bool stiff = false;  // skip the explicit integrator
+};
+
+class Evaluator {
+ public:
+  Evaluator() = default;
+  Evaluator(const Evaluator&) = delete;
+  Evaluator& operator=(const Evaluator&) = delete;
+  virtual ~Evaluator() = default;
+
+  // The answer to a request never depends on the others.
+  virtual void evaluate(std::span<const Request> requests) = 0;
+  // How many points cost little more than one.
+  [[nodiscard]] virtual Index width() const { return 1; }
+};
+
+}  // namespace pyident

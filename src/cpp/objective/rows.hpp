@@ -1,0 +1,33 @@
+// A linear least-squares problem, min ‖r - J·δ‖, whose rows stand for the terms of the cost.
+#pragma once
+
+#include "objective/point.hpp"
+
+namespace pyident {
+
+class Rows {
+ public:
+  // Column 0 is r, and the others are J. The rows from `filled` on are set to zero.
+  void reset(Index columns, Index height, Index filled);
+
+  [[nodiscard]] Index columns() const { return columns_; }
+  [[nodiscard]] Index height() const { return height_; }
+  double* column(Index c) { return values_.data() + c * height_; }
+  double& operator()(Index row, Index c) { return values_[c * height_ + row]; }
+
+  // The first `cells` rows become weight · (observed - model) and weight · ∂model/∂θ, or zero
+  // where the weight is. Returns the norm of weight · observed.
+  double fill(const Prediction& prediction, const double* observed, const double* weight);
+  void scale(Index rows, double factor);
+  double sum_of_squares();
+
+  // Sets the point's factor and projection, and spoils the rows. Returns whether all is finite.
+  bool factorise(Point& point);
+
+ private:
+  Index columns_ = 0;
+  Index height_ = 0;
+  Buffer values_;
+};
+
+}  // namespace pyident

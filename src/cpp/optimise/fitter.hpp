@@ -1,0 +1,37 @@
+// One fit: a sequence of optimisers from one start.
+#pragma once
+
+#include "model/data_set.hpp"
+#include "optimise/bfgs.hpp"
+#include "optimise/levenberg_marquardt.hpp"
+#include "optimise/simplex.hpp"
+
+namespace pyident {
+
+enum class Method : std::uint8_t { automatic, lm, simplex, plain_simplex, bfgs };
+
+struct FitOptions {
+  std::vector<Method> methods;  // none: only examine the start
+  Index max_evaluations = 0;    // 0: a budget that suits each method
+};
+
+// It keeps its work space from one fit to the next.
+class Fitter {
+ public:
+  Task fit(Channel& channel, std::span<const double> start, std::span<const std::uint8_t> held,
+           const FitOptions& options);
+
+  Status status = Status::ok;
+  Search search;
+
+ private:
+  Task fit_automatically(Index limit);
+  void allow(Index per_parameter, Index limit);
+
+  LevenbergMarquardt levenberg_marquardt_;
+  Bfgs bfgs_;
+  Simplex simplex_;
+  Point start_;
+};
+
+}  // namespace pyident

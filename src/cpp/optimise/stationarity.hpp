@@ -1,0 +1,59 @@
+// How far a point is from a minimum, as a statement about the point alone.
+//
+// The measure is the relative offset of Bates and Watts, ‖Q₁ᵀr‖/√p over ‖Q₂ᵀr‖/√dof: the distance
+// to the minimum as a share of the confidence region's radius. It is taken over the parameters
+// that are free to move, and over the directions that the Jacobian resolves.
+#pragma once
+
+#include "model/problem.hpp"
+#include "objective/point.hpp"
+
+namespace pyident {
+
+// pyident.fitting.status.Role lists the same roles in the same order.
+enum class Role : std::uint8_t { free, held, at_lower, at_upper, no_effect, compensated };
+
+// A point with a smaller offset counts as converged, wherever its search was aiming.
+inline constexpr double kConvergedOffset = 1e-3;
+
+struct Setting {
+  const Space* space = nullptr;
+  std::span<const std::uint8_t> held;  // empty, or a flag for each parameter
+  CostForm form = CostForm::likelihood;
+  Index observations = 0;
+  double rank_tolerance = 0;
+
+  [[nodiscard]] bool holds(Index j) const { return !held.empty() && held[j] != 0; }
+};
+
+class Stationarity {
+ public:
+  void examine(const Point& point, const Setting& setting);
+  [[nodiscard]] Index size() const { return std::ssize(moving); }
+  [[nodiscard]] bool full_rank() const { return rank == size(); }
+
+  std::vector<Role> roles;
+  std::vector<Index> moving;
+  Vector lengths;  // of all Jacobian columns
+  Vector pull;     // Jᵀr: minus half the gradient
+
+  // The linearisation in the moving parameters, with columns of unit length. Where the rank falls
+  // short, `singular` is set and the projection holds only what the resolved directions reach.
+  Matrix factor;
+  Vector projection;
+  Matrix inverse;
+  SingularValues singular;
+  Index rank = 0;
+
+  Index dof = 0;
+  double noise = 0;   // the numerical error of the residual vector
+  double reach = 0;   // ‖projection‖: its square is the gain of a Gauss-Newton step
+  double spread = 1;  // s, but never less than the noise allows
+  double offset = 0;
+
+ private:
+  void assign_roles(const Point& point, const Setting& setting);
+  void reduce(const Point& point, double rank_tolerance);
+};
+
+}  // namespace pyident

@@ -1,0 +1,138 @@
+#include "run/scheduler.hpp"
+
+#include <algorithm>
+#include <future>
+
+#include "model/data_set.hpp"
+
+namespace pyident {
+namespace {
+
+using std::chrono::microseconds;
+
+constexpr microseconds kPollInterval{50000};
+// Starting threads for the points of one job pays only if they take longer than this.
+constexpr microseconds kWorthSharing{1000};
+
+}  // namespace
+
+Scheduler::Scheduler(Index jobs, Index threads, Poll poll)
+    : jobs_(jobs), threads_(std::max<Index>(threads, 1)), poll_(std::move(poll)) {}
+
+void Scheduler::run(const MakeEvaluator& make_evaluator, const Worker& worker) {
+  in_parallel(std::clamp<Index>(jobs_, 1, threads_),
+              [&](Index thread) { serve(make_evaluator, worker, thread == 0); });
+}
+
+bool Scheduler::next_job(Index& job) {
+  if (job >= 0) finished_.fetch_add(1, std::memory_order_relaxed);
+  job = next_.fetch_add(1, std::memory_order_relaxed);
+  if (job >= jobs_) job = -1;
+  return job >= 0;
+}
+
+void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker, bool polls) {
+  const auto evaluator = make_evaluator([this, polls] { beat(polls); });
+  const Index fair_share = (jobs_ + threads_ - 1) / threads_;
+  std::vector<Channel> channels(std::clamp<Index>(fair_share, 1, evaluator->width()));
+  std::vector<Task> tasks;
+  for (Channel& channel : channels) {
+    tasks.push_back(worker(channel, *this));
+    channel.waiting = tasks.back().handle();
+  }
+  std::vector<Request> requests;
+  // Reading the clock costs as much as a small model does, so quick rounds skip most beats.
+  Index rounds_per_beat = 1;
+  auto last_beat = Clock::now();
+  for (Index round = 1, live = std::ssize(channels);; ++round) {
+    const bool idle_lanes = 4 * live <= evaluator->width();
+    requests.clear();
+    live = 0;
+    for (std::size_t k = 0; k < channels.size(); ++k) {
+      Channel& channel = channels[k];
+      if (!channel.waiting) continue;
+      channel.idle_lanes = idle_lanes && !channel.stiff && channel.data != nullptr &&
+                           channel.data->experiments.size() <= 2;
+      std::exchange(channel.waiting, nullptr).resume();
+      if (!channel.waiting) {
+        tasks[k].await_resume();
+        continue;
+      }
+      ++live;
+      for (Point& point : channel.points) requests.push_back({channel.data, &point, channel.stiff});
+    }
+    if (live == 0) return;
+    if (requests.size() > kLanes) {
+      share(requests, make_evaluator, *evaluator, polls);
+    } else {
+      evaluator->evaluate(requests);
+    }
+    if (round % rounds_per_beat != 0) continue;
+    beat(polls);
+    const auto now = Clock::now();
+    const bool quick = now - std::exchange(last_beat, now) < microseconds(50);
+    rounds_per_beat = quick ? std::min<Index>(2 * rounds_per_beat, 64) : 1;
+  }
+}
+
+// Many points at once, as from a Hessian's stencil. A lone job shares them with the other threads.
+void Scheduler::share(std::span<const Request> requests, const MakeEvaluator& make_evaluator,
+                      Evaluator& own, bool polls) {
+  const Index width = own.width();
+  const Index count = std::ssize(requests);
+  std::atomic<Index> next = 0;
+  const auto evaluate_next = [&](Evaluator& evaluator, bool may_poll) {
+    const Index first = next.fetch_add(width);
+    if (first >= count) return false;
+    evaluator.evaluate(requests.subspan(first, std::min(width, count - first)));
+    beat(may_poll);
+    return true;
+  };
+  const auto start = Clock::now();
+  evaluate_next(own, polls);
+  const bool worth_sharing = jobs_ == 1 && (Clock::now() - start) * (count / width) > kWorthSharing;
+  const Index threads = worth_sharing ? std::min(threads_, count / width) : 1;
+  while (std::ssize(helpers_) < threads - 1) {
+    helpers_.push_back(make_evaluator([this] { beat(false); }));
+  }
+  in_parallel(threads, [&](Index thread) {
+    while (evaluate_next(thread == 0 ? own : *helpers_[thread - 1], polls && thread == 0)) {
+    }
+  });
+}
+
+void Scheduler::beat(bool polls) {
+  if (abandoned_.load(std::memory_order_relaxed)) throw Abandoned();
+  if (!polls || Clock::now() - last_poll_ < kPollInterval) return;
+  poll_(finished_.load(std::memory_order_relaxed));
+  last_poll_ = Clock::now();
+}
+
+// Thread 0 is the caller, which goes on polling while it waits for the others.
+void Scheduler::in_parallel(Index threads, const std::function<void(Index)>& body) {
+  if (threads == 1) return body(0);
+  std::exception_ptr first_error;
+  const auto guarded = [&](const std::function<void()>& work) {
+    try {
+      work();
+    } catch (...) {
+      // Only the first thread to fail gets here with the flag clear; the others are Abandoned.
+      if (!abandoned_.exchange(true)) first_error = std::current_exception();
+    }
+  };
+  std::vector<std::future<void>> others;
+  guarded([&] {
+    for (Index thread = 1; thread < threads; ++thread) {
+      others.push_back(
+          std::async(std::launch::async, [&, thread] { guarded([&] { body(thread); }); }));
+    }
+    body(0);
+    for (const auto& other : others) {
+      while (other.wait_for(kPollInterval) == std::future_status::timeout) beat(true);
+    }
+  });
+  others.clear();
+  if (first_error) std::rethrow_exception(first_error);
+}
+
+}  // namespace pyident

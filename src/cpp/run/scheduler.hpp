@@ -1,0 +1,53 @@
+// Spreads jobs over threads, and their points over the vector lanes.
+//
+// Each thread keeps as many jobs alive as its evaluator has lanes. It collects the points that
+// they ask for, evaluates them together, and resumes the jobs; a job that ends makes room for the
+// next at once. Threads live for one call, so a fork never inherits any.
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <memory>
+
+#include "optimise/task.hpp"
+
+namespace pyident {
+
+class Scheduler {
+ public:
+  using MakeEvaluator = std::function<std::unique_ptr<Evaluator>(Heartbeat)>;
+  // A loop that takes jobs with next_job() until there are none.
+  using Worker = std::function<Task(Channel&, Scheduler&)>;
+  // Called on the calling thread, a few times a second, with the number of finished jobs. What it
+  // throws ends the run.
+  using Poll = std::function<void(Index)>;
+
+  Scheduler(Index jobs, Index threads, Poll poll);
+
+  // Rethrows the first exception of any thread, after all have stopped.
+  void run(const MakeEvaluator& make_evaluator, const Worker& worker);
+
+  // Reports the caller's last job, if any, as finished, and replaces it by the next, or by -1.
+  bool next_job(Index& job);
+
+ private:
+  struct Abandoned {};
+  using Clock = std::chrono::steady_clock;
+
+  void serve(const MakeEvaluator& make_evaluator, const Worker& worker, bool polls);
+  void share(std::span<const Request> requests, const MakeEvaluator& make_evaluator, Evaluator& own,
+             bool polls);
+  void beat(bool polls);
+  void in_parallel(Index threads, const std::function<void(Index)>& body);
+
+  Index jobs_;
+  Index threads_;
+  Poll poll_;
+  Clock::time_point last_poll_ = Clock::now();
+  std::vector<std::unique_ptr<Evaluator>> helpers_;
+  std::atomic<bool> abandoned_ = false;
+  alignas(64) std::atomic<Index> next_ = 0;
+  std::atomic<Index> finished_ = 0;
+};
+
+}  // namespace pyident
