@@ -6,6 +6,8 @@ namespace pyident {
 namespace {
 
 constexpr int kMostDoublings = 2;
+// An error of this size in the model is never held against an estimate, even with exact data.
+constexpr double kUsualTolerance = 1e-8;
 
 double room(const Search& search, Index j) {
   const double theta = search.best.theta[j];
@@ -16,10 +18,23 @@ double room(const Search& search, Index j) {
 
 Task Assessment::assess(Search& search, double unit, double tolerance) {
   const Stationarity& local = search.at_best;
+  const Problem& problem = search.channel->data->problem();
   // Half a standard error, or more where the residuals are so small that noise would swamp it.
-  const bool exact = search.channel->data->problem().system->states == 0;
+  const bool exact = problem.system->states == 0;
   const double step =
       std::max({unit > 0 ? 0.5 * std::sqrt(unit) : 0, (exact ? 1e8 : 1e4) * local.noise, 1e-100});
+  offset = local.offset;
+  if (problem.integrated()) {
+    search.trial.theta = search.best.theta;
+    search.trial.linearise = search.trial.tight = true;
+    co_await search.channel->ask(search.trial);
+    search.trial.tight = false;
+    search.trial.noise = search.best.noise * std::min(1.0, kUsualTolerance / problem.solver.rtol);
+    if (search.trial.status == Status::ok) {
+      search.examine_trial();
+      offset = std::max(offset, search.at_trial.offset);
+    }
+  }
   choose_directions(search);
   const double slack = keep_within_bounds(search, step);
   const HessianOptions options{

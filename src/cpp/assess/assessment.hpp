@@ -17,6 +17,8 @@ class Assessment {
   // span what the Jacobian cannot see.
   Matrix directions;
   Index resolved = 0;
+  // The relative offset, checked with a tighter integration: a loose one has its own minimum.
+  double offset = 0;
   Hessian hessian;
   Vector eigenvalues;  // μ, in rising order
 

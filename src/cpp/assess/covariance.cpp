@@ -7,7 +7,12 @@ void Covariance::compute(const Point& point, Stationarity& local, const Problem&
   const auto dof = static_cast<double>(local.dof);
   find_root(local, problem.rank_tolerance());
   unit = problem.noise.form() == CostForm::sum_of_squares ? point.cost / dof : 1;
-  if (local.dof <= 0 && !problem.noise.known) unit = kNaN;
+  sigma = problem.noise.loss == Loss::squares ? std::sqrt(point.wrss / dof) : point.robust_scale;
+  if (problem.noise.known) {
+    sigma = 1;
+  } else if (local.dof <= 0) {
+    unit = sigma = kNaN;
+  }
 
   matrix.reshape(p, p);
   for (Index j = 0; j < p; ++j) {

@@ -64,6 +64,7 @@ FitResults allocate(const py::dict& out, Index n, Index p, bool assessed, bool m
   std::ranges::fill(results.stiff, 0);
   results.cost = add_array<double>(out, "cost", {n});
   results.wrss = add_array<double>(out, "wrss", {n});
+  results.sigma = add_array<double>(out, "sigma", {n});
   results.unit = add_array<double>(out, "unit", {n});
   results.offset = add_array<double>(out, "offset", {n});
   results.pinned = add_array<double>(out, "pinned", {n});

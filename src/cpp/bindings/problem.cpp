@@ -41,6 +41,7 @@ Table read_table(const py::handle& from, Arrays& arrays) {
 NoiseModel read_noise(const py::dict& from, Arrays& arrays) {
   NoiseModel noise;
   noise.relative = from["relative"].cast<Vector>();
+  noise.power = from["power"].cast<Vector>();
   noise.log = from["log"].cast<std::vector<bool>>();
   noise.known = from["known"].cast<bool>();
   noise.model_sd = from["model_sd"].cast<bool>();

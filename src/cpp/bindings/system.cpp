@@ -8,18 +8,15 @@ Kernel kernel_at(const py::handle& address) {
   return reinterpret_cast<Kernel>(address.cast<std::uintptr_t>());
 }
 
-// From a pyident.compiler.kernels.CompiledFunction, or None.
+// From a dict made in pyident.compiler.kernels, or None.
 Function read_function(const py::handle& from) {
   if (from.is_none()) return {};
-  const auto indices = [&](const char* name) { return from.attr(name).cast<std::vector<int>>(); };
-  return {kernel_at(from.attr("value")),
-          kernel_at(from.attr("derivative")),
-          from.attr("size").cast<Index>(),
-          indices("row_start"),
-          indices("state"),
-          indices("parameter_row"),
-          indices("parameter"),
-          from.attr("by_time").cast<bool>()};
+  const auto indices = [&](const char* name) { return from[name].cast<std::vector<int>>(); };
+  const py::list kernels = from["kernels"];
+  return {kernel_at(kernels[0]),      kernel_at(kernels[1]),
+          from["size"].cast<Index>(), indices("row_start"),
+          indices("state"),           indices("parameter_row"),
+          indices("parameter"),       from["by_time"].cast<bool>()};
 }
 
 std::shared_ptr<System> make_system(const py::kwargs& from) {

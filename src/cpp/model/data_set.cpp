@@ -104,7 +104,9 @@ Status DataSet::finish() {
           continue;
         }
         ++count;
-        sd[cell] = known[l] + noise.relative[output] * std::abs(y);
+        const double power = noise.power[output];
+        sd[cell] = known[l] * (power == 0 ? 1 : std::pow(std::abs(y), power)) +
+                   noise.relative[output] * std::abs(y);
         weight[cell] = noise.model_sd ? 1 : 1 / sd[cell];
         if (log) observed[cell] = std::log(y);
         usable &= std::isfinite(observed[cell] * weight[cell] * sd[cell]) && sd[cell] >= 0;

@@ -59,7 +59,9 @@ enum class Loss : std::uint8_t { squares, huber, soft_l1 };
 enum class CostForm : std::uint8_t { likelihood, sum_of_squares, concentrated };
 
 struct NoiseModel {
-  Vector relative;  // per output: adds relative · |observed| to the sd
+  // For each output: the sd of an observation y is Table::sd · |y|^power + relative · |y|.
+  Vector power;
+  Vector relative;
   std::vector<bool> log;
   bool known = false;
   // The outputs kernel gives layers for each output: its value; the part of its sd that depends

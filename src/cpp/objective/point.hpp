@@ -37,6 +37,7 @@ struct Point {
   bool stiff = false;  // the explicit integrator handed it to CVODES
   double cost = 0;
   double wrss = 0;
+  double robust_scale = 1;
   double noise = 0;   // the size of the numerical error in the residual vector
   double pinned = 0;  // the model's value at the pinned cell
 

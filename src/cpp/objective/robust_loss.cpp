@@ -60,6 +60,7 @@ double apply_robust_loss(const NoiseModel& noise, Index cells, double dof, Rows&
     for (Index c = 1; c < rows.columns(); ++c) rows(i, c) *= slope_factor;
   }
   point.noise /= scale;
+  point.robust_scale = scale;
   return noise.known ? loss : 2 * dof * std::log(scale * (loss + a));
 }
 

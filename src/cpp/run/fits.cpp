@@ -43,7 +43,11 @@ Status load(const FitJobs& jobs, Index job, Vector& scratch, DataSet& data) {
     data.pin_weight = jobs.pins[job][1];
   }
   const Status status = data.finish();
-  return status == Status::ok && data.count == 0 ? Status::too_few_observations : status;
+  const Index unknowns = problem.parameters() - std::ranges::count(jobs.held[job], 1);
+  const Index needed =
+      jobs.options.methods.empty() ? 0 : unknowns - std::ssize(problem.noise.priors);
+  const bool enough = data.count > 0 && data.count >= needed;
+  return status == Status::ok && !enough ? Status::too_few_observations : status;
 }
 
 void put_failure(const FitResults& results, Index job, Index p) {
@@ -51,8 +55,8 @@ void put_failure(const FitResults& results, Index job, Index p) {
        {results.theta, results.variance, results.projection, results.eigenvalues}) {
     put_row(array, job, p, {});
   }
-  for (const auto array : {results.cost, results.wrss, results.unit, results.offset, results.pinned,
-                           results.hessian_error, results.hessian_step}) {
+  for (const auto array : {results.cost, results.wrss, results.sigma, results.unit, results.offset,
+                           results.pinned, results.hessian_error, results.hessian_step}) {
     put(array, job, kNaN);
   }
   for (const auto array :
@@ -73,6 +77,7 @@ void put_fit(const FitResults& results, Index job, const Search& search,
   }
   put(results.cost, job, best.cost);
   put(results.wrss, job, best.wrss);
+  put(results.sigma, job, covariance.sigma);
   put(results.unit, job, covariance.unit);
   put(results.offset, job, search.at_best.offset);
   put(results.pinned, job, best.pinned);
@@ -84,6 +89,7 @@ void put_fit(const FitResults& results, Index job, const Search& search,
 }
 
 void put_assessment(const FitResults& results, Index job, Index p, const Assessment& assessment) {
+  put(results.offset, job, assessment.offset);
   put_row(results.eigenvalues, job, p, assessment.eigenvalues);
   put(results.hessian_error, job, assessment.hessian.error);
   put(results.hessian_step, job, assessment.hessian.step);

@@ -44,6 +44,7 @@ struct FitResults {
   std::span<std::uint8_t> status;
   std::span<double> cost;
   std::span<double> wrss;
+  std::span<double> sigma;
   std::span<double> unit;
   std::span<double> offset;
   std::span<double> pinned;

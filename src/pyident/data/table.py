@@ -67,6 +67,14 @@ class Table:
         """The column as floats, with NaN for missing values."""
         return self._read(column, to_numbers, self._conventions)
 
+    def is_numeric(self, column: str) -> bool:
+        """Whether `numbers` can read the column."""
+        try:
+            self.numbers(column)
+        except DataError:
+            return False
+        return True
+
     def times(self, column: str) -> Floats:
         """As `numbers`, but dates, clock times and durations become elapsed time.
 

@@ -1,0 +1,150 @@
+"""The spread of an estimate over refits to perturbed data."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pyident.display import Result, Section, percent
+from pyident.errors import PyidentError
+from pyident.fitting.batch import labelled, tally
+from pyident.fitting.jobs import FitJobs, Outcomes, Resources, method_codes, run_fits
+from pyident.fitting.progress import Progress
+from pyident.fitting.result import Fit, is_known, linearisation_of, names_of, solution_of
+from pyident.fitting.solution import check_level, intervals, t_quantile
+from pyident.problems.options import check_choice, whole
+from pyident.problems.problem import objective_of
+from pyident.problems.status import STATUSES, Status
+
+Method = Literal["parametric", "bootstrap", "jackknife"]
+# Their codes in run/resampling.hpp.
+_METHODS = {"parametric": 1, "bootstrap": 2, "jackknife": 3}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MonteCarlo(Result):
+    """`samples` has a row for each refit that converged, and `status` one for every refit."""
+
+    fit: Fit
+    method: Method
+    seed: int
+    level: float
+    samples: pd.DataFrame
+    status: pd.Series
+
+    @property
+    def failed(self) -> int:
+        """How many refits did not converge, and so are not among the samples."""
+        return len(self.status) - len(self.samples)
+
+    @property
+    def stderr(self) -> pd.Series:
+        n = len(self.samples)
+        factor = (n - 1) / math.sqrt(max(n, 1)) if self.method == "jackknife" else 1
+        return (factor * self.samples.std()).rename("stderr")
+
+    @property
+    def bias(self) -> pd.Series:
+        """The expected estimate less the true value."""
+        factor = len(self.samples) - 1 if self.method == "jackknife" else 1
+        return (factor * (self.samples.mean() - self.fit.estimates)).rename("bias")
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        """Percentile intervals. A jackknife has none, so it gives `normal_intervals`."""
+        if self.method == "jackknife":
+            return self.normal_intervals
+        tails = self.samples.quantile([(1 - self.level) / 2, (1 + self.level) / 2]).to_numpy()
+        return intervals(tails[0], tails[1], self.samples.columns)
+
+    @property
+    def normal_intervals(self) -> pd.DataFrame:
+        """The mean of the samples ± t·stderr."""
+        half = t_quantile(self.level, self.fit.dof, is_known(self.fit)) * self.stderr
+        return intervals(self.samples.mean() - half, self.samples.mean() + half, half.index)
+
+    def to_frame(self) -> pd.DataFrame:
+        linear = self.fit.stderr.rename("fisher stderr")
+        return pd.concat(
+            [self.fit.estimates, self.bias, self.stderr, linear, self.intervals], axis=1
+        )
+
+    def _sections(self) -> list[Section]:
+        kind = "mean ± t·stderr" if self.method == "jackknife" else "percentiles"
+        headline = (
+            f"Monte Carlo ({self.method}) with {len(self.status):,} refits: {tally(self.status)}. "
+            f"The intervals are {percent(self.level)} {kind}."
+        )
+        notes = []
+        if self.failed:
+            notes.append(
+                f"Note: {self.failed:,} failed refits are left out, so the spread may be too small."
+            )
+        if not self.fit.converged:
+            notes.append("Note: the fit that the data were generated from has not converged.")
+        return [headline, self.to_frame(), "\n".join(notes)]
+
+
+def monte_carlo(
+    fit: Fit,
+    n: int = 1000,
+    method: Method = "parametric",
+    *,
+    level: float = 0.95,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: Progress = None,
+) -> MonteCarlo:
+    """Refit `n` perturbed data sets, each from the estimate.
+
+    "parametric" adds noise from the noise model to the fitted values, and "bootstrap" adds
+    resampled residuals; both perturb noisy inputs too. "jackknife" leaves out each observation in
+    turn, and ignores `n`.
+    """
+    jobs, level = plan_monte_carlo(fit, n, method, seed), check_level(level)
+    found = run_fits(objective_of(fit.problem), jobs, Resources(workers, progress), "Monte Carlo")
+    return make_monte_carlo(fit, method, seed, level, found)
+
+
+def plan_monte_carlo(fit: Fit, n: int, method: Method, seed: int) -> FitJobs:
+    solution = solution_of(fit)
+    check_choice(method, "method", _METHODS)
+    if math.isnan(fit.sigma):
+        raise PyidentError(
+            "This fit has no degrees of freedom, so the size of its noise is unknown. "
+            "Give Noise(sd=..., known=True)."
+        )
+    count = fit.observations if method == "jackknife" else whole(n, "n", 2)
+    plan = {"method": _METHODS[method], "seed": whole(seed, "seed", 0) % 2**64, **_noise(fit)}
+    return FitJobs(count, solution.theta, method_codes(fit.method or ["auto"]), resampling=plan)
+
+
+def make_monte_carlo(
+    fit: Fit, method: Method, seed: int, level: float, found: Outcomes
+) -> MonteCarlo:
+    status = labelled(found["status"], STATUSES, pd.RangeIndex(len(found["status"])), "status")
+    samples = pd.DataFrame(found["theta"], columns=names_of(fit))[status == Status.CONVERGED.value]
+    return MonteCarlo(fit, method, int(seed), level, samples, status)
+
+
+def _noise(fit: Fit) -> dict[str, Any]:
+    """What the core needs to make data. Relative noise is sized by the fitted values."""
+    linear, objective = linearisation_of(fit), objective_of(fit.problem)
+    with np.errstate(over="ignore"):
+        fitted = np.where(linear.is_log, np.exp(linear.fitted), linear.fitted)
+    table = np.ones((len(objective.channels), len(objective.setup.table)))
+    table[linear.output, linear.row] = fitted
+    stated = np.array([c.sd_of(y) for c, y in zip(objective.channels, table, strict=True)])
+
+    # Each output keeps its own residuals, centred, and enlarged for what the fit absorbed.
+    residuals = pd.Series(linear.residuals / (fit.sigma or 1.0))
+    pool = residuals - residuals.groupby(linear.output).transform("mean")
+    return {
+        "scale": fit.sigma,
+        "fitted": linear.spread_out(linear.fitted),
+        "sd": linear.spread_out(fit.sigma * (linear.select(stated) + linear.model_sd)),
+        "pool": pool.to_numpy() * math.sqrt(fit.observations / max(fit.dof, 1)),
+        "pool_start": np.searchsorted(linear.output, np.arange(len(table) + 1)),
+    }

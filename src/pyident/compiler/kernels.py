@@ -1,0 +1,153 @@
+"""Compiles a system: the values and sparse derivatives of each of its functions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+from pyident import _core
+from pyident.compiler.codegen import Frame, Module
+from pyident.compiler.jit import MachineCode
+from pyident.compiler.system import System
+from pyident.language import graph as g
+from pyident.language.derivatives import partials
+from pyident.language.graph import ONE, ZERO, Node
+
+# With more states times sensitivities than this, one trajectory fills the vectors by itself.
+_LARGEST_FOR_LANES = 128
+
+
+@dataclass(frozen=True)
+class CompiledSystem:
+    slots: dict[str, int]
+    in_lanes: bool
+    core: _core.System
+    code: MachineCode
+
+
+@dataclass(frozen=True)
+class _Function:
+    """The graphs behind a `Function` of model/function.hpp."""
+
+    values: list[Node]
+    derivative: list[Node]
+    pattern: dict[str, Any]
+
+
+@lru_cache(maxsize=64)
+def compile_system(system: System, explicit: bool) -> CompiledSystem:
+    """`explicit` says whether the explicit integrator may be used."""
+    static = (*system.parameters, *system.constants, *system.conditions)
+    functions = {"outputs": _differentiate(system, system.outputs)}
+    if system.slopes:
+        # Slopes run most often: they divide once by each denominator, and take plain products
+        # unless a power or a function is involved.
+        slopes = g.rebuild(system.slopes, _multiply_by_reciprocal)
+        functions["slope"] = _differentiate(system, slopes, strong_from=g.TRANSCENDENTAL)
+        functions["start"] = _differentiate(system, system.starts)
+    if system.roots:
+        functions["roots"] = _differentiate(system, system.roots, by_time=True)
+    for k, reset in enumerate(system.resets):
+        functions[f"reset{k}"] = _differentiate(system, reset, by_time=True)
+    derived = _static_parts([n for f in functions.values() for n in f.derivative], static)
+
+    names = (*static, *system.scheduled, *system.sides, *(n.name for n in derived.values()))
+    scalar = Frame(_positions(system.states), _positions(system.covariates), _positions(names))
+    frames = {
+        "outputs": replace(scalar, lanes=_core.LANES, shared_slots=True),
+        "slope": replace(scalar, fuse=True),
+        "lane_slope": replace(scalar, fuse=True, lanes=_core.LANES),
+    }
+    moving = set(g.names_in([*system.starts, *system.slopes, *system.roots]))
+    size = len(system.states) * (1 + len(moving.intersection(system.parameters)))
+    in_lanes = explicit and bool(system.slopes) and size <= _LARGEST_FOR_LANES
+    if in_lanes:
+        functions["lane_slope"] = functions["slope"]
+
+    module = Module()
+    prepare = module.add_kernel(list(derived), scalar) if derived else ""
+    kernels = {
+        role: [
+            module.add_kernel(g.replace(nodes, derived), frames.get(role, scalar))
+            for nodes in (function.values, function.derivative)
+        ]
+        for role, function in functions.items()
+    }
+    code = MachineCode(str(module))
+    compiled = {
+        role: {"kernels": list(map(code.address, kernels[role])), **function.pattern}
+        for role, function in functions.items()
+    }
+    core = _core.System(
+        states=len(system.states),
+        slots=len(names),
+        conditions_at=len(static) - len(system.conditions),
+        sides_at=len(static) + len(system.scheduled),
+        derived_at=len(names) - len(derived),
+        prepare=code.address(prepare) if prepare else 0,
+        timed=list(map(system.is_timed, system.roots)),
+        resets=[compiled[f"reset{k}"] for k in range(len(system.resets))],
+        **{role: compiled.get(role) for role in ("start", "roots", *frames)},
+    )
+    return CompiledSystem(dict(scalar.slots), in_lanes, core, code)
+
+
+def _positions(names: Sequence[str]) -> dict[str, int]:
+    return {name: index for index, name in enumerate(names)}
+
+
+def _multiply_by_reciprocal(node: Node) -> Node:
+    return g.mul(node.args[0], g.div(ONE, node.args[1])) if node.op == "div" else node
+
+
+def _differentiate(
+    system: System, values: Sequence[Node], *, by_time: bool = False, strong_from: int = g.RATIONAL
+) -> _Function:
+    states, parameters = _positions(system.states), _positions(system.parameters)
+    names = [*states, *parameters, *(["t"] if by_time else [])]
+    rows = partials(values, names, strong_from=strong_from)
+
+    def nonzeros(positions: dict[str, int]) -> list[tuple[int, int, Node]]:
+        return [
+            (row, positions[name], node)
+            for row, found in enumerate(rows)
+            for name, node in found.items()
+            if name in positions
+        ]
+
+    by_state, by_parameter = nonzeros(states), nonzeros(parameters)
+    limit = g.const(_core.STEEPEST)
+    capped = [g.apply("cap", n, limit) if n.kind >= strong_from else n for _, _, n in by_state]
+    row_start = [0]
+    for found in rows:
+        row_start.append(row_start[-1] + sum(name in states for name in found))
+    return _Function(
+        values=list(values),
+        derivative=[
+            *values,
+            *capped,
+            *(node for _, _, node in by_parameter),
+            *(found.get("t", ZERO) for found in rows if by_time),
+        ],
+        pattern={
+            "size": len(values),
+            "row_start": row_start,
+            "state": [column for _, column, _ in by_state],
+            "parameter_row": [row for row, _, _ in by_parameter],
+            "parameter": [column for _, column, _ in by_parameter],
+            "by_time": by_time,
+        },
+    )
+
+
+def _static_parts(roots: Sequence[Node], static_names: Sequence[str]) -> dict[Node, Node]:
+    """The largest subexpressions that stay the same through a run, each with a slot's symbol."""
+    static = set(map(g.symbol, static_names))
+    used: list[Node] = []
+    for node in g.in_order(roots):
+        if node.op != "symbol" and static.issuperset(node.args):
+            static.add(node)
+        else:
+            used += node.args
+    parts = dict.fromkeys(node for node in (*used, *roots) if node.args and node in static)
+    return {node: g.symbol(f"derived#{k}") for k, node in enumerate(parts)}

@@ -1,0 +1,135 @@
+"""A model as the core sees it, still in symbols, and the transforms that prepare it.
+
+Names that pyident makes up contain a character that no identifier can.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from pyident.language import graph as g
+from pyident.language.derivatives import derivative, tangents
+from pyident.language.equations import BEFORE_START
+from pyident.language.graph import ONE, TIME, ZERO, Node
+
+
+@dataclass(frozen=True)
+class System:
+    """Equal systems share their machine code."""
+
+    parameters: tuple[str, ...]
+    constants: tuple[str, ...]
+    conditions: tuple[str, ...]  # constant within an experiment
+    scheduled: tuple[str, ...]  # set at given times: input segments and infusion rates
+    covariates: tuple[str, ...]  # a value for each row; only outputs use them
+
+    states: tuple[str, ...]
+    starts: tuple[Node, ...]
+    slopes: tuple[Node, ...]
+    outputs: tuple[Node, ...]
+
+    # The symbol `side(k)` is 1 while roots[k] > 0. resets[k] are the states just after a crossing.
+    roots: tuple[Node, ...] = ()
+    resets: tuple[tuple[Node, ...], ...] = ()
+
+    @property
+    def sides(self) -> tuple[str, ...]:
+        return tuple(_side(k).name for k in range(len(self.roots)))
+
+    def is_timed(self, root: Node) -> bool:
+        """Whether a root is linear in time and free of states."""
+        return not self.has_states(root) and "t" not in g.names_in([derivative(root, "t")])
+
+    def has_states(self, node: Node) -> bool:
+        return not set(self.states).isdisjoint(g.names_in([node]))
+
+
+def _side(k: int) -> Node:
+    return g.symbol(f"side#{k}")
+
+
+def with_switches(system: System) -> System:
+    """Turn each comparison that can change during a run into a switch, inner ones first."""
+    roots = list(system.roots)
+    moving = {g.symbol(name) for name in ("t", *system.states, *system.scheduled, *system.sides)}
+
+    def to_switch(node: Node) -> Node:
+        if not moving.isdisjoint(node.args):
+            if node.op == "gt":
+                root = g.sub(*node.args)
+                if root not in roots:
+                    roots.append(root)
+                node = _side(roots.index(root))
+            moving.add(node)
+        return node
+
+    slopes = g.rebuild(system.slopes, to_switch)
+    unchanged = tuple(map(g.symbol, system.states))
+    added = (unchanged,) * (len(roots) - len(system.roots)) if system.resets else ()
+    return replace(system, slopes=tuple(slopes), roots=tuple(roots), resets=system.resets + added)
+
+
+def with_curved_times_resolved(system: System) -> System:
+    """Make sure that no step passes over a root such as sin(t) or (t - 5)² - 1e-6.
+
+    Nothing limits the step while the slopes ignore such a root. So an extra state follows it, and
+    an extra switch stops at its turning points.
+    """
+    curved = [r for r in system.roots if not system.has_states(r) and not system.is_timed(r)]
+    if not curved:
+        return system
+    rates = [derivative(root, "t") for root in curved]
+    return with_switches(
+        replace(
+            system,
+            states=(*system.states, *(f"root#{k}" for k in range(len(curved)))),
+            starts=system.starts + (ZERO,) * len(curved),
+            slopes=(*system.slopes, *(g.where(BEFORE_START, ZERO, rate) for rate in rates)),
+            roots=(*system.roots, *(rate for rate in rates if rate not in system.roots)),
+        )
+    )
+
+
+def with_gains(system: System, inputs: Sequence[str]) -> System:
+    """Follow each output with its derivatives G by the named inputs.
+
+    The sensitivities of the states to the inputs become states themselves, so that the core's
+    own sensitivities give ∂G/∂θ exactly.
+    """
+    in_dynamics = g.names_in([*system.starts, *system.slopes, *system.roots])
+    dynamic = [name for name in inputs if name in in_dynamics]
+    seeds = {name: {name: ONE} for name in inputs}
+    seeds |= {x: {name: g.symbol(f"d{x}/d{name}") for name in dynamic} for x in system.states}
+
+    def extended(nodes: Sequence[Node]) -> tuple[Node, ...]:
+        found = tangents(nodes, seeds)
+        return (*nodes, *(each.get(name, ZERO) for name in dynamic for each in found))
+
+    states = extended([g.symbol(name) for name in system.states])
+    jumps = [_jump(system, k, dynamic, seeds) for k in range(len(system.roots))]
+    outputs = zip(system.outputs, tangents(system.outputs, seeds), strict=True)
+    return replace(
+        system,
+        states=tuple(state.name for state in states),
+        starts=extended(system.starts),
+        slopes=extended(system.slopes),
+        outputs=tuple(
+            node for y, gains in outputs for node in (y, *(gains.get(n, ZERO) for n in inputs))
+        ),
+        resets=tuple(tuple(map(g.add, states, jump)) for jump in jumps if dynamic),
+    )
+
+
+def _jump(
+    system: System, k: int, inputs: Sequence[str], seeds: dict[str, dict[str, Node]]
+) -> list[Node]:
+    """At a crossing the states stay, and their sensitivities jump by (f⁻ - f⁺)·τ'."""
+    flow = {x: {"t": f} for x, f in zip(system.states, system.slopes, strict=True)}
+    rate = tangents([system.roots[k]], flow | {TIME.name: {"t": ONE}})[0].get("t", ZERO)
+    shift = tangents([system.roots[k]], seeds)[0]
+    after = g.replace(system.slopes, {_side(k): g.sub(ONE, _side(k))})
+    jump = [ZERO] * len(system.states)
+    for name in inputs:
+        delay = g.where(g.apply("eq", rate, ZERO), ZERO, g.neg(g.div(shift.get(name, ZERO), rate)))
+        changes = map(g.sub, system.slopes, after)
+        jump += [g.apply("strong_mul", change, delay) for change in changes]
+    return jump

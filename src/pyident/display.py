@@ -1,0 +1,58 @@
+"""How results print, in a terminal and in a notebook."""
+
+import html
+import textwrap
+from abc import ABC, abstractmethod
+
+import pandas as pd
+
+# A paragraph or a table.
+Section = str | pd.DataFrame
+
+
+def figure(value: float) -> str:
+    return f"{value:.6g}"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+class Result(ABC):
+    """A result prints as paragraphs and tables."""
+
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame:
+        """The main table."""
+
+    @abstractmethod
+    def _sections(self) -> list[Section]: ...
+
+    def __str__(self) -> str:
+        return "\n\n".join(map(_as_text, sections_of(self)))
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        # The classes keep MathJax away from dollar signs in users' names.
+        body = "\n".join(map(as_html, sections_of(self)))
+        return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
+
+
+def sections_of(result: Result) -> list[Section]:
+    return [section for section in result._sections() if len(section)]
+
+
+def _as_text(section: Section) -> str:
+    if isinstance(section, str):
+        wrap = textwrap.TextWrapper(88, break_long_words=False, break_on_hyphens=False)
+        return "\n".join(map(wrap.fill, section.splitlines()))
+    text = section.to_string(float_format=figure, max_rows=120, min_rows=20)
+    return "\n".join(line.rstrip() for line in text.splitlines())
+
+
+def as_html(section: Section) -> str:
+    if isinstance(section, str):
+        return f"<p>{'<br>'.join(map(html.escape, section.splitlines()))}</p>"
+    return section.to_html(float_format=figure, max_rows=120, border=0, escape=True)

@@ -1,0 +1,188 @@
+"""One model fitted to many data sets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from pyident.display import Result, Section
+from pyident.errors import DataError, PyidentError, listing, suggestion
+from pyident.fitting.jobs import (
+    FitJobs,
+    Outcomes,
+    Resources,
+    evaluation_limit,
+    method_codes,
+    method_names,
+    run_fits,
+)
+from pyident.fitting.progress import Progress
+from pyident.fitting.verdict import VERDICT_TOLERANCE, VERDICTS, judge
+from pyident.problems.coercion import as_mapping, check_keys
+from pyident.problems.objective import Objective
+from pyident.problems.problem import Problem, ingredients_of, objective_of
+from pyident.problems.setup import Floats
+from pyident.problems.status import STATUSES, Status
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Batch(Result):
+    """A row for each data set. A set that failed has NaN, and its `status` says why."""
+
+    problem: Problem
+    estimates: pd.DataFrame
+    stderr: pd.DataFrame
+    wrss: pd.Series
+    dof: pd.Series
+    evaluations: pd.Series
+    status: pd.Series
+    verdict: pd.Series | None  # with assess=True
+
+    @property
+    def converged(self) -> pd.Series:
+        return (self.status == Status.CONVERGED.value).rename("converged")
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The estimates, their standard errors as `<name>_stderr`, and the outcomes."""
+        columns = [
+            self.estimates,
+            self.stderr.add_suffix("_stderr"),
+            self.wrss,
+            self.dof,
+            self.status,
+        ]
+        return pd.concat(columns if self.verdict is None else [*columns, self.verdict], axis=1)
+
+    def _sections(self) -> list[Section]:
+        headline = f"Fits to {len(self):,} data sets: {tally(self.status)}."
+        if self.verdict is not None:
+            headline += f"\nVerdicts: {tally(self.verdict)}."
+        failures = [Status(s) for s in self.status.unique() if s != Status.CONVERGED]
+        return [headline, self.to_frame(), "\n".join(f"{s}: {s.advice}" for s in failures)]
+
+
+def tally(outcomes: pd.Series) -> str:
+    """As in "10 converged and 2 stalled"."""
+    return listing(f"{n:,} {name}" for name, n in outcomes.value_counts().items() if n)
+
+
+def labelled(
+    codes: NDArray[np.integer], members: Sequence[StrEnum], index: pd.Index, name: str
+) -> pd.Series:
+    """Codes as a column of an enumeration's values, at one byte a row."""
+    values = pd.Categorical.from_codes(codes, pd.Index([member.value for member in members]))
+    return pd.Series(values, index, name=name)
+
+
+def fit_many(
+    problem: Problem,
+    by: str | None = None,
+    *,
+    observations: Mapping[str, ArrayLike] | None = None,
+    assess: bool = False,
+    method: str | Sequence[str] = "auto",
+    max_evaluations: int | None = None,
+    workers: int | None = None,
+    progress: Progress = None,
+) -> Batch:
+    """Fit each data set separately, from the problem's start.
+
+    The sets are the groups of the column `by`; or they share the problem's rows, and
+    `observations` maps each output to an array [set, row], with NaN for an empty cell.
+    `assess=True` adds each fit's verdict.
+    """
+    objective, jobs, index = plan_batch(problem, by, observations)
+    jobs = replace(
+        jobs,
+        methods=method_codes(method_names(method)),
+        max_evaluations=evaluation_limit(max_evaluations),
+        hessian_tolerance=VERDICT_TOLERANCE if assess else 0.0,
+    )
+    outcomes = run_fits(objective, jobs, Resources(workers, progress))
+    return make_batch(problem, objective, outcomes, index)
+
+
+def plan_batch(
+    problem: Problem, by: str | None, observations: Mapping[str, ArrayLike] | None
+) -> tuple[Objective, FitJobs, pd.Index]:
+    if (by is None) == (observations is None):
+        raise PyidentError("fit_many needs either by=, a column, or observations=, arrays.")
+    return _plan_arrays(problem, observations) if by is None else _plan_groups(problem, by)
+
+
+def make_batch(problem: Problem, objective: Objective, found: Outcomes, index: pd.Index) -> Batch:
+    names = pd.Index(objective.setup.estimated)
+    assessed = "eigenvalues" in found
+    return Batch(
+        problem,
+        pd.DataFrame(found["theta"], index, names, copy=False),
+        pd.DataFrame(np.sqrt(found["variance"]), index, names, copy=False),
+        pd.Series(found["wrss"], index, name="wrss", copy=False),
+        pd.Series(found["dof"], index, name="dof", copy=False),
+        pd.Series(found["evaluations"], index, name="evaluations", copy=False),
+        labelled(found["status"], STATUSES, index, "status"),
+        labelled(judge(objective, found), VERDICTS, index, "verdict") if assessed else None,
+    )
+
+
+def _plan_groups(problem: Problem, by: str) -> tuple[Objective, FitJobs, pd.Index]:
+    setup, channels, statistics = ingredients_of(problem)
+    table = setup.table
+    if (column := table.find(str(by))) is None:
+        hint = suggestion(str(by), table.columns) or f" It has {listing(table.columns)}."
+        raise DataError(f"by='{by}' is not a column of {table.source}.{hint}")
+    if own := [name for name, parameter in setup.parameters.items() if parameter.per_experiment]:
+        raise PyidentError(
+            f"With by=, every data set has the same parameters, so {listing(own)} cannot be "
+            "per_experiment. Each set gets its own estimates anyway."
+        )
+    objective = Objective(setup, channels, statistics, by=column)
+    index = pd.Index(objective.runs.set_labels, name=column)
+    return objective, FitJobs(len(index), setup.start, sets=np.arange(len(index))), index
+
+
+def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, pd.Index]:
+    setup, channels, statistics = ingredients_of(problem)
+    mapping = as_mapping(given, "observations")
+    check_keys(mapping, problem.outputs, "observations")
+    if missing := [name for name in problem.outputs if name not in mapping]:
+        raise DataError(f"observations lacks {listing(missing)}. For no values, give NaN.")
+    arrays = [_as_sets(name, mapping[name], len(setup.table)) for name in problem.outputs]
+    if len({len(array) for array in arrays}) > 1:
+        counts = (f"{len(a)} of {name}" for name, a in zip(problem.outputs, arrays, strict=True))
+        raise DataError(f"observations has unequal numbers of data sets: {listing(counts)}.")
+
+    if any(np.isnan(channel.observed).any() for channel in channels):
+        # Rows that the problem leaves empty may be needed now, so they have to be checked.
+        used = [
+            np.where(np.isnan(a).all(axis=0), c.observed, 1.0)
+            for c, a in zip(channels, arrays, strict=True)
+        ]
+        wider = [replace(c, observed=values) for c, values in zip(channels, used, strict=True)]
+        objective = Objective(setup, wider, statistics)
+    else:
+        objective = objective_of(problem)
+    if not np.array_equal(rows := objective.runs.rows, np.arange(len(setup.table))):
+        arrays = [array[:, rows] for array in arrays]
+    first = mapping[problem.outputs[0]]
+    index = first.index if isinstance(first, pd.DataFrame) else pd.RangeIndex(len(arrays[0]))
+    return objective, FitJobs(len(index), setup.start, observations=tuple(arrays)), index
+
+
+def _as_sets(name: str, values: ArrayLike, rows: int) -> Floats:
+    try:
+        array = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)
+    except (TypeError, ValueError):
+        raise DataError(f"The observations of '{name}' must be an array of numbers.") from None
+    if array.ndim != 2 or array.shape[1] != rows or not len(array):
+        raise DataError(
+            f"The observations of '{name}' have the shape {array.shape}, but must be "
+            f"(data sets, {rows}): a column for each row of the problem's data."
+        )
+    return np.asarray(array)

@@ -1,0 +1,292 @@
+"""The result of one fit."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyident.display import Result, Section, figure
+from pyident.errors import PyidentError, listing, suggestion
+from pyident.fitting.linearisation import Linearisation
+from pyident.fitting.solution import (
+    ON_BOUND,
+    Role,
+    Solution,
+    intervals,
+    t_quantile,
+    tail_probability,
+)
+from pyident.language.graph import names_in
+from pyident.problems.problem import Problem, ingredients_of, objective_of
+from pyident.problems.status import STATUSES, Status
+
+_ROLE_NAMES = {
+    Role.FREE: "estimated",
+    Role.AT_LOWER: "at lower bound",
+    Role.AT_UPPER: "at upper bound",
+    Role.NO_EFFECT: "no effect",
+    Role.COMPENSATED: "compensated",
+}
+_LARGEST_PRINTED_CORRELATION = 12
+# Maximum likelihood underestimates an sd by a factor √(dof/N); below this, the print says so.
+_NOTABLE_SD_BIAS = 0.95
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """An estimate, with its uncertainty in the linear approximation.
+
+    The vectors and matrices hold the parameters that are not fixed. An unknown value is NaN, and
+    `parameter_status` and `notes` give the reason.
+    """
+
+    problem: Problem
+    method: tuple[str, ...]  # empty where nothing was searched
+    _solution: Solution
+    # After several starts: a row for each distinct end point, the best first.
+    minima: pd.DataFrame | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, tuple(getattr(self, field.name) for field in fields(self))
+
+    @property
+    def estimates(self) -> pd.Series:
+        return pd.Series(self._solution.theta, self._index, name="estimate", copy=True)
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The estimates, the fixed parameters and the constants, as `Model.simulate` takes them."""
+        fixed = {name: p.start for name, p in self.problem.parameters.items() if p.fixed}
+        estimates = dict(zip(names_of(self), self._solution.theta.tolist(), strict=True))
+        return estimates | fixed | dict(self.problem.constants)
+
+    @property
+    def stderr(self) -> pd.Series:
+        return pd.Series(self._solution.stderr, self._index, name="stderr")
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        return pd.DataFrame(self._solution.covariance, self._index, self._index, copy=True)
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        stderr = self._solution.stderr
+        with np.errstate(invalid="ignore"):
+            return self.covariance / np.outer(stderr, stderr)
+
+    @property
+    def parameter_status(self) -> pd.Series:
+        """Estimated, at a bound, without effect, or compensated by other parameters."""
+        roles = [_ROLE_NAMES[Role(role)] for role in self._solution.roles]
+        return pd.Series(roles, self._index, name="status")
+
+    @property
+    def wrss(self) -> float:
+        """E, the sum of the squared whitened residuals."""
+        return self._solution.wrss
+
+    @property
+    def observations(self) -> int:
+        return self._solution.observations
+
+    @property
+    def dof(self) -> int:
+        """The observations less the estimated parameters that are not on a bound."""
+        return self._solution.dof
+
+    @property
+    def sigma(self) -> float:
+        """s, the factor on the stated sds that the residuals call for; 1 if the noise is known."""
+        return self._solution.sigma
+
+    @property
+    def status(self) -> Status:
+        return STATUSES[self._solution.status]
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    @property
+    def evaluations(self) -> int:
+        """How often the model was computed."""
+        return self._solution.evaluations
+
+    @property
+    def failed_evaluations(self) -> int:
+        """How many trial points were rejected because the model failed there."""
+        return self._solution.failures
+
+    @property
+    def loglik(self) -> float:
+        """The Gaussian log-likelihood, without priors. A robust loss has none: NaN."""
+        statistics = ingredients_of(self.problem)[2]
+        if statistics.loss != "squares":
+            return math.nan
+        return linearisation_of(self).log_likelihood(statistics.known)
+
+    @property
+    def aic(self) -> float:
+        return 2 * parameter_count(self) - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.observations) * parameter_count(self) - 2 * self.loglik
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Whatever should be known before the numbers are used."""
+        return tuple(_notes(self))
+
+    def confint(self, level: float = 0.95, *, log: Iterable[str] = ()) -> pd.DataFrame:
+        """Intervals of ± t·stderr. For the parameters in `log`, they are symmetric in log θ."""
+        theta = self._solution.theta
+        half = t_quantile(level, self.dof, is_known(self)) * self._solution.stderr
+        lower, upper = theta - half, theta + half
+        for j in positions_of(self, log):
+            if theta[j] <= 0:
+                raise PyidentError(f"'{names_of(self)[j]}' is not above zero, so it has no log.")
+            with np.errstate(over="ignore"):
+                lower[j], upper[j] = theta[j] * np.exp(np.array([-1, 1]) * half[j] / theta[j])
+        return intervals(lower, upper, self._index)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each estimate with its standard error, the t test against zero, and its 95% interval."""
+        t = self.estimates / self.stderr
+        p = tail_probability(t.to_numpy() ** 2, 1, self.dof, is_known(self))
+        frame = pd.DataFrame({"estimate": self.estimates, "stderr": self.stderr, "t": t, "p": p})
+        return frame.join(self.confint()).assign(status=self.parameter_status)
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(names_of(self))
+
+    @cached_property
+    def _linearisation(self) -> Linearisation:
+        return Linearisation(objective_of(self.problem), self._solution.theta)
+
+    def _sections(self) -> list[Section]:
+        table = self.to_frame()
+        table["t"], table["p"] = table["t"].map("{:.2f}".format), table["p"].map("{:.2g}".format)
+        if (table["status"] == _ROLE_NAMES[Role.FREE]).all():
+            del table["status"]
+        sections: list[Section] = [
+            _headline(self),
+            table.rename(columns={"lower": "lower 95%", "upper": "upper 95%"}),
+            _goodness(self),
+        ]
+        determined = self.stderr.dropna().index
+        if 1 < len(determined) <= _LARGEST_PRINTED_CORRELATION:
+            correlation = self.correlation.loc[determined, determined].map("{:.3f}".format)
+            triangle = correlation.where(np.tri(len(determined), k=-1, dtype=bool), "")
+            sections += ["Correlation of the estimates:", triangle.iloc[1:, :-1]]
+        if self.minima is not None:
+            sections += [
+                f"Where the {self.minima['count'].sum()} starts ended:",
+                self.minima.head(8),
+            ]
+        return [*sections, "\n".join(f"Note: {note}" for note in self.notes)]
+
+
+def solution_of(fit: Fit) -> Solution:
+    if not isinstance(fit, Fit):
+        raise PyidentError(
+            f"This needs a Fit, from fit() or evaluate(), not a {type(fit).__name__}."
+        )
+    return fit._solution
+
+
+def linearisation_of(fit: Fit) -> Linearisation:
+    return fit._linearisation
+
+
+def names_of(fit: Fit) -> list[str]:
+    return list(ingredients_of(fit.problem)[0].estimated)
+
+
+def is_known(fit: Fit) -> bool:
+    """Whether normal and χ² quantiles take the place of t and F."""
+    return ingredients_of(fit.problem)[2].known
+
+
+def parameter_count(fit: Fit) -> int:
+    """For information criteria: σ counts too, where it comes from the residuals."""
+    return len(fit._solution.theta) + (not is_known(fit))
+
+
+def positions_of(fit: Fit, names: Iterable[str]) -> list[int]:
+    """The places of parameters in θ."""
+    known = names_of(fit)
+    names = [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in known:
+            hint = suggestion(str(name), known) or f" They are {listing(known)}."
+            raise PyidentError(f"'{name}' is not one of the estimated parameters.{hint}")
+    return [known.index(name) for name in names]
+
+
+def _headline(fit: Fit) -> str:
+    setup = ingredients_of(fit.problem)[0]
+    what = f"{fit.observations} observations of {listing(fit.problem.outputs)}"
+    if len(setup.experiments) > 1:
+        what += f" in {len(setup.experiments)} experiments"
+    if not fit.method:
+        return f"Given values against {what}: {'' if fit.converged else 'not '}a minimum."
+    outcome = "converged" if fit.converged else f"NOT CONVERGED ({fit.status})"
+    return f"Fit to {what}: {outcome} after {fit.evaluations} evaluations."
+
+
+def _goodness(fit: Fit) -> str:
+    statistics = ingredients_of(fit.problem)[2]
+    noise = f"The noise variance is estimated from the residuals: sigma = {figure(fit.sigma)}."
+    if statistics.known:
+        noise = "The noise is taken as known, so the standard errors are not rescaled."
+        if _estimates_noise(fit):
+            noise = "The noise is estimated with the parameters, by maximum likelihood."
+    lines = [f"Weighted sum of squares {figure(fit.wrss)} on {fit.dof} degrees of freedom.", noise]
+    if statistics.loss == "squares":
+        lines.append(f"Log-likelihood {figure(fit.loglik)}, AIC {figure(fit.aic)}.")
+    else:
+        lines.append(f"The loss is {statistics.loss}, with sandwich standard errors.")
+    return "\n".join(lines)
+
+
+def _estimates_noise(fit: Fit) -> bool:
+    setup, channels, statistics = ingredients_of(fit.problem)
+    used = names_in(channel.model_sd for channel in channels)
+    return statistics.known and any(n in used and not p.fixed for n, p in setup.parameters.items())
+
+
+def _notes(fit: Fit) -> Iterable[str]:
+    solution, names = fit._solution, np.array(names_of(fit))
+
+    def having(*roles: Role) -> str:
+        return listing(names[np.isin(solution.roles, roles)])
+
+    if not fit.converged:
+        yield f"{fit.status.advice} The standard errors hold only at a minimum."
+    start = ingredients_of(fit.problem)[0].start
+    if fit.method and len(start) and np.array_equal(solution.theta, start):
+        yield "The search never moved from its start."
+    if bound := having(*ON_BOUND):
+        yield f"On a bound, so without a standard error: {bound}. The others are conditional on that."
+    if silent := having(Role.NO_EFFECT):
+        yield f"No effect on the observations here, so without a standard error: {silent}."
+    if compensated := having(Role.COMPENSATED):
+        yield f"{compensated} compensate one another, so they have no standard errors. Fix one."
+    if math.isnan(solution.unit):
+        yield "There are no degrees of freedom to estimate the noise, so no standard errors."
+    if (
+        _estimates_noise(fit)
+        and (bias := math.sqrt(max(fit.dof, 0) / fit.observations)) < _NOTABLE_SD_BIAS
+    ):
+        yield (
+            f"With so few observations, maximum likelihood gives sds and standard errors that are "
+            f"about {1 - bias:.0%} too small."
+        )
+    if solution.failures:
+        yield f"The model failed at {solution.failures} trial points, which were rejected."

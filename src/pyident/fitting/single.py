@@ -1,0 +1,95 @@
+"""One fit, from one start or from many."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pyident.errors import DataError, PyidentError, listing
+from pyident.fitting.jobs import (
+    FitJobs,
+    Resources,
+    evaluation_limit,
+    method_codes,
+    method_names,
+    run_fits,
+)
+from pyident.fitting.multistart import distinct_minima, space_filling_starts
+from pyident.fitting.progress import Progress
+from pyident.fitting.result import Fit
+from pyident.fitting.solution import Solution
+from pyident.problems.coercion import as_mapping
+from pyident.problems.objective import Objective
+from pyident.problems.options import number, whole
+from pyident.problems.problem import Problem, objective_of
+from pyident.problems.simulation import explain_failure
+from pyident.problems.status import FIRST_FAILURE, STATUSES, Status
+
+
+def fit(
+    problem: Problem,
+    method: str | Sequence[str] = "auto",
+    starts: int = 1,
+    *,
+    max_evaluations: int | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: Progress = None,
+) -> Fit:
+    """Estimate the parameters.
+
+    `method` is "lm" (Levenberg-Marquardt), "simplex", "plain_simplex", "bfgs", a sequence of
+    them, or "auto": Levenberg-Marquardt, with other searches if it falls short. With `starts`
+    above 1, the given start is joined by space-filling ones and the best end point wins.
+    """
+    objective, names = objective_of(problem), method_names(method)
+    jobs = FitJobs(1, objective.setup.start, method_codes(names), evaluation_limit(max_evaluations))
+    resources = Resources(workers, progress)
+    if whole(starts, "starts") == 1:
+        return Fit(problem, names, solve(objective, jobs, resources, "the starting values"))
+
+    points = space_filling_starts(objective.setup, int(starts), whole(seed, "seed", 0))
+    ends = run_fits(objective, replace(jobs, count=len(points), starts=points), resources, "Starts")
+    usable = ends["status"] < FIRST_FAILURE
+    if usable.any():
+        jobs = replace(jobs, starts=ends["theta"][np.nanargmin(ends["cost"])])
+    best = solve(objective, jobs, Resources(workers), "every start, among them the given one,")
+    best = replace(
+        best,
+        evaluations=best.evaluations + int(ends["evaluations"].sum()),
+        failures=best.failures + int(ends["failures"].sum()),
+    )
+    return Fit(problem, names, best, distinct_minima(ends, list(objective.setup.estimated)))
+
+
+def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = None) -> Fit:
+    """A `Fit` at the given values, with no search, to audit an estimate made elsewhere.
+
+    Parameters that are left out keep their starts.
+    """
+    objective = objective_of(problem)
+    given = {name: number(v, f"'{name}'") for name, v in as_mapping(values, "values").items()}
+    jobs = FitJobs(1, objective.setup.theta(given))
+    return Fit(problem, (), solve(objective, jobs, Resources(), "these values"))
+
+
+def solve(objective: Objective, job: FitJobs, resources: Resources, what: str) -> Solution:
+    """Run one job. A failure at its start is an error, in which `what` names the start."""
+    solution = Solution.of(run_fits(objective, replace(job, matrices=True), resources))
+    if solution.status < FIRST_FAILURE:
+        return solution
+    status, source = STATUSES[solution.status], objective.setup.table.source
+    if status == Status.BAD_DATA:
+        raise DataError(f"{source} has a value or an sd so extreme that it cannot be weighted.")
+    if status != Status.TOO_FEW_OBSERVATIONS:
+        raise explain_failure(objective, job.starts, what)
+    if solution.observations == 0:
+        outputs = listing(channel.name for channel in objective.channels)
+        raise DataError(
+            f"{source} has no measured values of {outputs}, so there is nothing to fit."
+        )
+    raise PyidentError(
+        f"There are {solution.observations} observations for {len(job.starts)} parameters. "
+        "Add data, fix some parameters, or give them priors."
+    )

@@ -1,0 +1,95 @@
+"""One fit's numbers as the core gives them, and the distributions that go with them."""
+
+import math
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from pyident.errors import PyidentError
+from pyident.fitting.jobs import Outcomes
+from pyident.problems.options import number
+from pyident.problems.setup import Floats
+
+
+class Role(IntEnum):
+    """What a parameter does at the estimate, as in optimise/stationarity.hpp."""
+
+    FREE = 0
+    HELD = 1
+    AT_LOWER = 2
+    AT_UPPER = 3
+    NO_EFFECT = 4
+    COMPENSATED = 5
+
+
+ON_BOUND = (Role.AT_LOWER, Role.AT_UPPER)
+UNDETERMINED = (Role.NO_EFFECT, Role.COMPENSATED)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    theta: Floats
+    roles: NDArray[np.uint8]
+    status: int
+    cost: float  # see objective/whitening.hpp
+    wrss: float
+    sigma: float
+    unit: float  # the rise of the cost at one standard error
+    offset: float
+    observations: int
+    dof: int
+    evaluations: int
+    failures: int
+    stiff: int
+    covariance: Floats
+    factor: Floats  # R, with RᵀR = JᵀJ
+
+    @classmethod
+    def of(cls, outcomes: Outcomes, job: int = 0) -> "Solution":
+        found = {field.name: outcomes[field.name][job] for field in fields(cls)}
+        found["factor"] = found["factor"].T
+        return cls(**{name: v if v.ndim else v.item() for name, v in found.items()})
+
+    @property
+    def stderr(self) -> Floats:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def tested(self) -> NDArray[np.bool_]:
+        """The parameters that are not on a bound."""
+        return ~np.isin(self.roles, ON_BOUND)
+
+
+def check_level(level: float) -> float:
+    if not 0 < number(level, "level") < 1:
+        raise PyidentError(f"level must be between 0 and 1, such as 0.95, not {level}.")
+    return float(level)
+
+
+def t_quantile(level: float, dof: int, known: bool) -> float:
+    """The half-width of an interval in standard errors."""
+    return math.sqrt(region_size(level, 1, dof, known))
+
+
+def region_size(level: float, p: ArrayLike, dof: ArrayLike, known: bool) -> Any:
+    """p·F(level; p, dof), or the χ² quantile where the noise is known."""
+    from scipy import special
+
+    if known:
+        return special.chdtri(p, 1 - check_level(level))
+    return np.multiply(p, special.fdtri(p, dof, check_level(level)))
+
+
+def tail_probability(size: ArrayLike, p: ArrayLike, dof: ArrayLike, known: bool) -> Any:
+    """One minus the level at which `region_size` is `size`."""
+    from scipy import special
+
+    return special.chdtrc(p, size) if known else special.fdtrc(p, dof, np.divide(size, p))
+
+
+def intervals(lower: ArrayLike, upper: ArrayLike, names: Any) -> pd.DataFrame:
+    return pd.DataFrame({"lower": lower, "upper": upper}, index=names)

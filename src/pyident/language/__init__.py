@@ -1,0 +1,1 @@
+"""Model text, its expression graph, and exact derivatives."""

@@ -1,0 +1,160 @@
+"""A model's equations, checked, put in order, and written out in states and free names."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from pyident.errors import ModelError
+from pyident.language import graph as g
+from pyident.language.graph import TIME, ZERO, Node
+from pyident.language.parser import Equation, parse_expression, parse_model
+
+MAX_STATES = 2_000
+
+# True only while the steady state is sought, when the model's clock stands just before 0.
+BEFORE_START = g.apply("gt", ZERO, TIME)
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    text: str
+    lines: tuple[Equation, ...]  # definitions after those that they use, then the others
+    states: tuple[str, ...]
+    values: Mapping[str, Node]  # the states, then the definitions, in the order of the text
+    slopes: Mapping[str, Node]
+    # A state's symbol in a start stands for its steady value.
+    starts: Mapping[str, Node]
+    steady: tuple[str, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return read_equations, (self.text,)
+
+    @cached_property
+    def free(self) -> Mapping[str, Equation]:
+        """The names that the model uses but does not define, each with its first equation."""
+        found: dict[str, Equation] = {}
+        for equation in sorted(self.lines, key=lambda equation: equation.line):
+            for name in g.names_in([equation.right]):
+                if name not in self.values and name not in ("t", "pi"):
+                    found.setdefault(name, equation)
+        return found
+
+    @cached_property
+    def dynamic(self) -> frozenset[str]:
+        """The names on which the states depend."""
+        return frozenset(g.names_in([*self.slopes.values(), *self.starts.values()]))
+
+    def expression(self, text: str, place: str) -> Node:
+        """Read an expression that may use the model's names."""
+        node = parse_expression(text, place)
+        if _steady_calls(node):
+            raise ModelError(f"{place}: steady() belongs in an initial value, 'X(0) = steady(1)'.")
+        return g.substitute([node], {"pi": g.const(math.pi), **self.values})[0]
+
+
+@lru_cache(maxsize=64)
+def read_equations(text: str) -> Equations:
+    equations = parse_model(text)
+    definitions, slopes, starts = _by_kind(equations)
+    _check_states(definitions, slopes, starts)
+
+    known = {"pi": g.const(math.pi)} | {name: g.symbol(name) for name in slopes}
+    order = _in_dependency_order(
+        definitions, {name: g.names_in([e.right]) for name, e in definitions.items()}
+    )
+    for name in order:
+        known[name] = g.substitute([definitions[name].right], known)[0]
+    values = {name: known[name] for name in (*slopes, *definitions)}
+    written_out = g.substitute([e.right for e in slopes.values()], known)
+    _refuse_instants(slopes, written_out)
+    return Equations(
+        text=text,
+        lines=(*(definitions[name] for name in order), *starts.values(), *slopes.values()),
+        states=tuple(slopes),
+        values=values,
+        slopes=dict(zip(slopes, written_out, strict=True)),
+        starts=_resolve_starts({name: starts[name] for name in slopes}, known),
+        steady=tuple(name for name in slopes if _steady_calls(starts[name].right)),
+    )
+
+
+def _by_kind(equations: Iterable[Equation]) -> tuple[dict[str, Equation], ...]:
+    kinds: dict[str, dict[str, Equation]] = {"definition": {}, "slope": {}, "start": {}}
+    for equation in equations:
+        if equation.name == "t":
+            raise ModelError(f"{equation}: 't' is the time. Choose another name.")
+        first = kinds[equation.kind].setdefault(equation.name, equation)
+        if first is not equation:
+            raise ModelError(f"{equation}: line {first.line} gives this already. Remove one.")
+        if len(_steady_calls(equation.right)) > (equation.kind == "start"):
+            raise ModelError(
+                f"{equation}: steady() belongs in an initial value, once: 'X(0) = steady(1)'."
+            )
+    return tuple(kinds.values())
+
+
+def _check_states(
+    definitions: Mapping[str, Equation],
+    slopes: Mapping[str, Equation],
+    starts: Mapping[str, Equation],
+) -> None:
+    if len(slopes) > MAX_STATES:
+        raise ModelError(f"The model has {len(slopes):,} states. The limit is {MAX_STATES:,}.")
+    for name, equation in starts.items():
+        if name not in slopes:
+            raise ModelError(f"{equation}: '{name}' is not a state. Add 'd{name}/dt = ...'.")
+    for name, equation in slopes.items():
+        if name in definitions:
+            raise ModelError(
+                f"{definitions[name]}: '{name}' is a state (line {equation.line}). "
+                f"For its initial value write '{name}(0) = ...'."
+            )
+        if name not in starts:
+            raise ModelError(f"{equation}: '{name}' has no initial value. Add '{name}(0) = ...'.")
+
+
+def _refuse_instants(slopes: Mapping[str, Equation], written_out: list[Node]) -> None:
+    if not any(node.op == "eq" for node in g.in_order(written_out)):
+        return
+    for equation, slope in zip(slopes.values(), written_out, strict=True):
+        compared = g.names_in(node for node in g.in_order([slope]) if node.op == "eq")
+        if not {"t", *slopes}.isdisjoint(compared):
+            raise ModelError(
+                f"{equation}: an equality with the time or a state holds only for an instant, so "
+                "it would have no effect. Use < or >, or a dose."
+            )
+
+
+def _in_dependency_order(
+    equations: Mapping[str, Equation], uses: Mapping[str, Iterable[str]]
+) -> list[str]:
+    needs = {name: [used for used in uses[name] if used in equations] for name in equations}
+    try:
+        return list(TopologicalSorter(needs).static_order())
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        raise ModelError(
+            f"{equations[cycle[0]]}: '{cycle[0]}' depends on itself, in the cycle "
+            f"{' → '.join(cycle)}. Solve for it by hand, or make one of them a state."
+        ) from None
+
+
+def _steady_calls(node: Node) -> list[Node]:
+    return [each for each in g.in_order([node]) if each.op == "steady"]
+
+
+def _resolve_starts(starts: Mapping[str, Equation], known: Mapping[str, Node]) -> dict[str, Node]:
+    """Within a start, another state's name means that state's start."""
+    rights = g.substitute([equation.right for equation in starts.values()], known)
+    written = dict(zip(starts, rights, strict=True))
+    resolved: dict[str, Node] = {}
+    for name in _in_dependency_order(starts, {n: g.names_in([r]) for n, r in written.items()}):
+        node = g.substitute([written[name]], resolved)[0]
+        for call in _steady_calls(node):
+            swap = {call: g.symbol(name)}
+            node = g.where(BEFORE_START, call.args[0], g.replace([node], swap)[0])
+        resolved[name] = node
+    return {name: resolved[name] for name in starts}

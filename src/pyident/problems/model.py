@@ -1,0 +1,190 @@
+"""The model as users hold it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pyident.data import read_table
+from pyident.errors import ModelError, PyidentError, listing, suggestion
+from pyident.language import graph as g
+from pyident.language.equations import Equations, read_equations
+from pyident.problems.coercion import as_doses, as_input, as_mapping, as_options
+from pyident.problems.options import Parameter, Solver, number
+from pyident.problems.schedule import check_doses
+from pyident.problems.setup import Setup
+from pyident.problems.simulation import objective_of_values, simulate
+
+# A simulation is cheap, so by default it is more accurate than a search needs to be.
+_SIMULATION_SOLVER = Solver(rtol=1e-10)
+
+
+class Model:
+    """An ODE or algebraic model, from text with one equation a line, in any order.
+
+    A line is `name = ...`, `dname/dt = ...` or `name(0) = ...`, and `t` is the time since t0.
+    """
+
+    __slots__ = ("_equations",)
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str):
+            raise ModelError(f"A model is made from text, such as 'y = a * x', not from {text!r}.")
+        self._equations = read_equations(text)
+
+    @property
+    def text(self) -> str:
+        return self._equations.text
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names with a `d/dt` line, in the order of the text."""
+        return self._equations.states
+
+    @property
+    def definitions(self) -> tuple[str, ...]:
+        """The other names that the model defines."""
+        return tuple(self._equations.values)[len(self.states) :]
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        """The names that must come from parameters, constants, inputs or data columns."""
+        return tuple(self._equations.free)
+
+    def __repr__(self) -> str:
+        return f"Model({self.text!r})"
+
+    def __str__(self) -> str:
+        return "\n".join(line.strip() for line in self.text.strip().splitlines())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._equations.text == other._equations.text
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    def simulate(
+        self,
+        times: Any,
+        values: Mapping[str, float] | pd.Series | None = None,
+        *,
+        t0: float = 0.0,
+        inputs: Mapping[str, Any] | None = None,
+        doses: Any = None,
+        solver: Solver = _SIMULATION_SOLVER,
+    ) -> pd.DataFrame:
+        """A column for each state and defined name, and a row for each time, in the given order.
+
+        `values` gives the unknowns. For a model with predictors, `times` is a table of them, or
+        the values of the only one.
+        """
+        setup, index = self._set_up(times, values, (), t0, inputs, doses, solver)
+        found = simulate(objective_of_values(setup, setup.equations.values), setup.start)
+        return pd.DataFrame(found[:, 0].T, index, list(setup.equations.values))
+
+    def sensitivities(
+        self,
+        times: Any,
+        values: Mapping[str, float] | pd.Series | None = None,
+        *,
+        wrt: Iterable[str] | None = None,
+        t0: float = 0.0,
+        inputs: Mapping[str, Any] | None = None,
+        doses: Any = None,
+        solver: Solver = _SIMULATION_SOLVER,
+    ) -> pd.DataFrame:
+        """The derivatives of `simulate`, with columns (output, parameter).
+
+        `wrt` names some of the values (by default all) and initial states, written "X(0)".
+        """
+        wrt = [wrt] if isinstance(wrt, str) else list(wrt or as_mapping(values, "values"))
+        setup, index = self._set_up(times, values, wrt, t0, inputs, doses, solver)
+        objective = objective_of_values(setup, setup.equations.values)
+        found = simulate(objective, setup.start, sensitivities=True)[:, 1:]
+        columns = pd.MultiIndex.from_product(
+            [list(setup.equations.values), list(setup.parameters)], names=["output", "parameter"]
+        )
+        return pd.DataFrame(found.reshape(-1, len(index)).T, index, columns)
+
+    def _set_up(
+        self,
+        times: Any,
+        values: object,
+        wrt: Iterable[str],
+        t0: float,
+        inputs: object,
+        doses: object,
+        solver: Solver,
+    ) -> tuple[Setup, pd.Index]:
+        given = {n: number(v, f"'{n}'") for n, v in as_mapping(values, "values").items()}
+        series = {n: as_input(n, v) for n, v in as_mapping(inputs, "inputs").items()}
+        equations = self._equations
+        refuse_defined(equations, [*given, *series])
+        starts = {f"{state}(0)": state for state in equations.states}
+        parameters = {}
+        for name in wrt:
+            if name not in given and name not in starts:
+                raise PyidentError(
+                    f"wrt names '{name}', which is neither one of the values nor an initial state."
+                    + suggestion(name, [*given, *starts])
+                )
+            parameters[name] = Parameter(given.pop(name, 0.0))
+        if shifted := {starts[name]: g.symbol(name) for name in parameters if name in starts}:
+            moved = {x: g.add(node, shifted.get(x, g.ZERO)) for x, node in equations.starts.items()}
+            equations = replace(equations, starts=moved)
+
+        missing = [n for n in equations.free if n not in (*given, *parameters, *series)]
+        index = self._as_index(times, missing)
+        table = read_table(times if index is None else {index.name: index}, wanted=missing)
+        if not len(table):
+            raise PyidentError("There are no times to simulate. Give at least one.")
+        setup = Setup(
+            equations,
+            table,
+            parameters,
+            given,
+            t0=number(t0, "t0"),
+            inputs=series,
+            doses=as_doses(doses, None, None),
+            solver=as_options(Solver, solver, "solver"),
+        )
+        if lacking := [name for name in missing if not setup.column(name)]:
+            raise ModelError(
+                f"Model line {equations.free[lacking[0]].line}: '{lacking[0]}' has no value."
+                f"{suggestion(lacking[0], given)} Give values for {listing(lacking)}."
+            )
+        check_doses(setup)
+        return setup, pd.RangeIndex(len(table)) if index is None else index
+
+    def _as_index(self, times: ArrayLike, missing: list[str]) -> pd.Index | None:
+        """The times, or the only predictor, as a named index; None for a table."""
+        if isinstance(times, Mapping | pd.DataFrame | str) or hasattr(times, "__fspath__"):
+            return None
+        timed = self.states or "t" in g.names_in(self._equations.values.values())
+        try:
+            values = np.atleast_1d(np.asarray(times, dtype=float))
+            return pd.Index(values, name="t" if timed or len(missing) != 1 else missing[0])
+        except (TypeError, ValueError):
+            raise PyidentError("times must be a list of numbers, or a table.") from None
+
+
+def equations_of(model: Model) -> Equations:
+    return model._equations
+
+
+def refuse_defined(equations: Equations, names: Iterable[str]) -> None:
+    """A name that the model defines cannot be given a value as well."""
+    for name in names:
+        if name in ("t", "pi"):
+            raise ModelError(f"'{name}' has its own meaning in a model. Choose another name.")
+        for equation in equations.lines:
+            if equation.name == name:
+                cure = (
+                    "Remove one of the two."
+                    if equation.kind == "definition"
+                    else f"For its initial value, write '{name}(0) = {name}0' and give {name}0."
+                )
+                raise ModelError(f"{equation} defines '{name}', so it cannot be given too. {cure}")

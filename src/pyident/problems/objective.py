@@ -1,0 +1,198 @@
+"""A setup, its channels and its statistics, compiled and handed to the core."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pyident import _core
+from pyident.compiler.kernels import compile_system
+from pyident.language import graph as g
+from pyident.language.graph import ZERO
+from pyident.problems.assembly import assemble
+from pyident.problems.bindings import make_bindings
+from pyident.problems.channels import Channel, Statistics
+from pyident.problems.input_noise import NoisyInputs, Scope
+from pyident.problems.layout import make_layout
+from pyident.problems.runs import Runs
+from pyident.problems.setup import Floats, Setup
+
+# In the order of the core's enumerations.
+_INTEGRATORS = ("auto", "explicit", "cvodes")
+_SCALES = ("linear", "log", "logit")
+_LOSSES = ("squares", "huber", "soft_l1")
+
+
+class Failure(NamedTuple):
+    """Where an evaluation failed. `row` is a position in the layout, or -1."""
+
+    experiment: int
+    row: int
+    output: int
+    time: float
+    states: list[float]
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluations:
+    """The objective at some points. The first axis of each array is the point."""
+
+    status: NDArray[np.uint8]
+    cost: Floats  # infinite where it failed
+    wrss: Floats
+    gradient: Floats | None
+    # [point][output][layer][value, then its derivative by each θ][row of the table], NaN where
+    # nothing is observed. The layers are those of NoiseModel in model/problem.hpp.
+    values: Floats
+    failures: list[Failure]
+
+
+class Objective:
+    """Immutable. It pickles as its ingredients, and is compiled again where it arrives.
+
+    With `by`, each group of that column is a data set of its own. `probe` is a setup with a table
+    of one row, at which the last channel can be pinned.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        channels: Sequence[Channel],
+        statistics: Statistics = Statistics(),  # noqa: B008 (it is frozen)
+        by: str | None = None,
+        probe: Setup | None = None,
+    ) -> None:
+        self.setup, self.channels, self.statistics = setup, tuple(channels), statistics
+        self.by, self.probe = by, probe
+        self.noisy = NoisyInputs(setup, statistics.input_noise)
+        self.system = system = assemble(setup, channels, self.noisy)
+        self.compiled = compile_system(system, setup.solver.method != "cvodes")
+        self.model_sd = any(channel.model_sd is not ZERO for channel in channels)
+
+        timed = bool(system.states or setup.inputs or self.noisy.replacements)
+        timed |= "t" in g.names_in(system.outputs)
+        needed = ~np.isnan([channel.observed for channel in channels]).all(axis=0)
+        self.runs = Runs(setup, needed, timed=timed, by=by)
+        self.layout = make_layout(self.runs, channels, system, self.compiled)
+        self.input_sizes = [self._describe_input(symbol) for symbol in self.noisy.symbols]
+        if probe is not None:
+            asked = [Channel(c.name, c.node, np.full(1, np.nan), np.ones(1)) for c in channels[:-1]]
+            asked.append(Channel.everywhere(channels[-1].name, channels[-1].node, 1))
+            runs = Runs(probe, np.ones(1, dtype=bool), timed=timed)
+            extra = make_layout(runs, asked, system, self.compiled)
+            self.layout = self.layout.with_pin(extra, len(channels) - 1)
+        self.core = self._make_core()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Objective, (self.setup, self.channels, self.statistics, self.by, self.probe)
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        """Whether the cost is plain E, with s² taken from it. See objective/whitening.hpp."""
+        given = self.statistics
+        return not (given.known or self.model_sd or given.priors or given.loss != "squares")
+
+    @cached_property
+    def may_have_kinks(self) -> bool:
+        """Whether any comparison can change its outcome as the parameters change."""
+        system = self.system
+        nodes = g.in_order([*system.starts, *system.slopes, *system.outputs])
+        tests = [*system.roots, *(node for node in nodes if node.op == "gt")]
+        return not {*system.states, *system.parameters}.isdisjoint(g.names_in(tests))
+
+    def evaluate(
+        self,
+        points: ArrayLike,
+        *,
+        sensitivities: bool = False,
+        values: bool = False,
+        tight: bool = False,
+        workers: int = 1,
+        progress: Callable[[int], None] | None = None,
+    ) -> Evaluations:
+        """`points` is one θ or a row for each. `tight` integrates 100 times more accurately."""
+        found = _core.evaluate(
+            self.core, np.atleast_2d(points), sensitivities, values, tight, workers, progress
+        )
+        by_table_row = np.empty(0)
+        if values:
+            rows = self.runs.rows
+            by_table_row = np.full((*found["values"].shape[:-1], len(self.setup.table)), np.nan)
+            by_table_row[..., rows] = found["values"][..., : len(rows)]
+        return Evaluations(
+            found["status"],
+            found["cost"],
+            found["wrss"],
+            found.get("gradient"),
+            by_table_row,
+            [Failure(*failure) for failure in found["failures"]],
+        )
+
+    def input_values(self, symbol: str) -> Floats:
+        """A noisy input at each row of the runs."""
+        if self.noisy.scopes[symbol] == Scope.ROW:
+            values = self.layout.covariates[self.system.covariates.index(symbol)]
+            return np.asarray(values[: len(self.runs.rows)])
+        return self.layout.conditions[
+            self.runs.experiment_of_row, self.system.conditions.index(symbol)
+        ]
+
+    def _describe_input(self, symbol: str) -> tuple[Scope, int, Floats, float]:
+        scope = self.noisy.scopes[symbol]
+        names = self.system.covariates if scope == Scope.ROW else self.system.conditions
+        sizes = self.noisy.sizes(symbol, self.runs)
+        return scope, names.index(symbol), *sizes
+
+    def _make_core(self) -> _core.Problem:
+        setup, statistics, solver = self.setup, self.statistics, self.setup.solver
+        estimated = setup.estimated.values()
+        values = {name: p.start for name, p in setup.parameters.items()} | dict(setup.constants)
+        noise = {
+            "relative": [channel.relative for channel in self.channels],
+            "power": [channel.power for channel in self.channels],
+            "log": [channel.log for channel in self.channels],
+            "known": statistics.known,
+            "model_sd": self.model_sd,
+            "inputs": self.input_sizes,
+            "diagonal": statistics.input_covariance == "diagonal",
+            "loss": _LOSSES.index(statistics.loss),
+            "cutoff": statistics.cutoff,
+            "consistency": _consistency(statistics),
+            "priors": [
+                (j, *p.prior, p.prior_scale == "log")
+                for j, p in enumerate(estimated)
+                if p.prior and statistics.priors
+            ],
+        }
+        lower, upper = setup.bounds
+        return _core.Problem(
+            system=self.compiled.core,
+            integrator=_INTEGRATORS.index(solver.method),
+            rtol=solver.rtol,
+            atol=solver.atol or 0.0,
+            max_steps=solver.max_steps,
+            layout=self.layout,
+            noise=noise,
+            slots=[values.get(name, 0.0) for name in self.compiled.slots],
+            bindings=make_bindings(setup, self.system, self.layout, self.compiled.in_lanes),
+            lower=lower,
+            upper=upper,
+            scales=[_SCALES.index(parameter.scale) for parameter in estimated],
+        )
+
+
+def _consistency(statistics: Statistics) -> float:
+    """The mean of z·ρ'(z) - ρ(z) for standard Gaussian z."""
+    if statistics.loss == "squares":
+        return 1.0
+    z, step = np.linspace(-10, 10, 20001, retstep=True)
+    c = statistics.cutoff
+    if statistics.loss == "huber":
+        chi = np.minimum(z * z, c * c)
+    else:
+        chi = 2 * c * c * (1 - 1 / np.sqrt(1 + (z / c) ** 2))
+    return float(chi @ np.exp(-z * z / 2) * step / math.sqrt(2 * math.pi))
