@@ -33,7 +33,8 @@ def test_nist_certified_values(name, start):
 def test_nist_radii_and_verdict(name):
     problem, _ = nist_problem(name, "certified")
     expected = reference("curvature/nist.json")[name]
-    result = pyident.reliability(pyident.fit(problem))
+    # The reference is at the certified values: their rounding alone moves some radii by 1%.
+    result = pyident.reliability(pyident.evaluate(problem))
     tolerance = 1e-3 if name == "Lanczos1" else 1e-5
     np.testing.assert_allclose(result.radii, sorted(expected["radii"]), rtol=tolerance)
     assert result.ratio == pytest.approx(expected["ratio"], rel=tolerance)

@@ -4,6 +4,11 @@ namespace pyident {
 namespace {
 
 constexpr Index kPatience = 40;
+// Shares of the predicted gain.
+constexpr double kPoorGain = 0.25;
+constexpr double kGoodGain = 0.75;
+// As a share of the step that it corrects.
+constexpr double kLongestCorrection = 0.3;
 // Failures in a row, among steps too small for the cost to judge, before the search gives up.
 constexpr int kBlindFailures = 3;
 // On a log or logit scale, a longer step leaves the range in which a linear model means anything.
@@ -16,43 +21,36 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
   update_scales(search, metric);
   double radius = first_radius(search, metric);
   Stagnation stagnation(kPatience);
-  search.trial.linearise = true;
+  search.trial.linearise = corrected_.linearise = true;
 
   for (int blind_failures = 0; !search.on_target() && !search.exhausted();) {
-    pose(search);
-    const bool undamped = try_gauss_newton(search.at_best, radius);
-    if (!undamped) {
-      const double smallest = *std::ranges::min_element(stretch_);
-      region_.solve(radius, square(1e-2 * search.setting.rank_tolerance * smallest) + 1e-300);
-    }
-    double predicted = 0;
-    double slope = 0;
-    region_.predict(predicted, slope);
-    const double length = std::sqrt(dot(region_.step, region_.step));
-    if (!std::isfinite(length) || !place_trial(search)) break;
-
+    const Step step = propose(search, search.best, search.at_best, radius, search.trial);
+    if (!step.moves) break;
     co_await search.channel->ask(search.trial);
     search.count(search.trial);
     if (search.trial.status != Status::ok) {
-      radius = std::min(radius, length) / 4;
+      radius = std::min(radius, step.length) / 4;
       continue;
     }
-    const double gain = search.best.cost - search.trial.cost;
-    const bool blind = predicted < 4 * search.cost_noise();
-    bool accepted = gain > 1e-4 * predicted;
-    if (accepted || blind) search.examine_trial();
+    search.examine_trial();
+    const bool blind = step.predicted < 4 * search.cost_noise();
+    if (!blind && search.best.cost - search.trial.cost < kGoodGain * step.predicted) {
+      co_await return_to_valley(search, step);
+    }
 
+    const double gain = search.best.cost - search.trial.cost;
+    bool accepted = gain > 1e-4 * step.predicted;
     if (blind) {
       accepted = search.trial_is_nearer() || gain > search.cost_noise() ||
                  (accepted && search.at_trial.size() < search.at_best.size());
       if (!accepted && ++blind_failures >= kBlindFailures) break;
-      radius = accepted ? std::max(radius, 2 * length) : length / 3;
-    } else if (gain < 0.25 * predicted) {
+      radius = accepted ? std::max(radius, 2 * step.length) : step.length / 3;
+    } else if (gain < kPoorGain * step.predicted) {
       // Shrink to the minimum of the parabola along the step.
-      const double shrink = gain >= 0 ? 0.5 : std::max(slope / (2 * slope - gain), 0.1);
-      radius = shrink * std::min(radius, length);
-    } else if (gain > 0.75 * predicted || undamped) {
-      radius = 2 * length;
+      const double shrink = gain >= 0 ? 0.5 : std::max(step.slope / (2 * step.slope - gain), 0.1);
+      radius = shrink * std::min(radius, step.length);
+    } else if (gain >= kGoodGain * step.predicted || step.undamped) {
+      radius = 2 * step.length;
     }
     if (!accepted) continue;
     blind_failures = 0;
@@ -60,6 +58,39 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
     update_scales(search, metric);
     if (stagnation.after_step(search)) break;
   }
+}
+
+LevenbergMarquardt::Step LevenbergMarquardt::propose(const Search& search, const Point& from,
+                                                     const Stationarity& local, double radius,
+                                                     Point& to) {
+  Step step;
+  if (local.size() == 0) return step;
+  pose(search.space(), from, local);
+  step.undamped = try_gauss_newton(local, radius);
+  if (!step.undamped) {
+    const double smallest = *std::ranges::min_element(stretch_);
+    region_.solve(radius, square(1e-2 * search.setting.rank_tolerance * smallest) + 1e-300);
+  }
+  region_.predict(step.predicted, step.slope);
+  step.length = std::sqrt(dot(region_.step, region_.step));
+  if (!std::isfinite(step.length)) return step;
+  place(search.space(), from, local, to);
+  step.moves = to.theta != from.theta;
+  return step;
+}
+
+// In a curved valley a straight step climbs the side. A short second step, across the valley, then
+// recovers the predicted gain: it does the work of geodesic acceleration, with first derivatives.
+Task LevenbergMarquardt::return_to_valley(Search& search, Step first) {
+  const Step second =
+      propose(search, search.trial, search.at_trial, kLongestCorrection * first.length, corrected_);
+  const double hoped = search.best.cost - search.trial.cost + second.predicted;
+  if (!second.moves || hoped < kGoodGain * first.predicted || search.exhausted()) co_return;
+  co_await search.channel->ask(corrected_);
+  search.count(corrected_);
+  if (corrected_.cost >= search.trial.cost) co_return;
+  std::swap(search.trial, corrected_);
+  search.examine_trial();
 }
 
 void LevenbergMarquardt::update_scales(const Search& search, Metric metric) {
@@ -100,9 +131,7 @@ double LevenbergMarquardt::first_radius(const Search& search, Metric metric) con
   return std::max(0.5 * std::sqrt(squared), 0.01 * search.at_best.reach);
 }
 
-void LevenbergMarquardt::pose(const Search& search) {
-  const Space& space = search.space();
-  const Stationarity& local = search.at_best;
+void LevenbergMarquardt::pose(const Space& space, const Point& from, const Stationarity& local) {
   const Index m = local.size();
   region_.a.reshape(m, m);
   region_.q = local.projection;
@@ -111,7 +140,7 @@ void LevenbergMarquardt::pose(const Search& search) {
   }
   for (Index k = 0; k < m; ++k) {
     const Index j = local.moving[k];
-    const double theta = search.best.theta[j];
+    const double theta = from.theta[j];
     position_[k] = space.to_search(j, theta);
     stretch_[k] = local.lengths[j] * space.slope(j, theta) / scales_[j];
     for (Index i = 0; i < m; ++i) region_.a(i, k) = local.factor(i, k) * stretch_[k];
@@ -135,12 +164,11 @@ bool LevenbergMarquardt::try_gauss_newton(const Stationarity& local, double radi
   return dot(region_.step, region_.step) <= square(1.1 * radius);
 }
 
-// Returns whether the trial differs from the best point.
-bool LevenbergMarquardt::place_trial(Search& search) const {
-  const Space& space = search.space();
-  search.trial.theta = search.best.theta;
-  for (Index k = 0; k < search.at_best.size(); ++k) {
-    const Index j = search.at_best.moving[k];
+void LevenbergMarquardt::place(const Space& space, const Point& from, const Stationarity& local,
+                               Point& to) const {
+  to.theta = from.theta;
+  for (Index k = 0; k < local.size(); ++k) {
+    const Index j = local.moving[k];
     const double y = region_.step[k];
     if (y == 0) continue;
     // A step to a bound must not fall short of it by round-off.
@@ -148,9 +176,8 @@ bool LevenbergMarquardt::place_trial(Search& search) const {
     double change = y / scales_[j];
     if (to_edge)
       change += std::copysign(8 * kEpsilon * (std::abs(change) + std::abs(position_[k])), y);
-    search.trial.theta[j] = space.to_user(j, position_[k] + change);
+    to.theta[j] = space.to_user(j, position_[k] + change);
   }
-  return search.trial.theta != search.best.theta;
 }
 
 }  // namespace pyident

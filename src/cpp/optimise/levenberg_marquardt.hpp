@@ -20,12 +20,24 @@ class LevenbergMarquardt {
   Task minimise(Search& search, Metric metric);
 
  private:
+  struct Step {
+    bool moves = false;
+    bool undamped = false;
+    double length = 0;
+    double predicted = 0;  // the gain
+    double slope = 0;      // half the gain that the gradient alone predicts
+  };
+
+  Step propose(const Search& search, const Point& from, const Stationarity& local, double radius,
+               Point& to);
+  Task return_to_valley(Search& search, Step first);
   void update_scales(const Search& search, Metric metric);
   double first_radius(const Search& search, Metric metric) const;
-  void pose(const Search& search);
+  void pose(const Space& space, const Point& from, const Stationarity& local);
   bool try_gauss_newton(const Stationarity& local, double radius);
-  bool place_trial(Search& search) const;
+  void place(const Space& space, const Point& from, const Stationarity& local, Point& to) const;
 
+  Point corrected_;
   TrustRegion region_;
   Vector scales_;   // of all parameters: y = scale · (change on the search scale)
   Vector stretch_;  // of the moving ones: from y to the unit-length columns
