@@ -30,7 +30,9 @@ class Row:
 
 
 def speedup(work: str, against: str, ours: float, theirs: float, target: float | None) -> Row:
-    return Row(work, against, theirs / ours, target, detail=f"{duration(ours)} / {duration(theirs)}")
+    return Row(
+        work, against, theirs / ours, target, detail=f"{duration(ours)} / {duration(theirs)}"
+    )
 
 
 def duration(seconds: float) -> str:

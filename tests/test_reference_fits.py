@@ -39,7 +39,8 @@ def test_nist_radii_and_verdict(name):
     np.testing.assert_allclose(result.radii, sorted(expected["radii"]), rtol=tolerance)
     assert result.ratio == pytest.approx(expected["ratio"], rel=tolerance)
     assert result.threshold == pytest.approx(expected["threshold"], rel=1e-9)
-    assert result.verdict == ("curved" if expected["ratio"] > expected["threshold"] else "reliable")
+    verdict = pyident.reliability(pyident.fit(problem)).verdict
+    assert verdict == ("curved" if expected["ratio"] > expected["threshold"] else "reliable")
     scale = np.sqrt(np.diag(expected["hessian"]))
     error = (result.hessian.to_numpy() - expected["hessian"]) / np.outer(scale, scale)
     assert np.abs(error).max() < tolerance

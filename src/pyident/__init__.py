@@ -1,29 +1,54 @@
 """Fast calibration of ODE and algebraic models, with a verdict on the estimate."""
 
-from pyident.analyses.curvature import Curvature, curvature
-from pyident.analyses.monte_carlo import MonteCarlo, monte_carlo
-from pyident.analyses.reliability import Reliability, reliability
-from pyident.data import DataFile
-from pyident.errors import DataError, ModelError, PyidentError
-from pyident.files.problem_file import read_problem
-from pyident.fitting.batch import Batch, fit_many
-from pyident.fitting.result import Fit
-from pyident.fitting.single import evaluate, fit
-from pyident.fitting.verdict import Verdict
-from pyident.problems.model import Model
-from pyident.problems.options import Dose, Input, Noise, Parameter, Solver
-from pyident.problems.problem import Problem
-from pyident.problems.status import Status
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
+# Each public name's module, which is imported when the name is first used.
+_MODULES = {
+    "analyses.calibration": "Calibration invert",
+    "analyses.comparison": "Comparison compare",
+    "analyses.curvature": "Curvature curvature",
+    "analyses.exact.profile": "Profile profile",
+    "analyses.exact.region": "Region region",
+    "analyses.exact.surface": "Surface surface",
+    "analyses.identifiability": "Identifiability Selection Design identifiability select design",
+    "analyses.monte_carlo": "MonteCarlo monte_carlo",
+    "analyses.prediction": "Derived derive predict",
+    "analyses.reliability": "Reliability reliability",
+    "analyses.residuals": "Residuals residuals",
+    "data": "DataFile",
+    "errors": "DataError ModelError PyidentError",
+    "exchange": "read_petab read_sbml",
+    "files.problem_file": "read_problem",
+    "files.saved": "load save",
+    "fitting.batch": "Batch fit_many",
+    "fitting.result": "Fit",
+    "fitting.single": "evaluate fit",
+    "fitting.verdict": "Verdict",
+    "interop": "Callables callables hessian simplex",
+    "plots": "plot report",
+    "problems.model": "Model",
+    "problems.options": "Dose Input Noise Parameter Solver",
+    "problems.problem": "Problem",
+    "problems.status": "Status",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+
 __all__ = [
     "Batch",
+    "Calibration",
+    "Callables",
+    "Comparison",
     "Curvature",
     "DataError",
     "DataFile",
+    "Derived",
+    "Design",
     "Dose",
     "Fit",
+    "Identifiability",
     "Input",
     "Model",
     "ModelError",
@@ -31,16 +56,86 @@ __all__ = [
     "Noise",
     "Parameter",
     "Problem",
+    "Profile",
     "PyidentError",
+    "Region",
     "Reliability",
+    "Residuals",
+    "Selection",
     "Solver",
     "Status",
+    "Surface",
     "Verdict",
+    "callables",
+    "compare",
     "curvature",
+    "derive",
+    "design",
     "evaluate",
     "fit",
     "fit_many",
+    "hessian",
+    "identifiability",
+    "invert",
+    "load",
     "monte_carlo",
+    "plot",
+    "predict",
+    "profile",
+    "read_petab",
     "read_problem",
+    "read_sbml",
+    "region",
     "reliability",
+    "report",
+    "residuals",
+    "save",
+    "select",
+    "simplex",
+    "surface",
 ]
+
+if TYPE_CHECKING:
+    from pyident.analyses.calibration import Calibration, invert
+    from pyident.analyses.comparison import Comparison, compare
+    from pyident.analyses.curvature import Curvature, curvature
+    from pyident.analyses.exact.profile import Profile, profile
+    from pyident.analyses.exact.region import Region, region
+    from pyident.analyses.exact.surface import Surface, surface
+    from pyident.analyses.identifiability import (
+        Design,
+        Identifiability,
+        Selection,
+        design,
+        identifiability,
+        select,
+    )
+    from pyident.analyses.monte_carlo import MonteCarlo, monte_carlo
+    from pyident.analyses.prediction import Derived, derive, predict
+    from pyident.analyses.reliability import Reliability, reliability
+    from pyident.analyses.residuals import Residuals, residuals
+    from pyident.data import DataFile
+    from pyident.errors import DataError, ModelError, PyidentError
+    from pyident.exchange import read_petab, read_sbml
+    from pyident.files.problem_file import read_problem
+    from pyident.files.saved import load, save
+    from pyident.fitting.batch import Batch, fit_many
+    from pyident.fitting.result import Fit
+    from pyident.fitting.single import evaluate, fit
+    from pyident.fitting.verdict import Verdict
+    from pyident.interop import Callables, callables, hessian, simplex
+    from pyident.plots import plot, report
+    from pyident.problems.model import Model
+    from pyident.problems.options import Dose, Input, Noise, Parameter, Solver
+    from pyident.problems.problem import Problem
+    from pyident.problems.status import Status
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'pyident' has no attribute '{name}'")
+        value = globals()[name] = getattr(import_module(f"pyident.{_HOMES[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -61,5 +61,7 @@ void bind_system(py::module_& module);
 void bind_problem(py::module_& module);
 void bind_fits(py::module_& module);
 void bind_points(py::module_& module);
+void bind_subsets(py::module_& module);
+void bind_functions(py::module_& module);
 
 }  // namespace pyident::bindings

@@ -9,4 +9,8 @@ PYBIND11_MODULE(_core, module) {
   bind_problem(module);
   bind_fits(module);
   bind_points(module);
+  py::module_ subsets = module.def_submodule("subsets");
+  bind_subsets(subsets);
+  py::module_ functions = module.def_submodule("functions");
+  bind_functions(functions);
 }

@@ -7,6 +7,9 @@ constexpr Index kPatience = 40;
 // Shares of the predicted gain.
 constexpr double kPoorGain = 0.25;
 constexpr double kGoodGain = 0.75;
+// Corrected steps are long, and early on could leap out of the start's basin. So they are kept for
+// a search that has settled into a valley.
+constexpr Index kStraightSteps = 25;
 // As a share of the step that it corrects.
 constexpr double kLongestCorrection = 0.3;
 // Failures in a row, among steps too small for the cost to judge, before the search gives up.
@@ -21,6 +24,7 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
   update_scales(search, metric);
   double radius = first_radius(search, metric);
   Stagnation stagnation(kPatience);
+  Index steps = 0;
   search.trial.linearise = corrected_.linearise = true;
 
   for (int blind_failures = 0; !search.on_target() && !search.exhausted();) {
@@ -34,7 +38,8 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
     }
     search.examine_trial();
     const bool blind = step.predicted < 4 * search.cost_noise();
-    if (!blind && search.best.cost - search.trial.cost < kGoodGain * step.predicted) {
+    if (++steps > kStraightSteps && !blind &&
+        search.best.cost - search.trial.cost < kGoodGain * step.predicted) {
       co_await return_to_valley(search, step);
     }
 

@@ -67,7 +67,7 @@ class Linearisation:
         return self.whiten(self.observed - self.fitted)
 
     def log_likelihood(self, known: bool) -> float:
-        """Gaussian, for the observations in the user's units; s² = E/N unless the noise is known."""
+        """Gaussian, for the observations in their own units; s² = E/N unless the noise is known."""
         n, wrss = len(self.sd), float(self.residuals @ self.residuals)
         volume = np.log(self.sd).sum() + self.observed[self.is_log].sum()
         volume += sum(np.log(np.diag(factor)).sum() for _, factor in self._blocks)

@@ -20,7 +20,6 @@ from pyident.fitting.solution import (
     t_quantile,
     tail_probability,
 )
-from pyident.language.graph import names_in
 from pyident.problems.problem import Problem, ingredients_of, objective_of
 from pyident.problems.status import STATUSES, Status
 
@@ -245,7 +244,7 @@ def _goodness(fit: Fit) -> str:
     noise = f"The noise variance is estimated from the residuals: sigma = {figure(fit.sigma)}."
     if statistics.known:
         noise = "The noise is taken as known, so the standard errors are not rescaled."
-        if _estimates_noise(fit):
+        if objective_of(fit.problem).estimates_noise:
             noise = "The noise is estimated with the parameters, by maximum likelihood."
     lines = [f"Weighted sum of squares {figure(fit.wrss)} on {fit.dof} degrees of freedom.", noise]
     if statistics.loss == "squares":
@@ -253,12 +252,6 @@ def _goodness(fit: Fit) -> str:
     else:
         lines.append(f"The loss is {statistics.loss}, with sandwich standard errors.")
     return "\n".join(lines)
-
-
-def _estimates_noise(fit: Fit) -> bool:
-    setup, channels, statistics = ingredients_of(fit.problem)
-    used = names_in(channel.model_sd for channel in channels)
-    return statistics.known and any(n in used and not p.fixed for n, p in setup.parameters.items())
 
 
 def _notes(fit: Fit) -> Iterable[str]:
@@ -273,7 +266,7 @@ def _notes(fit: Fit) -> Iterable[str]:
     if fit.method and len(start) and np.array_equal(solution.theta, start):
         yield "The search never moved from its start."
     if bound := having(*ON_BOUND):
-        yield f"On a bound, so without a standard error: {bound}. The others are conditional on that."
+        yield f"On a bound, so without a standard error: {bound}. The others are conditional."
     if silent := having(Role.NO_EFFECT):
         yield f"No effect on the observations here, so without a standard error: {silent}."
     if compensated := having(Role.COMPENSATED):
@@ -281,7 +274,7 @@ def _notes(fit: Fit) -> Iterable[str]:
     if math.isnan(solution.unit):
         yield "There are no degrees of freedom to estimate the noise, so no standard errors."
     if (
-        _estimates_noise(fit)
+        objective_of(fit.problem).estimates_noise
         and (bias := math.sqrt(max(fit.dof, 0) / fit.observations)) < _NOTABLE_SD_BIAS
     ):
         yield (

@@ -96,6 +96,13 @@ class Objective:
         given = self.statistics
         return not (given.known or self.model_sd or given.priors or given.loss != "squares")
 
+    @property
+    def estimates_noise(self) -> bool:
+        """Whether the size of the noise is among the parameters."""
+        used = g.names_in(channel.model_sd for channel in self.channels)
+        own = self.setup.parameters.keys() - self.setup.equations.free.keys()
+        return any(name in used and not self.setup.parameters[name].fixed for name in own)
+
     @cached_property
     def may_have_kinks(self) -> bool:
         """Whether any comparison can change its outcome as the parameters change."""

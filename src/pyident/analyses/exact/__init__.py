@@ -1,0 +1,1 @@
+"""Intervals and regions that follow the cost itself, not its linear approximation."""

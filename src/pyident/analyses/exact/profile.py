@@ -1,0 +1,130 @@
+"""Profile-t curves, traces and intervals (Bates and Watts 1988, chapter 6)."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pyident.analyses.exact.paths import baseline_of, parameter_paths
+from pyident.analyses.exact.walk import End, Sample, Walk, run_walks
+from pyident.display import Result, Section, figure, percent
+from pyident.errors import listing
+from pyident.fitting.jobs import Resources
+from pyident.fitting.progress import Progress
+from pyident.fitting.result import Fit, is_known, names_of, positions_of
+from pyident.fitting.solution import ON_BOUND, check_level, intervals, t_quantile
+
+# A point is a better minimum if its cost is lower by this much, in units of s².
+_CLEARLY_BETTER = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile(Result):
+    """`outcomes` says of each end whether it is found, open, at_bound or failed.
+
+    An open end is ±inf, and a failed one NaN. `curves[name]` has the parameter's `value`, `tau`,
+    whether the refit `converged`, and which others were `on_bound`; `traces[name]` has all the
+    parameters at the same points. `better` is a lower point met on the way, if any.
+    """
+
+    fit: Fit
+    level: float
+    intervals: pd.DataFrame
+    outcomes: pd.DataFrame
+    curves: dict[str, pd.DataFrame]
+    traces: dict[str, pd.DataFrame]
+    better: pd.Series | None
+    notes: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        estimates = self.fit.estimates[self.intervals.index]
+        return pd.concat([estimates, self.intervals, self.outcomes.add_suffix(" end")], axis=1)
+
+    def _sections(self) -> list[Section]:
+        notes = "\n".join(f"Note: {note}" for note in self.notes)
+        return [f"Profile intervals at {percent(self.level)}.", self.to_frame(), notes]
+
+
+def profile(
+    fit: Fit,
+    parameters: Iterable[str] | None = None,
+    *,
+    level: float = 0.95,
+    workers: int | None = None,
+    progress: Progress = None,
+) -> Profile:
+    """Move each parameter away from its estimate while the others are refitted.
+
+    τ is the signed root of the cost's rise in units of s², and the interval is |τ| ≤ t.
+    """
+    baseline, level = baseline_of(fit), check_level(level)
+    chosen = positions_of(fit, names_of(fit) if parameters is None else parameters)
+    threshold = t_quantile(level, fit.dof, is_known(fit))
+    paths = [path for j in chosen for path in parameter_paths(baseline, j, threshold)]
+    walks = run_walks(baseline, paths, Resources(workers, progress))
+    return _collect(fit, level, chosen, [path.origin for path in paths[::2]], walks)
+
+
+def _collect(
+    fit: Fit, level: float, chosen: list[int], origins: list[Sample], walks: list[Walk]
+) -> Profile:
+    names = names_of(fit)
+    index, curves, traces = pd.Index([names[j] for j in chosen]), {}, {}
+    notes = [] if fit.converged else ["The fit has not converged, so these are not intervals."]
+    for name, origin, down, up in zip(index, origins, walks[::2], walks[1::2], strict=True):
+        samples = [*down.samples[::-1], origin, *up.samples]
+        curves[name] = pd.DataFrame(
+            {
+                "value": [sample.value for sample in samples],
+                "tau": [math.copysign(s.tau, s.value - origin.value) for s in samples],
+                "converged": [sample.converged for sample in samples],
+                "on_bound": [listing(_on_bound(sample, names, name)) for sample in samples],
+            }
+        )
+        traces[name] = pd.DataFrame(np.array([sample.theta for sample in samples]), columns=names)
+        for side, walk in (("lower", down), ("upper", up)):
+            notes += _describe_end(f"The {side} end of {name}", walk, names, name)
+
+    better = better_minimum(fit, walks)
+    if better is not None:
+        values = listing(f"{name} = {figure(value)}" for name, value in better.items())
+        notes.insert(
+            0,
+            f"A better minimum was met on the way, near {values}. These intervals belong to the "
+            "poorer one: fit again from `better`.",
+        )
+    ends = np.reshape([walk.value for walk in walks], (-1, 2))
+    outcomes = np.reshape([walk.end.value for walk in walks], (-1, 2))
+    return Profile(
+        fit,
+        level,
+        intervals(ends[:, 0], ends[:, 1], index),
+        intervals(outcomes[:, 0], outcomes[:, 1], index),
+        curves,
+        traces,
+        better,
+        tuple(notes),
+    )
+
+
+def better_minimum(fit: Fit, walks: Sequence[Walk]) -> pd.Series | None:
+    samples = [sample for walk in walks for sample in walk.samples]
+    lowest = min(samples, key=lambda sample: sample.excess, default=None)
+    if lowest is None or lowest.excess > -_CLEARLY_BETTER:
+        return None
+    return pd.Series(lowest.theta, names_of(fit), name="better")
+
+
+def _on_bound(sample: Sample, names: list[str], own: str) -> list[str]:
+    roles = sample.roles.tolist()
+    return [n for n, role in zip(names, roles, strict=True) if role in ON_BOUND and n != own]
+
+
+def _describe_end(what: str, walk: Walk, names: list[str], own: str) -> list[str]:
+    if walk.end == End.FAILED:
+        return [f"{what} is unknown: the model or the refits failed before it was reached."]
+    if walk.end == End.FOUND and walk.last and (bound := _on_bound(walk.last, names, own)):
+        return [f"{what} may be due to the bound of {listing(bound)}, not to the data."]
+    return []
