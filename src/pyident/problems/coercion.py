@@ -23,7 +23,7 @@ def as_options(kind: type[Options], value: object, what: str) -> Options:
     known = fields(kind)  # type: ignore[arg-type]
     check_keys(value, [field.name for field in known], what)
     for field in known:
-        if field.default is MISSING and field.name not in value:
+        if field.default is field.default_factory is MISSING and field.name not in value:
             raise PyidentError(f"{what} needs '{field.name}'.")
     try:
         return kind(**value)
