@@ -1,0 +1,44 @@
+"""The `pyident` command. It imports the library only once a command needs it."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+import pyident
+from pyident.cli import fitting
+from pyident.cli.messages import plain_messages
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (fitting.fit,):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"pyident {pyident.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Calibrate ODE and algebraic models, with a verdict on the estimate.
+
+    New here? Run `pyident init`, and then `pyident fit problem.toml`.
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and exit with one of the codes of `messages.Exit`."""
+    with plain_messages():
+        app(arguments, prog_name="pyident")
