@@ -1,6 +1,5 @@
 """Data in memory, and what a table does once it is read."""
 
-import io
 import json
 import pickle
 
@@ -9,8 +8,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from pyident.data import DataFile, Table, read_table
+from pyident.data import DataFile, read_table
 from pyident.errors import DataError
+from pyident.files.content import content_of, from_content
 
 
 def test_table_shares_nothing_with_its_caller():
@@ -83,12 +83,8 @@ def test_with_columns():
 
 
 def saved_and_loaded(table):
-    state = table.to_state()
-    arrays = {key: state.pop(key) for key in list(state) if isinstance(state[key], np.ndarray)}
-    file = io.BytesIO()
-    np.savez(file, **arrays)
-    file.seek(0)
-    return Table.from_state(json.loads(json.dumps(state)) | dict(np.load(file, allow_pickle=False)))
+    document, arrays = content_of(table)
+    return from_content(json.loads(json.dumps(document)), arrays.get)
 
 
 @pytest.mark.parametrize("copy", [saved_and_loaded, lambda t: pickle.loads(pickle.dumps(t))])
@@ -105,9 +101,3 @@ def test_round_trip(tmp_path, copy):
     table = copy(read_table(frame))
     assert_array_equal([table.times("t"), table.numbers("S")], [[1, 2], [1.234, 2.5]])
     assert table.place(1) == "the data, row b"
-
-
-def test_damaged_state():
-    state = read_table({"S": [1, 2]}).to_state() | {"rows": np.arange(3)}
-    with pytest.raises(DataError, match="damaged"):
-        Table.from_state(state)

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyident.data.column import TEXT, Array, CellError, Column, Conventions, Floats
+from pyident.data.column import Array, CellError, Column, Conventions, Floats
 from pyident.data.labels import to_labels
 from pyident.data.numbers import to_numbers
 from pyident.data.times import to_times
@@ -18,7 +17,7 @@ from pyident.errors import DataError, listing, suggestion
 class Table:
     """Named columns of equal length. Make one with `read_table`.
 
-    Every array that it returns is new, so the caller may change it.
+    Every array that a method returns is new, so the caller may change it.
     """
 
     __slots__ = ("_columns", "_conventions", "_rows", "_source")
@@ -45,6 +44,11 @@ class Table:
     def units(self) -> Mapping[str, str]:
         """The unit of each column that states one."""
         return {name: column.unit for name, column in self._columns.items() if column.unit}
+
+    @property
+    def parts(self) -> tuple[dict[str, Column], Array, Conventions]:
+        """What the constructor takes after the source. These arrays are not copies."""
+        return dict(self._columns), self._rows, self._conventions
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -123,45 +127,6 @@ class Table:
         """The table with numbers wherever a whole column can be read as numbers."""
         return pd.DataFrame({name: self._cleaned(c) for name, c in self._columns.items()})
 
-    def to_state(self) -> dict[str, Any]:
-        """A flat dict of JSON values and plain arrays, from which `from_state` restores it."""
-        state: dict[str, Any] = {
-            "source": self._source,
-            "columns": list(self._columns),
-            "units": [column.unit for column in self._columns.values()],
-            "conventions": self._conventions._asdict(),
-        }
-        _store(state, "rows", self._rows)
-        for position, column in enumerate(self._columns.values()):
-            _store(state, f"cells_{position}", column.cells)
-            _store(state, f"typed_{position}", column.typed)
-            _store(state, f"rows_{position}", column.rows)
-        return state
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Table":
-        """The table that `to_state` described."""
-
-        def optional(key: str) -> Array | None:
-            return _restore(state, key) if key in state else None
-
-        try:
-            rows = _restore(state, "rows")
-            columns = {
-                name: Column(
-                    _restore(state, f"cells_{position}"),
-                    state["units"][position],
-                    optional(f"typed_{position}"),
-                    optional(f"rows_{position}"),
-                )
-                for position, name in enumerate(state["columns"])
-            }
-            if any(column.cells.shape != rows.shape for column in columns.values()):
-                raise ValueError("its columns differ in length")
-            return cls(state["source"], columns, rows, Conventions(**state["conventions"]))
-        except (LookupError, TypeError, ValueError) as error:
-            raise DataError(f"The saved table is damaged ({error}). Save it again.") from None
-
     def _read(self, name: str, convert: Callable[..., Array], *arguments: object) -> Array:
         if name not in self._columns:
             raise DataError(
@@ -183,24 +148,3 @@ class Table:
         texts = column.cells.astype(object)
         texts[column.cells == ""] = None
         return texts
-
-
-def _store(state: dict[str, Any], key: str, array: Array | None) -> None:
-    if array is None:
-        return
-    if array.dtype.kind != "T":
-        state[key] = array.copy()
-        return
-    # NumPy saves text of variable width only by pickling it.
-    texts = array.tolist()
-    state[key] = np.frombuffer("".join(texts).encode(), dtype=np.uint8)
-    state[f"{key}_ends"] = np.cumsum([len(text) for text in texts], dtype=np.int64)
-
-
-def _restore(state: Mapping[str, Any], key: str) -> Array:
-    array = np.array(state[key])
-    if f"{key}_ends" not in state:
-        return array
-    text = array.tobytes().decode()
-    ends = np.asarray(state[f"{key}_ends"]).tolist()
-    return np.array([text[a:b] for a, b in zip([0, *ends], ends, strict=False)], dtype=TEXT)
