@@ -1,0 +1,280 @@
+"""The figure, its style and its layouts, which all pictures share."""
+
+import io
+import math
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from pyident.errors import PyidentError, listing, suggestion
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+BLUE, RED, GREEN, ORANGE, PINK, SKY = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+)
+INK, GREY = "#222222", "#777777"
+MARKERS = "os^Dv"
+GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+ESTIMATE: dict[str, Any] = {"color": INK, "marker": "+", "linestyle": "", "zorder": 5}
+
+MOST_PANELS = 24
+MOST_ROWS = 50
+_MOST_POINTS = 20_000
+_LONGEST_NAME = 32
+# For scripts that Matplotlib's own font lacks, where they are installed.
+_FALLBACK_FONTS = ("Noto Sans CJK JP", "Arial Unicode MS", "Microsoft YaHei", "Droid Sans Fallback")
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.formatter.limits": (-3, 5),
+    "figure.titlesize": 11,
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "lines.linewidth": 1.4,
+}
+
+
+class Picture(Figure):
+    """A figure that pyplot does not hold on to until it is shown, so that it needs no screen."""
+
+    def show(self, warn: bool = True) -> None:
+        """Open a window. A script waits here until it is closed."""
+        from matplotlib import pyplot
+
+        if self.canvas.manager is None:
+            pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
+        pyplot.show()
+
+    def _repr_png_(self) -> bytes:
+        return as_png(self, 100)
+
+
+def as_png(figure: Figure, dpi: float) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+@cache
+def _fonts() -> list[str]:
+    installed = set(font_manager.get_font_names())
+    return ["DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)]
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    # Values that are not finite are left out of a picture, and need no warning.
+    style: Any = ["default", _STYLE | {"font.family": _fonts()}]
+    with matplotlib.style.context(style), np.errstate(all="ignore"):
+        yield
+
+
+def plain(name: object, longest: int = _LONGEST_NAME) -> str:
+    """A user's name on one line, which Matplotlib will not read as a formula."""
+    text = "".join(c if c.isprintable() else " " for c in str(name))
+    if len(text) > longest:
+        # Names of one family differ at their ends.
+        text = f"{text[: longest // 2]}…{text[-(longest // 2 - 1) :]}"
+    # A legend skips a label that begins with an underscore.
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def choose(
+    given: Iterable[Any] | None, known: Iterable[Any], what: str, limit: int
+) -> tuple[list[Any], str]:
+    """The names asked for; or else the first ones, with a remark if some are left out."""
+    by_text = {str(name): name for name in known}
+    if given is None:
+        if not by_text:
+            raise PyidentError(f"There are no {what} to draw.")
+        remark = f"The first {limit} of {len(by_text):,} {what}: choose others with {what}=."
+        return list(by_text.values())[:limit], remark if len(by_text) > limit else ""
+    is_one = isinstance(given, str) or not isinstance(given, Iterable)
+    names = list(dict.fromkeys(map(str, [given] if is_one else given)))
+    if not names:
+        raise PyidentError(f"{what} is empty. Name some, or leave it out.")
+    for name in names:
+        if name not in by_text:
+            hint = suggestion(name, by_text) or f" They are {listing(by_text) or 'none'}."
+            raise PyidentError(f"'{name}' is not one of the {what}.{hint}")
+    return [by_text[name] for name in names], ""
+
+
+def _new_figure(width: float, height: float, layout: str) -> Picture:
+    figure = Picture(figsize=(width, height), layout=layout)
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def _prepare(axes: Axes, ticks: int, size: float = 8) -> None:
+    axes.tick_params(which="both", labelsize=size, color=GREY, labelcolor=INK)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], min_n_ticks=2))
+        # Ticks are made on first use, which must be while the style is in force.
+        axis.get_major_ticks(1)
+
+
+def panels(
+    count: int, columns: int | None = None, height: float | None = None
+) -> tuple[Picture, list[Axes]]:
+    """A figure with rows of axes, which get smaller as they get more."""
+    columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4)
+    rows = math.ceil(count / columns)
+    width, usual = {1: (6.4, 3.6), 2: (4.2, 2.9), 3: (3.2, 2.5)}.get(columns, (2.6, 1.9))
+    figure = _new_figure(columns * width, rows * (height or usual) + 0.7, "constrained")
+    grid = figure.add_gridspec(rows, columns)
+    axes = [figure.add_subplot(grid[divmod(k, columns)]) for k in range(count)]
+    for each in axes:
+        _prepare(each, 6 if columns < 3 else 4)
+    return figure, axes
+
+
+def triangle(
+    names: Sequence[str], *, diagonal: bool = False
+) -> tuple[Picture, dict[tuple[str, str], Axes]]:
+    """Axes for each pair (x, y) of names, below the diagonal of a matrix.
+
+    The margins are fixed, since Matplotlib takes many seconds to solve a layout of 78 axes.
+    """
+    across, down = (names, names) if diagonal else (names[:-1], names[1:])
+    n = len(across)
+    cell = max(min(7.5 / n, 4.6), 1.0)
+    left, right, bottom, top = 1.05, 0.3, 1.35, 0.8
+    width, height = left + right + max(n * cell, 5.4), bottom + top + n * cell
+    figure = _new_figure(width, height, "none")
+    gap = 0.32 if diagonal and n < 7 else 0.12
+    grid = figure.add_gridspec(
+        n,
+        n,
+        left=left / width,
+        right=1 - right / width,
+        bottom=bottom / height,
+        top=1 - top / height,
+        wspace=gap,
+        hspace=0.12,
+    )
+    cells = {}
+    for row, y in enumerate(down):
+        for column, x in enumerate(across[: row + 1]):
+            axes = cells[x, y] = figure.add_subplot(grid[row, column])
+            _prepare(axes, 5 if n < 3 else 3, 8 if n < 6 else 7)
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_formatter(FuncFormatter(_in_full))
+            axes.tick_params(labelbottom=row == n - 1, labelleft=column == 0 or (x == y and n < 7))
+            axes.tick_params(axis="x", labelrotation=45 if n > 3 else 0)
+            if row == n - 1:
+                axes.set_xlabel(plain(x, int(12 * cell)))
+            if column == 0:
+                axes.set_ylabel(plain(y, int(12 * cell)))
+    return figure, cells
+
+
+def _in_full(value: float, _: object) -> str:
+    """A tick with no common offset or factor, for which a matrix has no room."""
+    return f"{value:.9g}".replace("e-0", "e-").replace("e+0", "e").replace("-", "−")
+
+
+def log_scale(axes: Axes, which: str) -> None:
+    """Call it once the axes hold their data."""
+    axis: Axis = getattr(axes, f"{which}axis")
+    getattr(axes, f"set_{which}scale")("log")
+    low, high = sorted(getattr(axes, f"get_{which}lim")())
+    axis.set_minor_formatter(NullFormatter())
+    if high < 100 * low:
+        narrow = MaxNLocator(4) if high < 5 * low else LogLocator(subs=(1, 2, 5))
+        axis.set_major_locator(narrow)
+        axis.set_major_formatter(FuncFormatter(_in_full))
+
+
+def named_rows(axes: Axes, names: Iterable[object]) -> np.ndarray:
+    """Put names down the side, the first on top, and return their positions."""
+    labels = [plain(name) for name in names]
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+    return np.arange(len(labels))
+
+
+def rows_height(count: int) -> float:
+    return max(1.0 + 0.22 * count, 2.2)
+
+
+def line_style(k: int) -> dict[str, Any]:
+    """Colour and dashes both change, so that neither has to be told apart alone."""
+    dashes = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+    return {"color": COLOURS[k % len(COLOURS)], "linestyle": dashes[k % len(dashes)]}
+
+
+def dots(axes: Axes, x: Any, y: Any, k: int = 0, **style: Any) -> None:
+    """Points in the k-th colour and shape. Of very many, the extremes and an even sample."""
+    x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    if len(x) > _MOST_POINTS:
+        order = np.argsort(y)[: np.count_nonzero(~np.isnan(y))]
+        even = np.linspace(0, len(x) - 1, _MOST_POINTS).astype(int)
+        kept = np.concatenate([even, order[:500], order[-500:]])
+        x, y = x[kept], y[kept]
+    usual = {
+        "color": COLOURS[k % len(COLOURS)],
+        "marker": MARKERS[k % len(MARKERS)],
+        "markersize": 4 if len(x) < 100 else 3 if len(x) < 1000 else 1.5,
+        "markeredgewidth": 0,
+        "linestyle": "",
+        "rasterized": len(x) > 2000,
+        "zorder": 3,
+    }
+    axes.plot(x, y, **usual | style)
+
+
+def say(axes: Axes, text: str) -> None:
+    """Put the reason in place of something that cannot be drawn."""
+    text = textwrap.fill(text, 28)
+    axes.text(0.5, 0.5, text, ha="center", va="center", color=GREY, transform=axes.transAxes)
+    if not axes.has_data():
+        axes.set(xticks=[], yticks=[])
+
+
+def finish(figure: Picture, title: str, *remarks: str) -> Picture:
+    """Add the title, the remarks, and one legend of whatever has a label."""
+    width, height = figure.get_size_inches()
+    lines = textwrap.wrap(" ".join(filter(None, remarks)), int(14.5 * width))
+    # The remarks are set over blank lines of the title, for which the layout leaves room.
+    top = 1 - 0.05 / height
+    place_title = {} if figure.get_constrained_layout() else {"y": top}
+    figure.suptitle(title + "\n " * len(lines), **place_title)
+    figure.set_label(title)
+    if lines:
+        place = (0.5, top - 0.21 / height)
+        figure.text(*place, "\n".join(lines), ha="center", va="top", size=8, color="#555555")
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
+    if entries:
+        room = width / (0.6 + 0.068 * max(map(len, entries)))
+        solved = figure.get_constrained_layout()
+        figure.legend(
+            entries.values(),
+            entries,
+            loc="outside lower center" if solved else "lower center",
+            ncols=max(min(len(entries), int(room)), 1),
+            columnspacing=1.2,
+        )
+    return figure

@@ -1,0 +1,100 @@
+"""Which pictures each result has."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pyident.analyses.calibration import Calibration
+from pyident.analyses.comparison import Comparison
+from pyident.analyses.curvature import Curvature
+from pyident.analyses.exact.profile import Profile
+from pyident.analyses.exact.region import Region
+from pyident.analyses.exact.surface import Surface
+from pyident.analyses.monte_carlo import MonteCarlo
+from pyident.analyses.prediction import Derived
+from pyident.analyses.reliability import Reliability
+from pyident.analyses.residuals import Residuals
+from pyident.errors import PyidentError, listing
+from pyident.fitting.batch import Batch
+from pyident.fitting.result import Fit
+from pyident.plots import diagnostics, fits, frames, profiles, regions, samples, summaries
+from pyident.plots.canvas import styled
+from pyident.problems.options import check_choice
+from pyident.problems.problem import Problem
+
+# The first is the default.
+Kinds = dict[str, Callable[..., Figure]]
+
+_KINDS: dict[type, Kinds] = {
+    Problem: {"data": fits.start},
+    Fit: {
+        "data": fits.data,
+        "agreement": fits.agreement,
+        "regions": regions.of_fit,
+        "sensitivities": fits.sensitivities,
+        "minima": fits.minima,
+    },
+    Reliability: {"steps": diagnostics.step_search, "regions": regions.ellipses},
+    Profile: {"overview": profiles.overview, "curves": profiles.curves, "traces": profiles.traces},
+    Region: {"region": regions.of_region},
+    Surface: {"surface": regions.of_surface},
+    Residuals: {"residuals": diagnostics.residuals},
+    Curvature: {"curvature": diagnostics.curvature},
+    MonteCarlo: {"histograms": samples.histograms, "pairs": samples.pairs},
+    Batch: {"overview": samples.batch},
+    Derived: {"interval": summaries.derived},
+    Calibration: {"interval": summaries.calibration},
+    Comparison: {"criteria": summaries.comparison},
+}
+
+
+def plot(
+    result: object,
+    kind: str | None = None,
+    *,
+    parameters: Iterable[str] | None = None,
+    outputs: Iterable[str] | None = None,
+    experiments: Iterable[Any] | None = None,
+    level: float | None = None,
+) -> Figure:
+    """A picture of any result, of a problem at its start, or of a table of the model's values.
+
+    `kind` chooses among a result's pictures. Those of a fit are "data", "agreement", "regions",
+    "sensitivities" and "minima". `parameters`, `outputs` and `experiments` choose what is drawn,
+    and `level` is that of a fit's bands and regions.
+
+    The figure shows in a notebook by itself. In a script, call its `show()` or `savefig(path)`.
+    """
+    kinds = _kinds_of(result)
+    kind = next(iter(kinds)) if kind is None else kind
+    check_choice(kind, "kind", kinds)
+    given = {"parameters": parameters, "outputs": outputs, "experiments": experiments}
+    options = {key: value for key, value in (given | {"level": level}).items() if value is not None}
+    accepted = list(inspect.signature(kinds[kind]).parameters)[1:]
+    if unused := [key for key in options if key not in accepted]:
+        raise PyidentError(
+            f"The '{kind}' picture of a {type(result).__name__} has no use for {listing(unused)}. "
+            f"It takes {listing(accepted) or 'no options'}."
+        )
+    with styled():
+        return kinds[kind](result, **options)
+
+
+def _kinds_of(result: object) -> Kinds:
+    if type(result) in _KINDS:
+        return _KINDS[type(result)]
+    if isinstance(result, pd.DataFrame) and not result.empty:
+        if list(result.columns.names) == ["output", "parameter"]:
+            return {"sensitivities": frames.sensitivities}
+        if set(frames.PREDICTED) <= set(result.columns):
+            return {"bands": frames.predictions}
+        numeric = map(pd.api.types.is_float_dtype, result.dtypes)
+        if all(numeric) and pd.api.types.is_numeric_dtype(result.index):
+            return {"simulation": frames.simulation}
+    raise PyidentError(
+        f"plot() has no picture of this {type(result).__name__}. Give it a result, such as a Fit, "
+        "or a table from predict(), Model.simulate() or Model.sensitivities()."
+    )

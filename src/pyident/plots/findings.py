@@ -1,0 +1,141 @@
+"""The analyses behind a report. Each gives its result, or the reason why there is none."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from pyident.analyses.exact.profile import Profile, profile
+from pyident.analyses.exact.region import Region
+from pyident.analyses.reliability import Reliability, reliability
+from pyident.errors import PyidentError
+from pyident.fitting.jobs import Resources
+from pyident.fitting.result import Fit, solution_of
+from pyident.plots import regions
+from pyident.problems.problem import objective_of
+
+Found = TypeVar("Found")
+
+# The curvature holds arrays with this many numbers: observations × parameters².
+_LARGEST_CURVATURE = 50_000_000
+# A walk is stopped only between its rounds of refits, each of about this many evaluations.
+_EVALUATIONS_PER_ROUND = 10
+
+
+@dataclass(frozen=True)
+class Missing:
+    reason: str
+
+
+def attempt(make: Callable[[], Found]) -> Found | Missing:
+    """One part that fails must not cost the reader the others."""
+    try:
+        return make()
+    except PyidentError as error:
+        return Missing(str(error))
+    except Exception as error:
+        return Missing(f"It failed unexpectedly ({type(error).__name__}: {error}).")
+
+
+class Findings:
+    """The costly analyses share a time limit, in their order of importance."""
+
+    def __init__(self, fit: Fit, level: float, time_limit: float, workers: int | None) -> None:
+        self.fit, self.level, self._workers = fit, level, Resources(workers).threads
+        self._too_long = (
+            f"It takes more than its share of the report's time limit, {time_limit:g} s. "
+            "Raise time_limit."
+        )
+        began = time.monotonic()
+        self._end = began + time_limit
+        objective_of(fit.problem).evaluate(solution_of(fit).theta, sensitivities=True)
+        self._evaluation = time.monotonic() - began
+        self.test = attempt(self._reliability)
+        self._hessian = time.monotonic() - began
+        self.explanation = attempt(self._explain)
+        self.profile = attempt(self._profile)
+
+    def _watch(self, share: float, least: float = 0.0) -> Callable[..., None]:
+        """A progress callback that stops its analysis after a share of the time that is left."""
+        now = time.monotonic()
+        end = now + share * (self._end - now)
+        if now + least >= end:
+            raise PyidentError(self._too_long)
+
+        def check(done: int, total: int) -> None:
+            if done < total and time.monotonic() > end:
+                raise PyidentError(self._too_long)
+
+        return check
+
+    def _round(self, walks: int) -> float:
+        return walks * _EVALUATIONS_PER_ROUND * self._evaluation / self._workers
+
+    def _reliability(self) -> Reliability:
+        watch = self._watch(1.0)
+        return reliability(self.fit, level=self.level, workers=self._workers, progress=watch)
+
+    def tested(self) -> Reliability:
+        if isinstance(self.test, Missing):
+            raise PyidentError(f"The reliability test is missing. {self.test.reason}")
+        return self.test
+
+    def _explain(self) -> str:
+        test = self.tested()
+        if self.fit.observations * len(self.fit.estimates) ** 2 > _LARGEST_CURVATURE:
+            raise PyidentError(
+                "The problem is too large for the report to measure its curvature, so symmetric "
+                "intervals are not vouched for. For the full advice, print reliability(fit)."
+            )
+        return test.explanation
+
+    def _require_minimum(self) -> None:
+        if not self.fit.converged:
+            raise PyidentError("The estimate is not a minimum, from which this would start.")
+
+    def _profile(self) -> Profile:
+        self._require_minimum()
+        watch = self._watch(0.7, self._round(2 * len(self.fit.estimates)))
+        return profile(self.fit, level=self.level, workers=self._workers, progress=watch)
+
+    def exact_regions(self, names: list[str]) -> tuple[dict[regions.Pair, Region], str]:
+        """As many as there is time for, and why any are lacking."""
+
+        def one(pair: regions.Pair) -> Region:
+            self._require_minimum()
+            watch = self._watch(1.0, self._hessian + self._round(regions.POINTS))
+            return regions.exact_region(self.fit, pair, self.level, self._workers, watch)
+
+        found: dict[regions.Pair, Region] = {}
+        for pair in regions.exact_pairs(self.fit, names):
+            result = attempt(lambda pair=pair: one(pair))  # type: ignore[misc]
+            if isinstance(result, Missing):
+                return found, f"{'Further exact' if found else 'Exact'} regions: {result.reason}"
+            found[pair] = result
+        return found, ""
+
+    def undetermined(self) -> dict[str, str]:
+        """Each parameter that the data cannot determine, and how that shows."""
+        fit, reasons = self.fit, {}
+        for name, status in fit.parameter_status.items():
+            signs = []
+            if status == "no effect":
+                signs.append("the observations do not depend on it")
+            elif status == "compensated":
+                signs.append("other parameters can undo any change in it")
+            elif fit.converged and fit.stderr[name] > abs(fit.estimates[name]):
+                signs.append("its standard error exceeds its estimate")
+            if isinstance(self.profile, Profile) and status not in ("no effect", "compensated"):
+                ends = self.profile.outcomes.loc[str(name)]
+                for side in ends.index[np.isin(ends, ["open", "at_bound"])]:
+                    if ends[side] == "open":
+                        signs.append(f"the data set no {side} limit on it")
+                    else:
+                        signs.append(f"its {side} limit is its bound, not one that the data set")
+            elif status.startswith("at "):
+                signs.append(f"it ended {status.replace('at', 'at its', 1)}")
+            if signs:
+                reasons[str(name)] = "; ".join(signs)
+        return reasons

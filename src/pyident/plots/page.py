@@ -1,0 +1,222 @@
+"""The report: one HTML file that needs no other."""
+
+import base64
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+from markupsafe import Markup
+
+from pyident.analyses.exact.profile import Profile
+from pyident.analyses.reliability import Reliability
+from pyident.analyses.residuals import residuals
+from pyident.atomic import atomic_write
+from pyident.data import Table
+from pyident.display import Section, as_html, percent, sections_of
+from pyident.errors import PyidentError, listing
+from pyident.fitting.result import Fit, solution_of
+from pyident.fitting.solution import check_level
+from pyident.fitting.verdict import Verdict
+from pyident.plots import diagnostics, fits, profiles, regions
+from pyident.plots.canvas import Picture, as_png, styled
+from pyident.plots.findings import Findings, Missing, attempt
+from pyident.plots.settings import settings_of, tables_of
+from pyident.problems.options import number
+from pyident.problems.problem import ingredients_of
+
+_DPI, _SCREEN_DPI = 130, 100
+_MOST_CELLS = 20_000
+_HEADLINES = {
+    Verdict.RELIABLE: ("good", "a local minimum that passes the reliability test"),
+    Verdict.CURVED: ("doubt", "use the profile intervals, and doubt the model"),
+    Verdict.NOT_SMOOTH: ("doubt", "do not use the standard errors"),
+    Verdict.UNIDENTIFIABLE: ("bad", "the data cannot determine every parameter"),
+    Verdict.NOT_CONVERGED: ("bad", "do not use these estimates"),
+}
+
+
+@dataclass(frozen=True)
+class Image:
+    png: str
+    description: str
+    width: int
+
+
+Block = Markup | Image | Missing
+
+
+def report(
+    fit: Fit,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    level: float = 0.95,
+    time_limit: float = 60.0,
+    workers: int | None = None,
+) -> Path:
+    """Write one HTML file: the verdict, the estimates, pictures, and how to repeat the fit.
+
+    The Hessian, the profiles and the exact regions share about `time_limit` seconds. Where a part
+    cannot be computed, or not in that time, the page gives the reason in its place.
+    """
+    solution_of(fit)
+    level = check_level(level)
+    if number(time_limit, "time_limit", finite=False) < 0:
+        raise PyidentError(f"time_limit must be a number of seconds, not {time_limit}.")
+    if not isinstance(path, str | os.PathLike):
+        raise PyidentError(f"path must name a file, such as 'report.html', not {path!r}.")
+    template = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    ).from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    # The file is opened first, so that a bad path is refused before the long work.
+    with atomic_write(path) as file:
+        found = Findings(fit, level, time_limit, workers)
+        page = template.render(
+            title=title or f"Fit to {listing(fit.problem.outputs, 4)}",
+            source=ingredients_of(fit.problem)[0].table.source,
+            date=datetime.now().astimezone().strftime("%Y-%m-%d %H:%M %Z"),
+            verdict=_verdict(found),
+            chapters=_chapters(found),
+            model=str(fit.problem.model),
+            settings={name: _html(table) for name, table in settings_of(fit).items()},
+            tables={name: attempt(lambda t=t: _data(t)) for name, t in tables_of(fit).items()},  # type: ignore[misc]
+        )
+        file.write(page.encode("utf-8", "replace"))
+    return Path(path)
+
+
+def _html(section: Section) -> Markup:
+    return Markup(as_html(section, most_rows=None))
+
+
+def _data(table: Table) -> Markup:
+    if len(table) * len(table.columns) > _MOST_CELLS:
+        raise PyidentError(f"It is too large to include. Keep {table.source} with this report.")
+    return _html(table.to_frame().astype(object).fillna("").map(str).set_axis(_from_one(table)))
+
+
+def _from_one(table: Table) -> pd.RangeIndex:
+    return pd.RangeIndex(1, len(table) + 1)
+
+
+def _verdict(found: Findings) -> dict[str, Any]:
+    fit, test, undetermined = found.fit, found.test, found.undetermined()
+    name, (tone, headline) = "none", ("doubt", "these estimates have not been tested")
+    if isinstance(test, Reliability):
+        name, (tone, headline) = test.verdict.replace("_", " "), _HEADLINES[test.verdict]
+    notes = list(fit.notes)
+    if isinstance(found.profile, Profile) and found.profile.better is not None:
+        tone, headline = "bad", "but there is a better minimum, so fit again"
+        notes.insert(0, found.profile.notes[0])
+    elif tone == "good" and undetermined:
+        tone, headline = "doubt", "a local minimum, but some parameters are poorly determined"
+    advice = found.explanation
+    return {
+        "name": name,
+        "tone": tone,
+        "headline": headline,
+        "advice": (advice.reason if isinstance(advice, Missing) else advice).splitlines(),
+        "undetermined": undetermined,
+        "notes": notes,
+    }
+
+
+def _chapters(found: Findings) -> dict[str, list[Block]]:
+    fit = found.fit
+    makers: dict[str, Callable[[Findings], Iterator[Block]]] = {
+        "Estimates": _estimates,
+        "Data and model": lambda _: _picture(lambda: fits.data(fit, level=found.level)),
+        "Residuals": _residuals,
+        "Profiles": _profiles,
+        "Confidence regions": _regions,
+        "Sensitivities": lambda _: _picture(lambda: fits.sensitivities(fit)),
+        "Reliability test": _test,
+    }
+    if fit.minima is not None:
+        makers["Starts"] = _starts
+    chapters: dict[str, list[Block]] = {}
+    for title, make in makers.items():
+        blocks = chapters[title] = []
+        # What a chapter gave before it failed stays in it.
+        if outcome := attempt(lambda b=blocks, m=make: b.extend(m(found))):  # type: ignore[misc]
+            blocks.append(outcome)
+    return chapters
+
+
+def _picture(draw: Callable[[], Picture]) -> Iterator[Block]:
+    with styled(), warnings.catch_warnings():
+        # The tables show such a name in the browser's fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = draw()
+        png = base64.b64encode(as_png(figure, _DPI)).decode()
+    yield Image(png, figure.get_label(), round(_SCREEN_DPI * figure.get_figwidth()))
+
+
+def _estimates(found: Findings) -> Iterator[Block]:
+    fit, level = found.fit, percent(found.level)
+    headline, _, goodness, *rest = sections_of(fit)
+    table = pd.concat([fit.estimates, fit.stderr, fit.confint(found.level)], axis=1)
+    caption = f"Lower and upper are the ends of the symmetric {level} interval, ± t·stderr."
+    if isinstance(found.profile, Profile):
+        table = table.join(found.profile.intervals.add_prefix("profile "))
+        caption += " Where the profile interval differs from it, use the profile interval."
+    if table.isna().any(axis=None):
+        caption += " NaN is unknown."
+    if (fit.parameter_status != "estimated").any():
+        table["status"] = fit.parameter_status
+    yield from map(_html, (headline, table, caption, goodness))
+    if rest and isinstance(rest[0], str) and rest[0].startswith("Correlation"):
+        yield from map(_html, rest[:2])
+
+
+def _residuals(found: Findings) -> Iterator[Block]:
+    result = residuals(found.fit, level=found.level)
+    yield from _picture(lambda: diagnostics.residuals(result))
+    yield from map(_html, sections_of(result))
+
+
+def _profiles(found: Findings) -> Iterator[Block]:
+    if isinstance(result := found.profile, Missing):
+        yield result
+        return
+    yield _html(
+        "Each parameter is moved while the others are refitted, and τ measures how much worse the "
+        "fit gets. The interval ends where τ crosses a dashed line. Where the profile is straight, "
+        "the symmetric interval holds."
+    )
+    yield from _picture(lambda: profiles.overview(result))
+    yield from map(_html, result.notes)
+
+
+def _regions(found: Findings) -> Iterator[Block]:
+    (names, remark), test = regions.in_matrix(found.fit, None), found.tested()
+    exact, lacking = found.exact_regions(names)
+    yield _html(
+        "The exact region holds the values that agree with the data. The Fisher and Hessian "
+        "ellipses approximate it. A long, thin, slanted region means that two parameters "
+        "compensate each other."
+    )
+    yield from _picture(lambda: regions.matrix(test, names, exact, remark))
+    if lacking:
+        yield Missing(lacking)
+
+
+def _test(found: Findings) -> Iterator[Block]:
+    test = found.tested()
+    if not isinstance(found.explanation, Missing):
+        # The verdict and its explanation head the page already.
+        yield from map(_html, sections_of(test)[2:])
+    yield from _picture(lambda: diagnostics.step_search(test))
+
+
+def _starts(found: Findings) -> Iterator[Block]:
+    yield from _picture(lambda: fits.minima(found.fit))
+    if found.fit.minima is not None:
+        yield _html(found.fit.minima.head(10))

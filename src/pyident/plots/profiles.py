@@ -1,0 +1,103 @@
+"""Profile-t curves and traces."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pyident.analyses.exact.profile import Profile
+from pyident.display import percent
+from pyident.fitting.result import is_known
+from pyident.fitting.solution import t_quantile
+from pyident.plots import canvas
+from pyident.plots.canvas import BLUE, GREY, GUIDE, RED, Picture, choose, dots, finish, plain
+from pyident.plots.regions import MOST_IN_MATRIX, padded
+
+MOST_WITH_TRACES = 5
+# Towards an end that is far away or missing, the picture covers this many times the nearer side.
+_REACH = 8.0
+_ENDS = {"open": "open", "at_bound": "bound", "failed": "failed"}
+
+
+def overview(result: Profile, *, parameters: Iterable[str] | None = None) -> Picture:
+    """With the traces, where the parameters are few."""
+    names, _ = choose(parameters, result.curves, "parameters", canvas.MOST_PANELS)
+    draw = traces if 1 < len(names) <= MOST_WITH_TRACES else curves
+    return draw(result, parameters=None if parameters is None else names)
+
+
+def curves(result: Profile, *, parameters: Iterable[str] | None = None) -> Picture:
+    names, remark = choose(parameters, result.curves, "parameters", canvas.MOST_PANELS)
+    figure, axes = canvas.panels(len(names))
+    for each, name in zip(axes, names, strict=True):
+        _curve(each, result, name)
+        each.set(xlabel=plain(name), ylabel="τ")
+    return finish(figure, "Profile t", _doubt(result), remark)
+
+
+def traces(result: Profile, *, parameters: Iterable[str] | None = None) -> Picture:
+    names, remark = choose(parameters, result.curves, "parameters", MOST_IN_MATRIX)
+    figure, cells = canvas.triangle(names, diagonal=True)
+    windows = {name: _window(result, name) for name in names}
+    for (x, y), axes in cells.items():
+        if x == y:
+            _curve(axes, result, x)
+            axes.set_ylabel("τ" if x == names[0] or len(names) < 7 else "", labelpad=0)
+            continue
+        for k, (moved, label) in enumerate(((x, "x moved"), (y, "y moved"))):
+            trace = result.traces[moved]
+            axes.plot(trace[x], trace[y], **canvas.line_style(k + 2), label=f"trace, {label}")
+        axes.plot(*result.fit.estimates[[x, y]], **canvas.ESTIMATE)
+        axes.set(xlim=windows[x], ylim=windows[y])
+    hint = "Traces that lie together mean that two parameters compensate each other."
+    return finish(figure, "Profile t and traces", _doubt(result) or hint, remark)
+
+
+def _doubt(result: Profile) -> str:
+    if result.better is not None:
+        return "A better minimum was met on the way: fit again from there."
+    return "" if result.fit.converged else "The fit has not converged, so these are not intervals."
+
+
+def _window(result: Profile, name: str) -> tuple[float, float]:
+    estimate, values = result.fit.estimates[name], result.curves[name]["value"].to_numpy()
+    sides = np.abs(result.intervals.loc[name].to_numpy(dtype=float) - estimate)
+    found = result.outcomes.loc[name].to_numpy() == "found"
+    near = np.min(sides[np.isfinite(sides) & (sides > 0)], initial=np.inf)
+    usual = _REACH * near if near < np.inf else 2 * abs(estimate) or 1.0
+    reach = np.where(found, 1.15 * sides, np.fmin(sides, usual))
+    ends = np.clip(estimate + reach * [-1, 1], values.min(), values.max())
+    return padded(ends.tolist())
+
+
+def _curve(axes: Axes, result: Profile, name: str) -> None:
+    fit, curve = result.fit, result.curves[name]
+    t, window = t_quantile(result.level, fit.dof, is_known(fit)), _window(result, name)
+    estimate, ends = fit.estimates[name], result.intervals.loc[name].to_numpy(dtype=float)
+    axes.plot(curve["value"], curve["tau"], color=BLUE, label="profile")
+    if fit.stderr[name] > 0:
+        linear = (np.array(window) - estimate) / fit.stderr[name]
+        axes.plot(window, linear, ":", color=canvas.INK, lw=1, label="linear approximation")
+    if not (sure := curve["converged"]).all():
+        label = "refit not converged"
+        dots(axes, curve["value"][~sure], curve["tau"][~sure], marker="X", color=GREY, label=label)
+    axes.plot(estimate, 0, **canvas.ESTIMATE, label="estimate")
+    outcomes = result.outcomes.loc[name].tolist()
+    for sign, end, outcome in zip((-1, 1), ends, outcomes, strict=True):
+        axes.axhline(sign * t, **GUIDE)
+        if outcome == "found":
+            dots(
+                axes,
+                [end],
+                [sign * t],
+                color=RED,
+                markersize=5,
+                label=f"{percent(result.level)} limit",
+            )
+            continue
+        if outcome == "at_bound" and window[0] <= end <= window[1]:
+            axes.axvline(end, color=RED, linewidth=0.9)
+        text = f"← {_ENDS[outcome]}" if sign < 0 else f"{_ENDS[outcome]} →"
+        place, align = (0.5 + 0.41 * sign, 0.5 + 0.44 * sign), "left" if sign < 0 else "right"
+        axes.text(*place, text, color=RED, size=8, ha=align, va="center", transform=axes.transAxes)
+    axes.set(xlim=window, ylim=(-1.4 * t, 1.4 * t))

@@ -1,0 +1,196 @@
+"""Pictures in the plane of two parameters: confidence regions, and the surface of E."""
+
+import math
+from collections.abc import Iterable, Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import SymLogNorm
+
+from pyident.analyses.exact.region import Region, joint_size, region
+from pyident.analyses.exact.surface import Surface
+from pyident.analyses.reliability import Reliability, reliability
+from pyident.display import percent
+from pyident.errors import PyidentError, listing
+from pyident.fitting.progress import Progress, reporting
+from pyident.fitting.result import Fit, names_of, solution_of
+from pyident.fitting.solution import check_level
+from pyident.plots import canvas
+from pyident.plots.canvas import BLUE, ESTIMATE, GREY, Picture, choose, finish, plain
+from pyident.problems.setup import Floats
+
+Pair = tuple[str, str]
+
+MOST_IN_MATRIX = 14
+POINTS = 48
+# Each exact region takes thousands of refits.
+_MOST_EXACT = 10
+_OUTLINES: dict[str, dict[str, Any]] = {
+    "fisher": {"color": canvas.INK, "linestyle": "--", "linewidth": 1.1, "label": "Fisher"},
+    "hessian": {"color": canvas.RED, "linestyle": ":", "linewidth": 1.8, "label": "Hessian"},
+    "corrected": {
+        "color": canvas.GREEN,
+        "linestyle": "-.",
+        "linewidth": 0.9,
+        "label": "Fisher × largest radius",
+    },
+}
+
+
+def in_matrix(fit: Fit, parameters: Iterable[str] | None) -> tuple[list[str], str]:
+    names, remark = choose(parameters, names_of(fit), "parameters", MOST_IN_MATRIX)
+    if len(names) < 2:
+        raise PyidentError("A region needs two parameters. For one, plot its profile().")
+    if not solution_of(fit).unit > 0:
+        raise PyidentError(
+            "This fit has no residuals or no degrees of freedom, so it has no confidence regions. "
+            "Give Noise(sd=..., known=True)."
+        )
+    return names, remark
+
+
+def exact_pairs(fit: Fit, names: list[str]) -> list[Pair]:
+    """The pairs that get an exact region: undetermined ones first, then the most correlated."""
+    correlation, status = fit.correlation.abs(), fit.parameter_status
+
+    def interest(pair: Pair) -> float:
+        if (status[list(pair)] == "compensated").all():
+            return 2.0
+        return float(np.nan_to_num(correlation[pair[0]][pair[1]]))
+
+    return sorted(combinations(names, 2), key=interest, reverse=True)[:_MOST_EXACT]
+
+
+def exact_region(
+    fit: Fit, pair: Pair, level: float, workers: int | None = None, progress: Progress = False
+) -> Region:
+    return region(fit, pair, level=level, points=POINTS, workers=workers, progress=progress)
+
+
+def of_fit(fit: Fit, *, parameters: Iterable[str] | None = None, level: float = 0.95) -> Picture:
+    names, remark = in_matrix(fit, parameters)
+    pairs, exact = exact_pairs(fit, names), {}
+    test = reliability(fit, level=check_level(level))
+    with reporting(None, len(pairs), "Regions") as report:
+        for pair in pairs:
+            exact[pair] = exact_region(fit, pair, level)
+            if report:
+                report(len(exact))
+    return matrix(test, names, exact, remark)
+
+
+def ellipses(test: Reliability, *, parameters: Iterable[str] | None = None) -> Picture:
+    names, remark = in_matrix(test.fit, parameters)
+    return matrix(test, names, {}, remark)
+
+
+def matrix(
+    test: Reliability, names: list[str], exact: Mapping[Pair, Region], remark: str
+) -> Picture:
+    """The Fisher and Hessian ellipses of every pair, and the exact regions that are given."""
+    fit, level = test.fit, test.level
+    figure, cells = canvas.triangle(names)
+    radius = math.sqrt(joint_size(fit, level))
+    covariances = {"fisher": fit.covariance, "hessian": test.covariance}
+    reach: dict[str, list[float]] = {name: [fit.estimates[name]] for name in names}
+    for pair, axes in cells.items():
+        centre, both = fit.estimates[list(pair)].to_numpy(), list(pair)
+        outlines = {
+            kind: centre + radius * _ellipse(covariance.loc[both, both].to_numpy())
+            for kind, covariance in covariances.items()
+        }
+        if pair in exact:
+            outlines["exact"] = exact[pair].exact[level].to_numpy()
+            _mark_open_sides(axes, exact[pair], level)
+        for kind, points in outlines.items():
+            _outline(axes, kind, points)
+            for name, values in zip(pair, points.T, strict=True):
+                reach[name] += values[np.isfinite(values)].tolist()
+        axes.plot(*centre, **ESTIMATE, label="estimate")
+    for (x, y), axes in cells.items():
+        axes.set(xlim=padded(reach[x]), ylim=padded(reach[y]))
+
+    remarks = [remark, "" if fit.converged else "The fit has not converged."]
+    if 0 < len(exact) < len(cells):
+        remarks.append(f"Exact regions for the {len(exact)} most correlated pairs only.")
+    if lacking := [plain(name) for name in names if np.isnan(fit.stderr[name])]:
+        remarks.append(f"No standard error, so no ellipses: {listing(lacking, 6)}.")
+    return finish(figure, f"Joint {percent(level)} confidence regions", *remarks)
+
+
+def padded(values: Iterable[float]) -> tuple[float, float]:
+    low, high = min(values := list(values)), max(values)
+    margin = 0.07 * (high - low if high - low > 1e-12 * abs(high) else abs(high) or 1.0)
+    return low - margin, high + margin
+
+
+def _ellipse(covariance: Floats) -> Floats:
+    """One standard error wide. It is not factorised, since the correlation may round to ±1."""
+    sd = np.sqrt(np.diag(covariance))
+    if not np.isfinite(sd).all():
+        return np.empty((0, 2))
+    shift = np.arccos(np.clip(covariance[0, 1] / sd.prod(), -1, 1))
+    angles = np.linspace(0, 2 * math.pi, 121)
+    return np.asarray(sd * np.cos(np.column_stack([angles, angles + shift])))
+
+
+def _outline(axes: Axes, kind: str, points: Floats) -> None:
+    if not len(points):
+        return
+    if kind == "exact":
+        axes.fill(*points.T, facecolor=(BLUE, 0.2), edgecolor=BLUE, linewidth=1.1, label="exact")
+    else:
+        axes.plot(*points.T, **_OUTLINES[kind])
+
+
+def _mark_open_sides(axes: Axes, result: Region, level: float) -> None:
+    ends = result.extent.loc[level].to_numpy().ravel()
+    places = [(0.03, 0.5, "<"), (0.97, 0.5, ">"), (0.5, 0.03, "v"), (0.5, 0.97, "^")]
+    for end, (x, y, marker) in zip(ends, places, strict=True):
+        if not np.isfinite(end):
+            colour, label = (canvas.RED, "open") if np.isinf(end) else (GREY, "end not found")
+            axes.plot(x, y, marker, color=colour, label=label, transform=axes.transAxes)
+
+
+def of_region(result: Region) -> Picture:
+    figure, (axes,) = canvas.panels(1, height=4.4)
+    for level in result.levels:
+        for kind in ("exact", *_OUTLINES):
+            _outline(axes, kind, getattr(result, kind)[level].to_numpy())
+    _mark_open_sides(axes, result, max(result.levels))
+    _mark_estimate(axes, result)
+    levels = listing(map(percent, result.levels))
+    notes = [plain(note, 200) for note in result.notes]
+    return finish(figure, f"Joint confidence region at {levels} ({result.kind})", *notes)
+
+
+def _mark_estimate(axes: Axes, result: Region | Surface) -> None:
+    axes.plot(*result.fit.estimates[list(result.pair)], **ESTIMATE, ms=9, label="estimate")
+    axes.set(xlabel=plain(result.pair[0]), ylabel=plain(result.pair[1]))
+
+
+def of_surface(result: Surface) -> Picture:
+    figure, (axes,) = canvas.panels(1, height=4.4)
+    x, y = result.excess.index.to_numpy(), result.excess.columns.to_numpy()
+    excess = np.ma.masked_invalid(result.excess.to_numpy().T)
+    remark = "The model or the refit failed where it is blank." if excess.mask.any() else ""
+    if excess.count():
+        # A valley is much deeper than its floor is wide, so the levels rise by factors.
+        top = math.ceil(math.log10(max(excess.max(), 10)))
+        rising = 10.0 ** np.arange(0, top + 0.01, 0.25 if top < 5 else math.ceil(top / 20))
+        levels = [min(excess.min(), 0), *rising, *[10 * rising[-1]] * int(rising[-1] < 10.0**top)]
+        norm = SymLogNorm(1, linscale=0.25, vmin=0, vmax=levels[-1])
+        filled = axes.contourf(x, y, excess, levels, norm=norm, cmap="cividis_r")
+        ticks = 10.0 ** np.arange(0, top + 1, math.ceil(top / 8))
+        label = "rise of E above the estimate, in units of s²"
+        figure.colorbar(filled, ax=axes, label=label, ticks=ticks, format="{x:g}")
+        if excess.min() < result.threshold < excess.max():
+            axes.contour(x, y, excess, [result.threshold], colors=canvas.RED, linewidths=1.6)
+            axes.plot([], [], color=canvas.RED, label="edge of the exact 95% region")
+    _mark_estimate(axes, result)
+    others = "held" if result.kind == "conditional" else "refitted"
+    if len(names_of(result.fit)) > 2:
+        remark = f"The other parameters are {others}. {remark}"
+    return finish(figure, "The surface of E", remark)
