@@ -72,6 +72,7 @@ void Dop853::load(Index l) {
   for (Index k = 0; k < std::ssize(from.slots); ++k) step_.slots[k * lanes + l] = from.slots[k];
   // After an event the step that served before it is the best guess.
   if (lane.step == 0 || from.time == 0) lane.step = first_step(l);
+  step_.rtol[l] = from.rtol;
   lane.time = from.time;
   lane.rejected = false;
 }
@@ -84,6 +85,7 @@ void Dop853::copy_lane(Index from, Index to) {
   }
   for (Index i = 0; i < step_.length; i += lanes) step_.stage(0)[i + to] = 0;
   step_.clock[to] = 0;
+  step_.rtol[to] = 1;
 }
 
 // A fraction of the time in which the fastest nonzero state changes by its own size.
@@ -120,10 +122,8 @@ bool Dop853::judge(Index l) {
     return false;
   }
   const double taken = step_.step[l];
-  const double error = step_.error[l] / trajectory.rtol;
-  // Single precision is enough for a step size, and its square roots are fast.
-  const float root = std::sqrt(std::sqrt(std::sqrt(static_cast<float>(error))));
-  const double factor = kSafety / root;
+  const double error = step_.error[l];
+  const double factor = kSafety * step_.growth[l];
   if (!(error <= 1)) {
     lane.step = taken * (factor > kMaxShrink ? factor : kMaxShrink);
     lane.rejected = true;

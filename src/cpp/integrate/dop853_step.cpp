@@ -49,11 +49,11 @@ PYIDENT_INLINE void compute_stage(Dop853Step& s) {
 
   const Function& f = *s.slope;
   if (s.columns == 1) return f.value(time, point, W, nullptr, s.slots.data(), s.stage(S));
-  f.derivative(time, point, s.columns * W, nullptr, s.slots.data(), s.derivative.data());
   if constexpr (W == 1) {
+    f.derivative(time, point, s.columns, nullptr, s.slots.data(), s.derivative.data());
     chain(f, s.derivative.data(), point, s.columns, s.column_of, s.stage(S));
   } else {
-    chain_lanes(f, s.derivative.data(), point, s.columns, s.column_of, s.stage(S), s.columns);
+    f.derivative(time, point, W, nullptr, s.slots.data(), s.stage(S));
   }
 }
 
@@ -96,7 +96,9 @@ PYIDENT_INLINE void estimate_error(Dop853Step& s) {
 #pragma omp simd
   for (Index l = 0; l < W; ++l) {
     const double blend = (high[l] + 0.01 * low[l]) * static_cast<double>(s.states) + 1e-300;
-    s.error[l] = s.step[l] * high[l] / std::sqrt(blend) + 0 * slope_change[l];
+    // The last term makes a slope that is not finite at the end of the step an error.
+    s.error[l] = s.step[l] * high[l] / (std::sqrt(blend) * s.rtol[l]) + 0 * slope_change[l];
+    s.growth[l] = 1 / std::sqrt(std::sqrt(std::sqrt(static_cast<float>(s.error[l]))));
     s.stiffness[l] = s.step[l] * s.step[l] * slope_change[l] / (state_change[l] + 1e-300);
   }
 }
@@ -202,7 +204,7 @@ void Dop853Step::resize(Index lane_count, const Trajectory& like) {
   slots.resize(system.slots * lanes);
   size.resize(states * lanes);
   floor.resize(columns * lanes);
-  derivative.resize(slope->width() * lanes);
+  derivative.resize(slope->width());
 }
 
 void Dop853Step::attempt() { attempt_step(*this); }

@@ -39,8 +39,10 @@ struct Dop853Step {
   alignas(64) PerLane step = {};
   alignas(64) PerLane clock = {};       // the model's time at the start of the step
   alignas(64) PerLane clock_step = {};  // and how far it moves: 0 before a steady state
-  alignas(64) PerLane error = {};       // as a share of the tolerance, times rtol
-  alignas(64) PerLane stiffness = {};   // step · |largest eigenvalue|, squared
+  alignas(64) PerLane rtol = {};
+  alignas(64) PerLane error = {};      // as a share of the tolerance
+  alignas(64) PerLane growth = {};     // the factor on the step that would make it 1
+  alignas(64) PerLane stiffness = {};  // step · |largest eigenvalue|, squared
 
   Buffer z;
   Buffer next;

@@ -25,8 +25,9 @@ struct System {
   Kernel prepare = nullptr;  // the derived slots: what depends on neither time nor state
   Function start;            // states at time 0, from the steady state where there is one
   Function slope;
-  Function lane_slope;  // absent for models too large to gain from lanes
-  Function outputs;     // in lanes across rows, with the slots shared
+  // Absent for models too large to gain from lanes. Its `derivative` maps all of z to all of dz/dt.
+  Function lane_slope;
+  Function outputs;  // in lanes across rows, with the slots shared
 
   // Switch k is on its upper side, and its slot is 1, while roots[k] > 0. The root of a timed
   // switch is linear in time and free of states, so its crossing is computed, not searched for.

@@ -4,6 +4,9 @@ namespace pyident {
 namespace {
 
 constexpr Index kPatience = 40;
+// A scale remembers how large its column has been, which keeps a parameter off plateaus. The memory
+// fades, or a parameter that has to cross many decades would crawl.
+constexpr double kMemory = 0.7;
 // Shares of the predicted gain.
 constexpr double kPoorGain = 0.25;
 constexpr double kGoodGain = 0.75;
@@ -109,7 +112,7 @@ void LevenbergMarquardt::update_scales(const Search& search, Metric metric) {
       longest_log = std::max(longest_log, length);
       scales_[j] = metric == Metric::relative ? 1 : std::max(scales_[j], length);
     } else if (metric == Metric::effect) {
-      scales_[j] = std::max(scales_[j], length);
+      scales_[j] = std::max(kMemory * scales_[j], length);
     } else {
       // A parameter near zero is sized by the change that would explain a little of the residuals.
       const double size = std::abs(theta) * length > local.noise * 1e4 || length == 0

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 from pyident import _core
@@ -35,8 +36,8 @@ class _Function:
 
 
 @lru_cache(maxsize=64)
-def compile_system(system: System, explicit: bool) -> CompiledSystem:
-    """`explicit` says whether the explicit integrator may be used."""
+def compile_system(system: System, estimated: tuple[str, ...] | None) -> CompiledSystem:
+    """`estimated` names the free parameters, or is None if the explicit integrator is not used."""
     static = (*system.parameters, *system.constants, *system.conditions)
     functions = {"outputs": _differentiate(system, system.outputs)}
     if system.slopes:
@@ -49,27 +50,34 @@ def compile_system(system: System, explicit: bool) -> CompiledSystem:
         functions["roots"] = _differentiate(system, system.roots, by_time=True)
     for k, reset in enumerate(system.resets):
         functions[f"reset{k}"] = _differentiate(system, reset, by_time=True)
+    moving = set(
+        g.names_in([*system.starts, *system.slopes, *system.roots, *chain(*system.resets)])
+    )
+    columns = [name for name in estimated or () if name in moving]
+    size = len(system.slopes) * (1 + len(columns))
+    in_lanes = estimated is not None and 0 < size <= _LARGEST_FOR_LANES
+    if in_lanes:
+        functions["lane_slope"] = _with_sensitivities(system, functions["slope"], columns)
     derived = _static_parts([n for f in functions.values() for n in f.derivative], static)
 
     names = (*static, *system.scheduled, *system.sides, *(n.name for n in derived.values()))
     scalar = Frame(_positions(system.states), _positions(system.covariates), _positions(names))
+    in_vectors = replace(scalar, fuse=True, lanes=_core.LANES)
+    components = [_component(x, c) for x in system.states for c in (None, *columns)]
     frames = {
-        "outputs": replace(scalar, lanes=_core.LANES, shared_slots=True),
-        "slope": replace(scalar, fuse=True),
-        "lane_slope": replace(scalar, fuse=True, lanes=_core.LANES),
+        "outputs": [replace(scalar, lanes=_core.LANES, shared_slots=True)] * 2,
+        "slope": [replace(scalar, fuse=True)] * 2,
+        "lane_slope": [in_vectors, replace(in_vectors, states=_positions(components))],
     }
-    moving = set(g.names_in([*system.starts, *system.slopes, *system.roots]))
-    size = len(system.states) * (1 + len(moving.intersection(system.parameters)))
-    in_lanes = explicit and bool(system.slopes) and size <= _LARGEST_FOR_LANES
-    if in_lanes:
-        functions["lane_slope"] = functions["slope"]
 
     module = Module()
     prepare = module.add_kernel(list(derived), scalar) if derived else ""
     kernels = {
         role: [
-            module.add_kernel(g.replace(nodes, derived), frames.get(role, scalar))
-            for nodes in (function.values, function.derivative)
+            module.add_kernel(g.replace(nodes, derived), frame)
+            for nodes, frame in zip(
+                (function.values, function.derivative), frames.get(role, [scalar] * 2), strict=True
+            )
         ]
         for role, function in functions.items()
     }
@@ -138,6 +146,27 @@ def _differentiate(
             "by_time": by_time,
         },
     )
+
+
+def _component(state: str, parameter: str | None) -> str:
+    return state if parameter is None else f"{state}#{parameter}"
+
+
+def _with_sensitivities(system: System, slope: _Function, columns: Sequence[str]) -> _Function:
+    """The slopes with the chain rule written out, which for a small model beats looping over it."""
+    pattern, entries = slope.pattern, slope.derivative[len(slope.values) :]
+    places = zip(pattern["parameter_row"], pattern["parameter"], strict=True)
+    direct = dict(zip(places, entries[len(pattern["state"]) :], strict=True))
+    results = []
+    for row, value in enumerate(slope.values):
+        results.append(value)
+        for name in columns:
+            total = direct.get((row, system.parameters.index(name)), ZERO)
+            for e in range(pattern["row_start"][row], pattern["row_start"][row + 1]):
+                sensitivity = g.symbol(_component(system.states[pattern["state"][e]], name))
+                total = g.add(total, g.mul(entries[e], sensitivity))
+            results.append(total)
+    return replace(slope, derivative=results)
 
 
 def _static_parts(roots: Sequence[Node], static_names: Sequence[str]) -> dict[Node, Node]:

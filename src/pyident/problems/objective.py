@@ -70,7 +70,8 @@ class Objective:
         self.by, self.probe = by, probe
         self.noisy = NoisyInputs(setup, statistics.input_noise)
         self.system = system = assemble(setup, channels, self.noisy)
-        self.compiled = compile_system(system, setup.solver.method != "cvodes")
+        free = tuple(name for name, parameter in setup.parameters.items() if not parameter.fixed)
+        self.compiled = compile_system(system, None if setup.solver.method == "cvodes" else free)
         self.model_sd = any(channel.model_sd is not ZERO for channel in channels)
 
         timed = bool(system.states or setup.inputs or self.noisy.replacements)
