@@ -4,6 +4,15 @@
 #include <cmath>
 
 namespace pyident {
+namespace {
+
+constexpr double kSizeOfZero = 1e-6;
+// The limits on a step's effect and bend, in units of the relative step.
+constexpr double kLeastEffect = 1e-3;
+constexpr double kMostBend = 10;
+constexpr int kMostShortenings = 4;
+
+}  // namespace
 
 void BlackBoxSampler::run(Trajectory& trajectory, const Heartbeat& heartbeat) {
   const Experiment& experiment = trajectory.experiment();
@@ -22,9 +31,8 @@ void BlackBoxSampler::run(Trajectory& trajectory, const Heartbeat& heartbeat) {
   const std::vector<int>& column_of = trajectory.binding().column_of_parameter;
   for (Index k = 0; k < std::ssize(column_of) && ok; ++k) {
     if (column_of[k] == 0 || column_of[k] >= trajectory.used_columns) continue;
-    heartbeat();
-    ok = difference(trajectory, k);
-    store(trajectory, near_, column_of[k]);
+    ok = difference(trajectory, k, heartbeat);
+    if (ok) store(trajectory, slope_, column_of[k]);
   }
   if (!ok) trajectory.fail(Status::not_finite, 0, centre_.data(), rows);
 }
@@ -37,42 +45,96 @@ bool BlackBoxSampler::call(const Trajectory& trajectory, Vector& out) const {
   return trajectory.problem().system->black_box(trajectory.slots, time, covariates_, out);
 }
 
-// Second-order differences, left in near_: central ones, or one-sided ones beside a bound. The
-// step balances their error against the model's own accuracy, rtol.
-bool BlackBoxSampler::difference(Trajectory& trajectory, Index parameter) {
-  const Problem& problem = trajectory.problem();
+// Second-order differences, left in near_: central ones, or one-sided ones beside a bound or the
+// edge of the model's domain.
+BlackBoxSampler::Difference BlackBoxSampler::differ(Trajectory& trajectory, Index parameter,
+                                                    double wanted_step) {
+  const Space& space = trajectory.problem().space;
   const Index theta = trajectory.binding().theta_of_parameter[parameter];
   double& slot = trajectory.slots[parameter];
   const double value = slot;
-  const double above = problem.space.upper[theta] - value;
-  const double below = value - problem.space.lower[theta];
-  const double relative = std::cbrt(problem.solver.rtol) / 10;
-  const auto differ = [&](double size) {
-    double step = std::min(relative * size, std::max(above, below) / 4);
-    const bool central = step < above && step < below;
-    if (!central && below > above) step = -step;
-    slot = value + step;
-    step = slot - value;
-    bool ok = call(trajectory, near_);
-    slot = central ? value - step : value + 2 * step;
-    ok = ok && call(trajectory, far_);
+  const auto sample = [&](double shift, Vector& out) {
+    slot = value + shift;
+    bool ok = slot >= space.lower[theta] && slot <= space.upper[theta] &&
+              !(slot == space.lower[theta] && space.is_open(theta, slot)) && call(trajectory, out);
     slot = value;
-    for (Index i = 0; i < std::ssize(near_) && ok; ++i) {
-      const double change = central ? near_[i] - far_[i] : 4 * near_[i] - far_[i] - 3 * centre_[i];
-      near_[i] = change / (2 * step);
+    for (Index i = 0; i < std::ssize(out) && ok; ++i) {
+      ok = std::isfinite(out[i]) || !std::isfinite(centre_[i]);
     }
     return ok;
   };
-  // A parameter at or near zero says nothing about its scale: where a relative step is lost in
-  // the model's error, a larger one is taken.
-  for (double size = value == 0 ? 1e-6 : std::abs(value);; size = std::min(1e3 * size, 1.0)) {
-    if (!differ(size)) return false;
-    bool resolved = size >= 1;
-    for (Index i = 0; i < std::ssize(near_); ++i) {
-      resolved |= std::abs(near_[i]) * size > 1e-3 * std::abs(centre_[i]);
-    }
-    if (resolved) return true;
+  const double room = std::max(space.upper[theta] - value, value - space.lower[theta]);
+  double step = (value + std::min(wanted_step, room / 4)) - value;
+  const bool above = sample(step, near_);
+  const bool below = sample(-step, far_);
+  if (below && !above) {
+    std::swap(near_, far_);
+    step = -step;
   }
+  const bool central = above && below;
+  if (!central && !((above || below) && sample(2 * step, far_))) return {};
+
+  Difference found{.ok = true};
+  const Index rows = trajectory.experiment().rows;
+  const double noise = 10 * trajectory.problem().solver.rtol;
+  for (Index first = 0; first < std::ssize(near_); first += rows) {
+    double size = 0;
+    double slope = 0;
+    double bend = 0;
+    for (Index i = first; i < first + rows; ++i) {
+      const double near = near_[i] - centre_[i];
+      const double far = far_[i] - centre_[i];
+      const double change = central ? near - far : 4 * near - far;
+      near_[i] = change / (2 * step);
+      if (!std::isfinite(change)) continue;
+      size = std::max(size, std::abs(centre_[i]));
+      slope = std::max(slope, std::abs(change) / 2);
+      bend = std::max(bend, std::abs(central ? near + far : far - 2 * near));
+    }
+    if (slope > 0) found.effect = std::max(found.effect, slope / size);
+    if (bend > noise * size) found.bend = std::max(found.bend, bend / slope);
+  }
+  return found;
+}
+
+// The step balances the error of the differences against the model's own accuracy, rtol. It starts
+// as a share of the parameter's value, which is not always the scale on which the model responds.
+bool BlackBoxSampler::difference(Trajectory& trajectory, Index parameter,
+                                 const Heartbeat& heartbeat) {
+  const double relative = std::cbrt(trajectory.problem().solver.rtol) / 10;
+  const double value = trajectory.slots[parameter];
+  const auto attempt = [&](double step) {
+    heartbeat();
+    return differ(trajectory, parameter, step);
+  };
+  double step = relative * (value == 0 ? kSizeOfZero : std::abs(value));
+  Difference best = attempt(step);
+  if (!best.ok) return false;
+  std::swap(slope_, near_);
+
+  // Near zero, the change is lost in the model's error.
+  const double least_effect = kLeastEffect * relative;
+  while (best.effect < least_effect && best.bend == 0 && step < relative) {
+    step = std::min(step * std::clamp(2 * least_effect / best.effect, 2.0, 1e3), relative);
+    const Difference wider = attempt(step);
+    if (!wider.ok) return true;
+    best = wider;
+    std::swap(slope_, near_);
+  }
+  // The place of a narrow peak far from zero bends the model within one step. Noise looks like a
+  // bend too, but one that a shorter step makes no smaller.
+  for (int tries = 0; tries < kMostShortenings && best.bend > kMostBend * relative; ++tries) {
+    step *= std::max(relative / best.bend, 1e-2);
+    const Difference shorter = attempt(step);
+    if (!shorter.ok || shorter.effect + shorter.bend == 0) break;
+    if (shorter.bend < best.bend / 2) {
+      best = shorter;
+      std::swap(slope_, near_);
+    } else if (best.bend < 1) {
+      break;
+    }
+  }
+  return true;
 }
 
 void BlackBoxSampler::store(Trajectory& trajectory, const Vector& values, Index column) {

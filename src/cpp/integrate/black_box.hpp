@@ -10,14 +10,23 @@ class BlackBoxSampler {
   void run(Trajectory& trajectory, const Heartbeat& heartbeat);
 
  private:
+  // What one step showed, in the output where each is largest.
+  struct Difference {
+    bool ok = false;
+    double effect = 0;  // the first difference, over the output's size
+    double bend = 0;    // the second difference over the first, or 0 if it is within the noise
+  };
+
   bool call(const Trajectory& trajectory, Vector& out) const;
-  bool difference(Trajectory& trajectory, Index parameter);
+  Difference differ(Trajectory& trajectory, Index parameter, double wanted_step);
+  bool difference(Trajectory& trajectory, Index parameter, const Heartbeat& heartbeat);
   static void store(Trajectory& trajectory, const Vector& values, Index column);
 
   Vector covariates_;
   Vector centre_;
   Vector near_;
   Vector far_;
+  Vector slope_;
 };
 
 }  // namespace pyident
