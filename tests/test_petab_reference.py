@@ -1,12 +1,14 @@
 """The PEtab test suite, and published problems of the benchmark collection."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from cases import case_names, reference
 
 import pyident
-from pyident.exchange import read_petab
+from pyident import read_petab
 from pyident.problems.problem import objective_of
 
 pytest.importorskip("libsbml")
@@ -68,3 +70,34 @@ def test_published_problems_give_the_reference_likelihood(name):
     assert fit.loglik == pytest.approx(expected["llh"], abs=2e-3)
     assert fit.observations == expected["n_measurements"]
     assert len(fit.estimates) == expected["n_estimated"]
+
+
+@pytest.mark.parametrize("name", BENCHMARKS)
+def test_published_gradients_agree_with_differences(name):
+    problem, _ = published(name)
+    objective = objective_of(problem.replace(solver=pyident.Solver(rtol=1e-11)))
+    theta, random = objective.setup.start, np.random.default_rng(1)
+    # A parameter's unit is its size, or less where the outputs would change by more than theirs:
+    # Crauste's solution blows up if the nominal values move by 1e-5.
+    values = np.abs(objective.evaluate(theta, sensitivities=True, values=True).values[0, :, 0])
+    gains = np.nanmax(values[:, 1:] / np.nanmax(values[:, :1], axis=2, keepdims=True), axis=(0, 2))
+    unit = 1 / np.maximum(gains, 1 / theta)
+    # At the nominal values, which are optimal, the gradient is mostly round-off.
+    theta = theta + unit * random.uniform(-0.003, 0.003, len(theta))
+    slopes = objective.evaluate(theta, sensitivities=True).gradient[0] * unit
+    step = 1e-4
+    for direction in random.choice([-1.0, 1.0], (3, len(theta))):
+        costs = objective.evaluate(theta + np.outer([-2, -1, 1, 2], step * unit * direction)).cost
+        difference = costs @ [1, -8, 8, -1] / (12 * step)
+        assert direction @ slopes == pytest.approx(difference, abs=1e-3 * np.abs(slopes).max())
+
+
+def test_boehm_multistart_reaches_the_published_optimum():
+    problem, expected = published("Boehm_JProteomeRes2014")
+    # The nominal values are the optimum, so no search may start from them.
+    elsewhere = {
+        name: each if each.fixed else replace(each, start=1.0)
+        for name, each in problem.parameters.items()
+    }
+    fit = pyident.fit(problem.replace(parameters=elsewhere), starts=12, seed=0)
+    assert fit.loglik == pytest.approx(expected["llh"], abs=1e-3)

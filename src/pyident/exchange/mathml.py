@@ -44,20 +44,30 @@ class MathReader:
             return self._leaves[kind]
         if node.isNumber() or kind == sbml.AST_NAME_AVOGADRO:
             return float(node.getValue())
-        args = [self.read(child, place, bound) for child in self._operands(node)]
+        if self._chain_of(node):
+            return self._read_chain(node, place, bound)
+        args = [self.read(child, place, bound) for child in _children(node)]
         if kind == sbml.AST_FUNCTION:
             return self._call(node.getName(), args, place)
         return (self._operators.get(kind) or node.getName(), *args)
 
-    def _operands(self, node: Any) -> list[Any]:
-        """libSBML nests a long sum or product to the left, too deep for recursion."""
-        kind, backwards = node.getType(), [node]
-        chains = kind in (self._sbml.AST_PLUS, self._sbml.AST_TIMES)
-        while True:
-            first = backwards.pop()
-            backwards += [first.getChild(k) for k in reversed(range(first.getNumChildren()))]
-            if not (chains and backwards and backwards[-1].getType() == kind):
-                return backwards[::-1]
+    def _chain_of(self, node: Any) -> str:
+        """The operator that joins the terms of a sum or the factors of a product."""
+        operator, count = self._operators.get(node.getType()), node.getNumChildren()
+        if operator == "minus" and count == 2:
+            return "plus"
+        return operator if operator in ("plus", "times") and count > 1 else ""
+
+    def _read_chain(self, node: Any, place: str, bound: Mapping[str, Tree]) -> Tree:
+        """A long sum or product is nested to the left, too deep for recursion."""
+        operator = self._chain_of(node)
+        backwards: list[Tree] = []
+        while self._chain_of(node) == operator:
+            subtracts = node.getType() == self._sbml.AST_MINUS
+            node, *others = _children(node)
+            trees = [self.read(other, place, bound) for other in reversed(others)]
+            backwards += [("minus", tree) if subtracts else tree for tree in trees]
+        return (operator, self.read(node, place, bound), *reversed(backwards))
 
     def _call(self, name: str, args: list[Tree], place: str) -> Tree:
         function = self._functions.get(name)
@@ -73,3 +83,7 @@ class MathReader:
         body = self.read(function.getBody(), f"{place}, through the function '{name}',", bound)
         self._calling.pop()
         return body
+
+
+def _children(node: Any) -> list[Any]:
+    return [node.getChild(k) for k in range(node.getNumChildren())]

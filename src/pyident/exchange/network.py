@@ -11,8 +11,8 @@ from pyident.exchange.expressions import Tree
 from pyident.exchange.mathml import MathReader
 from pyident.exchange.sources import library, read_text
 
-# Packages that only draw or annotate a model.
-_DECORATIVE = ("layout", "render", "groups", "l3v2extendedmath")
+# libSBML lists the operators of Level 3 Version 2 as a package.
+_CORE_MATHEMATICS = "l3v2extendedmath"
 
 
 @dataclass
@@ -85,10 +85,12 @@ def _refuse_unsupported(document: Any, source: str) -> None:
     model = document.getModel()
     if document.getLevel() < 2:
         raise ModelError(f"{source}: SBML Level 1 is not supported. Convert it to Level 2 or 3.")
-    packages = [document.getPlugin(k).getPackageName() for k in range(document.getNumPlugins())]
+    # A package that is not "required", such as layout, leaves the mathematics alone.
+    plugins = range(document.getNumPlugins() if document.getLevel() > 2 else 0)
+    packages = [document.getPlugin(k).getPackageName() for k in plugins]
     refuse(
         "SBML packages",
-        (name for name in packages if name not in _DECORATIVE),
+        (p for p in packages if p != _CORE_MATHEMATICS and document.getPackageRequired(p)),
         "Export the model as core SBML; libSBML can flatten one that uses comp.",
     )
     refuse(

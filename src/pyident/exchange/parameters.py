@@ -36,6 +36,12 @@ def read_parameters(rows: Mapping[str, Row]) -> dict[str, Parameter]:
     if moved:
         message = f"Nominal values outside their bounds start on the bound: {listing(moved)}."
         warnings.warn(message, stacklevel=3)
+    zeros = [
+        i for i, p in estimated.items() if rows[i]["parameterScale"] in LOG_OF_BASE and not p.start
+    ]
+    if zeros:
+        message = f"A log scale cannot start at 0, so these get a linear one: {listing(zeros)}."
+        warnings.warn(message, stacklevel=3)
     if drawn := [id_ for id_, p in estimated.items() if _has_own_starts(rows[id_], p)]:
         warnings.warn(
             f"The initialization priors of {listing(drawn)} are not supported. They do not "
@@ -75,6 +81,8 @@ def _estimated(row: Row, options: dict[str, Any]) -> Parameter:
     if not row["nominalValue"] and not lower < middle < upper:
         row.refuse("nominalValue", "it is empty, and the bounds give no start. Fill it in.")
     start = min(max(row.number("nominalValue", middle), lower), upper)
+    if start == 0:
+        options["scale"] = "linear"
     return Parameter(start, fixed=lower == upper, **options)
 
 
@@ -96,10 +104,10 @@ def _prior(row: Row, lower: float, upper: float) -> dict[str, Any]:
 
 
 def _pair(row: Row, column: str) -> tuple[float, float]:
-    match row.entries(column):
-        case [float(a), float(b)]:
-            return a, b
-    row.refuse(column, f"'{row[column]}' is not two numbers. Write them as in '0;1'.")
+    entries = row.entries(column)
+    if len(entries) != 2 or any(isinstance(each, str) for each in entries):
+        row.refuse(column, f"'{row[column]}' is not two numbers. Write them as in '0;1'.")
+    return float(entries[0]), float(entries[1])
 
 
 def _range(row: Row, kind: str, a: float, b: float) -> tuple[float, float]:

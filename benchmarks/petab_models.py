@@ -1,0 +1,187 @@
+"""Published PEtab problems, against AMICI: the time to the first gradient, and for a gradient.
+
+    python benchmarks/petab_models.py [--reuse] [PROBLEM ...]
+
+PYIDENT_PETAB_BENCHMARKS names a folder of problems, laid out as in Benchmark-Models-PEtab. A
+PROBLEM is the beginning of a folder's name. Both tools use one thread, forward sensitivities and
+the same tolerances, at the nominal values.
+
+The first gradient is timed in a new process, imports and compilation included. With --reuse, a
+model that AMICI compiled in an earlier run is not compiled again, and so has no such row.
+"""
+
+import argparse
+import logging
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from timing import Row, require, speedup, take_turns
+
+RTOL, ATOL, MAX_STEPS = 1e-8, 1e-12, 100_000
+LOGLIK_TOLERANCE = 5e-3
+# Of the gradient by log θ, as a share of its largest entry, or of 1 if that is smaller.
+GRADIENT_TOLERANCE = 1e-2
+# At an ill-conditioned optimum, such as Crauste's, the gradient at RTOL is mostly integration
+# error. The answers must then meet at one of these, though the times are always taken at RTOL.
+TIGHTER_RTOLS = (1e-11, 1e-13)
+
+_BESIDE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared/reference/petab/benchmarks"
+_COMPILED = Path(tempfile.gettempdir()) / f"pyident-amici-{os.getuid()}"
+
+
+class Pyident:
+    def __init__(self, path: Path, rtol: float = RTOL) -> None:
+        from pyident import Solver, read_petab
+        from pyident.problems.problem import objective_of
+
+        solver = Solver(rtol=rtol, atol=ATOL, max_steps=MAX_STEPS)
+        self.problem = read_petab(path).replace(solver=solver)
+        self.objective = objective_of(self.problem)
+        self.theta = self.objective.setup.start
+
+    def gradient(self):
+        return self.objective.evaluate(self.theta, sensitivities=True, workers=1)
+
+    def answer(self) -> tuple[float, dict[str, float]]:
+        from pyident import evaluate
+
+        found = self.gradient()
+        require(not found.status[0], "pyident's integration failed")
+        slopes = zip(self.objective.setup.estimated, found.gradient[0] / -2, strict=True)
+        return evaluate(self.problem).loglik, dict(slopes)
+
+
+class Amici:
+    def __init__(self, path: Path, rtol: float = RTOL, *, compile_: bool = False) -> None:
+        import petab.v1 as petab
+        from amici.importers.petab.v1 import import_petab_problem
+        from amici.sim import sundials
+        from amici.sim.sundials.petab.v1 import simulate_petab
+
+        logging.disable(logging.INFO)
+        self.run_simulations = sundials.run_simulations
+        problem = petab.Problem.from_yaml(path)
+        self.model = import_petab_problem(
+            problem,
+            _COMPILED / path.parent.name,
+            model_name=path.parent.name,
+            compile_=compile_,
+            verbose=logging.ERROR,
+        )
+        # Newton's method alone fails where a conserved total makes the Jacobian singular.
+        self.model.set_steady_state_sensitivity_mode(
+            sundials.SteadyStateSensitivityMode.integrateIfNewtonFails
+        )
+        self.solver = solver = self.model.create_solver()
+        solver.set_relative_tolerance(rtol)
+        solver.set_absolute_tolerance(ATOL)
+        solver.set_max_steps(MAX_STEPS)
+        solver.set_sensitivity_method(sundials.SensitivityMethod.forward)
+        solver.set_sensitivity_order(sundials.SensitivityOrder.first)
+        solver.set_return_data_reporting_mode(sundials.RDataReporting.likelihood)
+        self.first = simulate_petab(problem, amici_model=self.model, solver=solver)
+
+    def gradient(self):
+        """Only the compiled part: mapping the parameters in Python is not charged to AMICI."""
+        return self.run_simulations(self.model, self.solver, self.first["edatas"], num_threads=1)
+
+    def answer(self) -> tuple[float, dict[str, float]]:
+        require(self.first["sllh"] is not None, "AMICI's integration failed")
+        return self.first["llh"], self.first["sllh"]
+
+
+def first_gradient(tool: str, path: Path) -> float:
+    """The wall time of a new process that reads the files and computes one gradient."""
+    # AMICI's build calls cmake, ninja and swig, which are installed beside the interpreter.
+    tools = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    environment = {**os.environ, "PATH": tools, "OMP_NUM_THREADS": "1", "CCACHE_DISABLE": "1"}
+    environment["AMICI_PARALLEL_COMPILE"] = "1"
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, __file__, "--first", tool, str(path)],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    require(done.returncode == 0, f"{tool} failed on {path.parent.name}: {done.stderr[-2000:]}")
+    return time.perf_counter() - start
+
+
+def require_agreement(path: Path) -> str:
+    for rtol in (RTOL, *TIGHTER_RTOLS):
+        ours = Pyident(path, rtol)
+        (loglik, gradient), (their_loglik, their_gradient) = (
+            ours.answer(),
+            Amici(path, rtol).answer(),
+        )
+        pairs = [
+            (slope * size, their_gradient.get(name, 0.0) * size)
+            for (name, slope), size in zip(gradient.items(), ours.theta, strict=True)
+        ]
+        gap = abs(loglik - their_loglik)
+        share = max(abs(a - b) for a, b in pairs) / max(1.0, *(abs(b) for _, b in pairs))
+        if agree := gap <= LOGLIK_TOLERANCE and share <= GRADIENT_TOLERANCE:
+            break
+    found = f"at rtol {rtol:g}, log L differs by {gap:.1g} and the gradient by {share:.1g}"
+    require(agree, f"{path.parent.name}: {found}")
+    return found
+
+
+def problems(selected: Sequence[str]) -> list[Path]:
+    folder = Path(os.environ.get("PYIDENT_PETAB_BENCHMARKS", _BESIDE_CHECKOUT))
+    found = [
+        path
+        for path in sorted(folder.glob("*/*.yaml"))
+        if path.stem in (path.parent.name, "problem")
+        and path.parent.name.startswith(tuple(selected) or "")
+    ]
+    if not found:
+        print(f"No such PEtab problems in {folder}. Set PYIDENT_PETAB_BENCHMARKS.", file=sys.stderr)
+    return found
+
+
+def run(selected: Sequence[str] = (), *, reuse: bool = False) -> Iterator[Row]:
+    ratios = []
+    for path in problems(selected):
+        name, rows = path.parent.name, []
+        if not (reuse and any((_COMPILED / name).glob("*/*.so"))):
+            times = first_gradient("pyident", path), first_gradient("amici", path)
+            rows.append(speedup(f"{name}: files to first gradient", "AMICI", *times, 10))
+        ours, theirs = Pyident(path), Amici(path)
+        agreement = require_agreement(path)
+        took = take_turns({"ours": ours.gradient, "theirs": theirs.gradient}, rounds=15)
+        row = speedup(f"{name}: gradient", "AMICI", took["ours"], took["theirs"], 1)
+        ratios.append(row.value)
+        yield from rows
+        yield replace(row, detail=f"{row.detail}; {agreement}")
+    if ratios:
+        work = f"PEtab gradient, geometric mean of {len(ratios)}"
+        yield Row(work, "AMICI", statistics.geometric_mean(ratios), 1.5)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("problems", nargs="*", metavar="PROBLEM")
+    parser.add_argument("--reuse", action="store_true", help="keep AMICI's compiled models")
+    parser.add_argument("--first", nargs=2, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.first:
+        tool, path = options.first
+        if tool == "amici":
+            Amici(Path(path), compile_=True)
+        else:
+            Pyident(Path(path)).gradient()
+        return
+    for row in run(options.problems, reuse=options.reuse):
+        print(f"{row.work}: {row.value:.3g}{row.unit} ({row.detail})", flush=True)
+
+
+if __name__ == "__main__":
+    main()
