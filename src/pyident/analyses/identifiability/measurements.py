@@ -1,0 +1,150 @@
+"""Which outputs are measured where: in a problem's own table, or in a plan."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pyident.data import Table, read_table
+from pyident.errors import DataError, PyidentError, listing, suggestion
+from pyident.language import graph as g
+from pyident.language.graph import Node
+from pyident.problems.channels import Channel, make_channel, stated_sd
+from pyident.problems.elsewhere import Elsewhere
+from pyident.problems.options import Noise
+from pyident.problems.setup import Integers, Setup
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """The cells of the channels that are not NaN. If `planned`, their values are placeholders.
+
+    `rows` has the labels of each row of the setup's table, and its place in the plan as the index.
+    """
+
+    setup: Setup
+    channels: tuple[Channel, ...]
+    rows: pd.DataFrame
+    planned: bool
+
+
+def has_values(channels: Iterable[Channel]) -> bool:
+    return any(np.isfinite(channel.observed).any() for channel in channels)
+
+
+def own_measurements(setup: Setup, channels: tuple[Channel, ...]) -> Measurements:
+    """The measured cells. Without any, the table is a layout, and every cell counts.
+
+    A layout is thinned by a column that names each row's output, and by gaps in a column of sds.
+    """
+    nodes = {channel.name: channel.node for channel in channels}
+    rows = Elsewhere(setup, nodes, None).rows
+    if has_values(channels):
+        return Measurements(setup, channels, rows.reindex(range(len(setup.table))), False)
+    named = _output_column(setup.table, nodes, setup.experiment)
+    usable = np.isin(np.arange(len(setup.table)), rows.index)
+    planned = []
+    for channel in channels:
+        wanted = usable & ~np.isnan(channel.sd) & (True if named is None else named == channel.name)
+        planned.append(replace(channel, observed=np.where(wanted, 1.0, np.nan)))
+    if not has_values(planned):
+        raise DataError(f"No row of {setup.table.source} is complete. Fill in its times and sds.")
+    return Measurements(setup, tuple(planned), rows.reindex(range(len(setup.table))), True)
+
+
+def planned_measurements(
+    setup: Setup, noise: Mapping[str, Noise], input_noise: Iterable[Noise], plan: Any, cure: str
+) -> Iterator[Measurements]:
+    """A plan, in parts that can each be computed at once. `cure` tells how to add a noise."""
+    plan, named = _read_plan(setup, plan)
+    outputs = list(noise) if named is None else list(dict.fromkeys(named.tolist()))
+    for name in outputs:
+        check_output(setup, name)
+        if name not in noise:
+            raise PyidentError(f"The noise of '{name}' is unknown, as it is not observed. {cure}")
+    nodes = {name: setup.equations.values[name] for name in outputs}
+    noises = [*(noise[name] for name in outputs), *input_noise]
+    extra = {f"#{k}": node for k, each in enumerate(noises) for node in _sd_sources(setup, each)}
+    elsewhere = Elsewhere(setup, nodes | extra, plan)
+    for members, part in elsewhere.setups():
+        channels = [
+            make_channel(part, name, noise[name], np.where(wanted, 1.0, np.nan))
+            for name in outputs
+            if (wanted := _wanted(named, name, members)).any()
+        ]
+        yield Measurements(part, tuple(channels), elsewhere.rows.iloc[members], True)
+
+
+def check_output(setup: Setup, name: str) -> None:
+    if name not in (defined := setup.equations.values):
+        hint = suggestion(name, defined) or f" It defines {listing(defined)}."
+        raise PyidentError(f"'{name}' is not an output of the model.{hint}")
+
+
+def _wanted(named: NDArray[Any] | None, name: str, members: Integers) -> NDArray[np.bool_]:
+    """The rows of a plan that names no experiment come once for each."""
+    return np.full(len(members), True) if named is None else named[members % len(named)] == name
+
+
+def _sd_sources(setup: Setup, noise: Noise) -> list[Node]:
+    """What a noise reads from the table, so that a plan has to give it too."""
+    model_sd = stated_sd(setup, "", noise, np.zeros(len(setup.table), dtype=bool))[1]
+    if model_sd is not g.ZERO:
+        return [model_sd]
+    named = [part for part in (noise.sd, noise.weights) if isinstance(part, str)]
+    return [g.symbol(column) for column in filter(None, map(setup.table.find, named))]
+
+
+def _read_plan(setup: Setup, plan: Any) -> tuple[Any, NDArray[Any] | None]:
+    """The rows as `Elsewhere` takes them, and each one's output if the plan names it."""
+    defined = setup.equations.values
+    if isinstance(plan, pd.MultiIndex):
+        plan = plan.to_frame(index=False)
+    if isinstance(plan, Mapping) and plan and all(name in defined for name in plan):
+        plan = pd.concat(_rows_of(setup, name, rows) for name, rows in plan.items())
+    elif isinstance(plan, Mapping):
+        plan = _as_frame(plan)
+    elif not isinstance(plan, pd.DataFrame) and np.asarray(plan).dtype.kind in "iuf":
+        return plan, None
+    table = read_table(plan.reset_index(drop=True) if isinstance(plan, pd.DataFrame) else plan)
+    if column := table.find("output", [*setup.equations.free, *defined]):
+        return table, table.labels(column).astype(str)
+    return table, _output_column(table, defined, setup.experiment)
+
+
+def _rows_of(setup: Setup, output: str, rows: Any) -> pd.DataFrame:
+    if not isinstance(rows, Mapping | pd.DataFrame):
+        predictor = Elsewhere(setup, {output: setup.equations.values[output]}, None).predictor
+        rows = {predictor: np.ravel(rows)}
+    return (_as_frame(rows) if isinstance(rows, Mapping) else rows).assign(output=output)
+
+
+def _as_frame(columns: Mapping[str, Any]) -> pd.DataFrame:
+    sizes = {name: np.size(values) for name, values in columns.items() if np.ndim(values)}
+    if len(set(sizes.values())) > 1:
+        raise DataError(
+            f"The columns differ in length: {listing(f'{n} has {k}' for n, k in sizes.items())}. "
+            "For every combination, give pandas.MultiIndex.from_product(lists, names=...)."
+        )
+    rows = max(sizes.values(), default=1)
+    return pd.DataFrame({n: np.ravel(v) if n in sizes else [v] * rows for n, v in columns.items()})
+
+
+def _output_column(
+    table: Table, outputs: Collection[str], experiment: str | None
+) -> NDArray[Any] | None:
+    """The cells of a column in which each is the name of an output."""
+    for column, cells in table.to_frame().items():
+        if column != experiment and not table.is_numeric(str(column)):
+            if cells.isin(list(outputs)).all():
+                return cells.to_numpy(dtype=str)
+            if column == "output":
+                raise DataError(
+                    f"The column 'output' of {table.source} has "
+                    f"'{cells[~cells.isin(list(outputs))].iloc[0]}', which is none of "
+                    f"{listing(outputs)}. Correct it, or give it a noise."
+                )
+    return None

@@ -1,0 +1,201 @@
+"""Searches among the subsets of parameters, and their results."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, combinations
+
+import numpy as np
+import pandas as pd
+
+from pyident._core import subsets as core
+from pyident.analyses.identifiability.columns import Columns
+from pyident.display import Result, Section, figure
+from pyident.errors import PyidentError, listing
+from pyident.problems.options import whole
+
+# Subsets that one search may examine.
+BUDGET = 50_000_000
+# A search holds about p³ numbers.
+MOST_SEARCHED = 400
+_MOST_LISTED = 2**22
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Subset(Result):
+    """Some parameters, over whose names it iterates. An infinite `gamma` means singular.
+
+    `combination` is the joint change that the outputs show least: its `weight` on each unit-length
+    column, and the `change` in each parameter's own units, scaled so that none exceeds its spread.
+    `proven` is false where the search for the best subset ran out of its `budget`.
+    """
+
+    parameters: tuple[str, ...]
+    gamma: float
+    condition: float
+    combination: pd.DataFrame
+    proven: bool = True
+    budget: int = BUDGET
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.parameters)
+
+    def __len__(self) -> int:
+        return len(self.parameters)
+
+    def to_frame(self) -> pd.DataFrame:
+        return self.combination.copy()
+
+    def _sections(self) -> list[Section]:
+        return [
+            f"{listing(self.parameters, 30)}: {describe_gamma(self.gamma)}, condition number "
+            f"{figure(self.condition)}.",
+            "" if self.proven else not_proven(self.budget),
+            "The combination that the outputs show least:",
+            self.combination,
+        ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Subsets(Result):
+    """The `Subset`s that a search found. Unless it is `complete`, `summary` says what is open."""
+
+    found: tuple[Subset, ...]
+    complete: bool
+    summary: str
+
+    def __iter__(self) -> Iterator[Subset]:
+        return iter(self.found)
+
+    def __len__(self) -> int:
+        return len(self.found)
+
+    def __getitem__(self, position: int) -> Subset:
+        return self.found[position]
+
+    def to_frame(self) -> pd.DataFrame:
+        rows = [(s.parameters, len(s), s.gamma, s.condition, s.proven) for s in self.found]
+        return pd.DataFrame(rows, columns=["parameters", "size", "gamma", "condition", "proven"])
+
+    def _sections(self) -> list[Section]:
+        return [self.summary, "\n".join(map(_one_line, self.found[:40])), _more(len(self) - 40)]
+
+
+def describe_gamma(gamma: float) -> str:
+    return f"gamma = {gamma:.4g}" if math.isfinite(gamma) else "singular (gamma = inf)"
+
+
+def not_proven(budget: int, what: str = "subsets") -> str:
+    return f"Not proven best: the search stopped at its budget of {budget:,} {what}."
+
+
+def _one_line(subset: Subset) -> str:
+    terms = ", ".join(f"{n} {c:+.3g}" for n, c in subset.combination["change"].items())
+    return f"{describe_gamma(subset.gamma)}{'' if subset.proven else ' (not proven)'}: {terms}"
+
+
+def _more(count: int) -> str:
+    return f"And {count:,} more; see to_frame()." if count > 0 else ""
+
+
+def describe(
+    columns: Columns, spread: pd.Series, proven: bool = True, budget: int = BUDGET
+) -> Subset:
+    combination = columns.combination(spread)
+    return Subset(columns.names, columns.gamma, columns.condition, combination, proven, budget)
+
+
+def all_subsets(columns: Columns, max_size: int | None) -> pd.DataFrame:
+    p = len(columns.names)
+    sizes = range(1, min(p, p if max_size is None else whole(max_size, "max_size", 2)) + 1)
+    counts = [math.comb(p, size) for size in sizes]
+    if sum(counts) > _MOST_LISTED:
+        raise PyidentError(
+            f"{p} parameters have more subsets than the limit, {_MOST_LISTED:,}. Name fewer, as in "
+            "subsets(result.ranking[:20]), give a lower max_size, or use best(), which does not "
+            "list them all."
+        )
+    gamma = core.all(columns.unit.T, 1 / columns.tolerance, counts)[p:]
+    members = chain.from_iterable(combinations(columns.names, size) for size in sizes[1:])
+    return pd.DataFrame(
+        {
+            "parameters": np.fromiter(members, object, len(gamma)),
+            "size": np.repeat(sizes, counts)[p:],
+            "gamma": gamma,
+        }
+    )
+
+
+def best_subset(columns: Columns, spread: pd.Series, size: int, budget: int) -> Subset:
+    from scipy.linalg import qr
+
+    _check_searchable(columns)
+    if size > len(columns.names):
+        raise PyidentError(f"size is {size}, but there are only {len(columns.names)} parameters.")
+    chosen, proven = qr(columns.unit, mode="r", pivoting=True)[1][:size].tolist(), True
+    # Beyond the rank, every subset is singular.
+    if size <= columns.rank() and size < len(columns.names):
+        order = _most_entangled_first(columns)
+        guess = np.argsort(order)[chosen].tolist()
+        found, proven = core.best(columns.take(order).unit.T, 1 / columns.tolerance, guess, budget)
+        chosen = [order[j] for j in found]
+    return describe(columns.take(sorted(chosen)), spread, proven, budget)
+
+
+def best_subsets(columns: Columns, spread: pd.Series, budget: int) -> Subsets:
+    """The sizes share the budget."""
+    sizes = range(min(2, len(columns.names)), len(columns.names) + 1)
+    share = max(budget // len(sizes), 1)
+    found = tuple(best_subset(columns, spread, size, share) for size in sizes)
+    summary = "The subset of each size with the lowest gamma, and its weakest combination."
+    if unproven := [len(subset) for subset in found if not subset.proven]:
+        summary += f"\n{not_proven(share, f'subsets each for the sizes {listing(unproven)}')}"
+    return Subsets(found, not unproven, summary)
+
+
+def largest_subset(columns: Columns, threshold: float, budget: int) -> tuple[list[str], bool]:
+    """The largest with γ below the threshold, by the order of the columns, and if it is proven."""
+    _check_searchable(columns)
+    # By interlacing, no subset has more large singular values than the whole.
+    most = columns.rank(1 / threshold)
+    found, proven = core.largest(columns.unit.T, _limit(columns, threshold), most, budget)
+    return [columns.names[j] for j in found], proven or len(found) == most
+
+
+def minimal_subsets(
+    columns: Columns, spread: pd.Series, threshold: float, most: int, budget: int
+) -> Subsets:
+    _check_searchable(columns)
+    order = _most_entangled_first(columns)
+    limit = _limit(columns, threshold)
+    sets, size, complete = core.minimal(columns.take(order).unit.T, limit, most, budget)
+    found = [describe(columns.take(sorted(order[j] for j in each)), spread) for each in sets]
+    found.sort(key=lambda subset: (len(subset), -subset.gamma))
+    level = f"have gamma above {threshold:g}" if math.isfinite(threshold) else "are singular"
+    summary = f"Minimal subsets that {level}, with the changes that cancel: {len(found):,} found."
+    if not complete:
+        stop = f"limit of {most:,} found" if len(found) == most else f"budget of {budget:,} subsets"
+        summary += (
+            f"\nThe search stopped at its {stop}, so the list is not proven complete beyond "
+            f"size {size}."
+        )
+    return Subsets(tuple(found), complete, summary)
+
+
+def _limit(columns: Columns, threshold: float) -> float:
+    return min(threshold, 1 / columns.tolerance)
+
+
+def _most_entangled_first(columns: Columns) -> list[int]:
+    """By variance inflation. Branches end early when the conflicts are settled first."""
+    _, values, directions = np.linalg.svd(columns.unit)
+    inflation = np.linalg.norm(directions.T / np.maximum(values, columns.tolerance), axis=1)
+    return [int(j) for j in np.argsort(-inflation, kind="stable")]
+
+
+def _check_searchable(columns: Columns) -> None:
+    if len(columns.names) > MOST_SEARCHED:
+        raise PyidentError(
+            f"A search takes up to {MOST_SEARCHED} parameters, not {len(columns.names)}. Name the "
+            "most important ones with parameters=."
+        )

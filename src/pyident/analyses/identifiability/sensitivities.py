@@ -1,0 +1,202 @@
+"""The derivatives of a problem's outputs at one point, for fixed parameters too."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyident.analyses.identifiability.columns import column_lengths, positions_in
+from pyident.analyses.identifiability.measurements import (
+    Measurements,
+    own_measurements,
+    planned_measurements,
+)
+from pyident.errors import DataError, ModelError, PyidentError, listing
+from pyident.fitting.linearisation import Linearisation
+from pyident.fitting.result import Fit
+from pyident.problems.coercion import as_mapping
+from pyident.problems.objective import Objective
+from pyident.problems.options import Noise, Parameter, positive
+from pyident.problems.problem import Problem, ingredients_of, objective_of
+from pyident.problems.setup import Floats, Setup
+from pyident.problems.simulation import explain_failure
+
+# An effect below this share of the outputs is what is left of terms that cancel.
+_ROUND_OFF = 16 * np.finfo(float).eps
+
+
+class Derivatives(NamedTuple):
+    """A row for each measurement, and a column for each parameter."""
+
+    labels: pd.DataFrame
+    plain: Floats  # ∂y/∂θ
+    whitened: Floats  # by the noise as it is stated
+    signal: Floats  # y in sds
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A problem at its starts or at a fit's estimates. `names` are the entries to examine."""
+
+    problem: Problem
+    fit: Fit | None
+    setup: Setup  # with those entries set free
+    names: list[str]
+
+    @classmethod
+    def of(cls, source: Problem | Fit, parameters: Iterable[str] | None) -> "Point":
+        """By default, every parameter of the model. Those of the noise alone move no output."""
+        fit = source if isinstance(source, Fit) else None
+        problem = source.problem if isinstance(source, Fit) else source
+        setup = ingredients_of(problem)[0]
+        owners = {
+            label: name
+            for name in setup.parameters
+            if name in setup.equations.free
+            for label in setup.labels_of(name)
+        }
+        if not owners:
+            raise PyidentError("The model has no parameters. Turn some constants into parameters.")
+        names = list(owners)
+        if parameters is not None:
+            names = [names[j] for j in positions_in(names, parameters)]
+        return cls(problem, fit, set_free(setup, {owners[label] for label in names}), names)
+
+    @property
+    def theta(self) -> pd.Series:
+        theta = pd.Series(self.setup.start, list(self.setup.estimated), name="value")
+        if self.fit is not None:
+            theta.update(self.fit.estimates)
+        return theta
+
+    @property
+    def tolerance(self) -> float:
+        return objective_of(self.problem).core.rank_tolerance
+
+    @property
+    def sigma(self) -> float:
+        """The factor on the stated sds: 1, unless a fit has measured it."""
+        return self.fit.sigma if self.fit is not None and self.fit.sigma > 0 else 1.0
+
+    @property
+    def noise_note(self) -> list[str]:
+        if ingredients_of(self.problem)[2].known or (self.fit is not None and self.fit.sigma > 0):
+            return []
+        return ["No fit gives the size of the noise, so standard errors take its sds as stated."]
+
+    def spreads(self, given: object, *, needed: bool = True) -> tuple[pd.Series, list[str]]:
+        """Δθ of each entry, and notes on those at 0. One that is not `needed` may be 1."""
+        parameters = self.setup.estimated
+        stated = {name: parameters[name].spread for name in self.names}
+        stated |= given_spreads(self.names, given)
+        spreads, notes = {}, []
+        for name, value in self.theta[self.names].items():
+            spreads[name] = stated[str(name)] or abs(value)
+            if spreads[name]:
+                continue
+            lower, upper = parameters[str(name)].bounds
+            start = abs(parameters[str(name)].start)
+            if start or 0 < upper - lower < math.inf:
+                spreads[name] = start or (upper - lower) / 4
+                origin = "the size of its start" if start else "a quarter of its range"
+                notes.append(f"'{name}' is 0, so its spread is {origin}, {spreads[name]:g}.")
+            elif needed:
+                raise PyidentError(
+                    f"'{name}' is 0, so its value cannot serve as its spread. Say how far it might "
+                    f"be off, with Parameter(0, spread=...) or spread={{'{name}': ...}}."
+                )
+        return pd.Series(spreads, name="spread").replace(0.0, 1.0), notes if needed else []
+
+    def prior_rows(self) -> Floats:
+        """What the priors add to the whitened derivatives."""
+        priors = ingredients_of(self.problem)[0].estimated
+        weights = np.zeros(len(self.names))
+        for j, (name, value) in enumerate(self.theta[self.names].items()):
+            if (parameter := priors.get(str(name))) and parameter.prior:
+                weights[j] = 1 / (
+                    parameter.prior[1] * (value if parameter.prior_scale == "log" else 1)
+                )
+        return np.compress(weights != 0, np.diag(weights), axis=0)
+
+    def at_own_rows(self) -> Derivatives:
+        return self._differentiate([own_measurements(self.setup, ingredients_of(self.problem)[1])])
+
+    def at_plan(self, plan: Any, noise: Mapping[str, Noise], cure: str) -> Derivatives:
+        input_noise = ingredients_of(self.problem)[2].input_noise.values()
+        return self._differentiate(planned_measurements(self.setup, noise, input_noise, plan, cure))
+
+    def silent(self, found: Derivatives, spread: pd.Series) -> np.ndarray:
+        """Which entries have no effect above round-off."""
+        step = np.maximum(self.theta[self.names].abs().to_numpy(), spread.to_numpy())
+        noise = _ROUND_OFF * np.abs(found.signal)[:, None]
+        return np.asarray((np.abs(found.whitened) * step <= noise).all(axis=0))
+
+    def _differentiate(self, parts: Iterable[Measurements]) -> Derivatives:
+        labels, *arrays = zip(*map(self._differentiate_part, parts), strict=True)
+        return Derivatives(pd.concat(labels, ignore_index=True), *map(np.concatenate, arrays))
+
+    def _differentiate_part(self, part: Measurements) -> Derivatives:
+        theta = self.theta
+        objective = Objective(part.setup, part.channels, ingredients_of(self.problem)[2])
+        linear = Linearisation(objective, theta.to_numpy())
+        jacobian = linear.jacobian[:, theta.index.get_indexer(pd.Index(self.names))]
+        if not np.isfinite(column_lengths(np.c_[linear.fitted, jacobian])).all():
+            error = explain_failure(objective, theta.to_numpy(), "these values")
+            if np.isfinite(linear.fitted).all():
+                raise ModelError(f"{error} To leave a parameter out, name the rest in parameters=.")
+            raise error
+        values = linear.fitted.copy()
+        values[linear.is_log] = np.exp(values[linear.is_log])
+        labels = part.rows.iloc[linear.row].reset_index(drop=True)
+        labels["output"] = np.array([channel.name for channel in part.channels])[linear.output]
+        if part.planned:
+            linear.sd = _expected_sd(part, linear, values, jacobian.any(axis=1), labels)
+        plain = jacobian * np.where(linear.is_log, values, 1)[:, None]
+        signal = np.where(linear.is_log, 1, values) / linear.sd
+        return Derivatives(labels, plain, linear.whiten(jacobian), signal)
+
+
+def _expected_sd(
+    part: Measurements, linear: Linearisation, values: Floats, moves: Any, labels: pd.DataFrame
+) -> Floats:
+    """The sds with the model's values in place of observations."""
+    sd = linear.model_sd.copy()
+    for k, channel in enumerate(part.channels):
+        own = linear.output == k
+        sd[own] += replace(channel, sd=channel.sd[linear.row[own]]).sd_of(values[own])
+    if (exact := ~(sd > 0) & moves).any():
+        place = ", ".join(f"{n} = {v}" for n, v in labels[exact].iloc[0].items())
+        raise DataError(
+            f"The noise has no size at {place}, where the model gives {values[exact][0]:g}. "
+            "Give Noise(sd=..., relative=...), or leave that measurement out."
+        )
+    return np.where(sd > 0, sd, np.inf)
+
+
+def given_spreads(names: list[str], given: object) -> dict[str, float]:
+    return {
+        names[j]: positive(value, f"The spread of '{name}'")
+        for name, value in as_mapping(given, "spread").items()
+        for j in positions_in(names, name)
+    }
+
+
+def set_free(setup: Setup, names: Iterable[str]) -> Setup:
+    """The setup with these parameters in θ. A fixed one brings no prior."""
+
+    def free(parameter: Parameter) -> Parameter:
+        if parameter.bounds[0] == parameter.bounds[1]:
+            parameter = replace(parameter, lower=None, upper=None, scale="linear")
+        return replace(parameter, fixed=False, prior=None)
+
+    freed = {name: free(setup.parameters[name]) for name in names if setup.parameters[name].fixed}
+    return replace(setup, parameters={**setup.parameters, **freed})
+
+
+def noise_only_note(problem: Problem) -> list[str]:
+    used = ingredients_of(problem)[0].equations.free
+    names = [name for name in problem.parameters if name not in used]
+    return [f"Left out, as parameters of the noise alone: {listing(names)}."] if names else []
