@@ -1,6 +1,7 @@
 """How results print, in a terminal and in a notebook."""
 
 import html
+import re
 import textwrap
 from abc import ABC, abstractmethod
 
@@ -8,6 +9,9 @@ import pandas as pd
 
 # A paragraph or a table.
 Section = str | pd.DataFrame
+
+# A terminal would obey these if a name from a file held them.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def figure(value: float) -> str:
@@ -47,12 +51,14 @@ def sections_of(result: Result) -> list[Section]:
 def _as_text(section: Section) -> str:
     if isinstance(section, str):
         wrap = textwrap.TextWrapper(88, break_long_words=False, break_on_hyphens=False)
-        return "\n".join(map(wrap.fill, section.splitlines()))
-    text = section.to_string(float_format=figure, max_rows=120, min_rows=20)
-    return "\n".join(line.rstrip() for line in text.splitlines())
+        lines = list(map(wrap.fill, section.splitlines()))
+    else:
+        text = section.to_string(float_format=figure, max_rows=120, min_rows=20, max_cols=40)
+        lines = [line.rstrip() for line in text.splitlines()]
+    return _CONTROL.sub("\N{REPLACEMENT CHARACTER}", "\n".join(lines))
 
 
 def as_html(section: Section, *, most_rows: int | None = 120) -> str:
     if isinstance(section, str):
         return f"<p>{'<br>'.join(map(html.escape, section.splitlines()))}</p>"
-    return section.to_html(float_format=figure, max_rows=most_rows, border=0, escape=True)
+    return section.to_html(float_format=figure, max_rows=most_rows, max_cols=most_rows, border=0, escape=True)

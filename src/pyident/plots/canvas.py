@@ -47,6 +47,8 @@ _STYLE = {
     "axes.edgecolor": GREY,
     "axes.formatter.limits": (-3, 5),
     "figure.titlesize": 11,
+    "figure.constrained_layout.h_pad": 0.07,
+    "figure.constrained_layout.w_pad": 0.07,
     "legend.frameon": False,
     "legend.fontsize": 8.5,
     "lines.linewidth": 1.4,
@@ -158,10 +160,10 @@ def triangle(
     across, down = (names, names) if diagonal else (names[:-1], names[1:])
     n = len(across)
     cell = max(min(7.5 / n, 4.6), 1.0)
-    left, right, bottom, top = 1.05, 0.3, 1.35, 0.8
+    left, right, bottom, top = 1.05, 0.3, 1.3 if n > 3 or diagonal else 1.0, 0.75
     width, height = left + right + max(n * cell, 5.4), bottom + top + n * cell
     figure = _new_figure(width, height, "none")
-    gap = 0.32 if diagonal and n < 7 else 0.12
+    gap = 0.55 / (cell - 0.4) if diagonal and n < 7 else 0.12
     grid = figure.add_gridspec(
         n,
         n,
@@ -254,9 +256,9 @@ def say(axes: Axes, text: str) -> None:
 def finish(figure: Picture, title: str, *remarks: str) -> Picture:
     """Add the title, the remarks, and one legend of whatever has a label."""
     width, height = figure.get_size_inches()
-    lines = textwrap.wrap(" ".join(filter(None, remarks)), int(14.5 * width))
+    lines = textwrap.wrap(" ".join(" ".join(remarks).split()), int(14.5 * width))
     # The remarks are set over blank lines of the title, for which the layout leaves room.
-    top = 1 - 0.05 / height
+    top = 1 - 0.07 / height
     place_title = {} if figure.get_constrained_layout() else {"y": top}
     figure.suptitle(title + "\n " * len(lines), **place_title)
     figure.set_label(title)
@@ -268,13 +270,14 @@ def finish(figure: Picture, title: str, *remarks: str) -> Picture:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
     if entries:
-        room = width / (0.6 + 0.068 * max(map(len, entries)))
+        widths = [0.55 + 0.07 * len(label) for label in entries]
+        room = len(entries) if sum(widths) < width else int(width / max(widths))
         solved = figure.get_constrained_layout()
         figure.legend(
             entries.values(),
             entries,
             loc="outside lower center" if solved else "lower center",
-            ncols=max(min(len(entries), int(room)), 1),
+            ncols=max(room, 1),
             columnspacing=1.2,
         )
     return figure

@@ -65,7 +65,7 @@ def _along(result: Residuals, table: pd.DataFrame) -> tuple[pd.Series, str]:
     if len(columns) == 1:
         values = setup.table.numbers(columns[0])[table["row"].to_numpy()]
         return pd.Series(values, table.index), axis_label(result.fit, columns[0])
-    return table["row"] + 1, "row of the data"
+    return table["row"], "row of the data, from 0"
 
 
 def _autocorrelation(axes: Axes, result: Residuals, names: list[str]) -> None:
@@ -105,7 +105,8 @@ def step_search(test: Reliability) -> Picture:
     else:
         say(steps, "No step gave a Hessian.")
     _radii(radii, test)
-    return finish(figure, f"Reliability: {test.verdict.replace('_', ' ')}")
+    remark = "The search needed only one step." if len(test.steps) == 1 else ""
+    return finish(figure, f"Verdict: {test.verdict.replace('_', ' ')}", remark)
 
 
 def _radii(axes: Axes, test: Reliability) -> None:

@@ -93,7 +93,7 @@ class Findings:
 
     def _require_minimum(self) -> None:
         if not self.fit.converged:
-            raise PyidentError("The estimate is not a minimum, from which this would start.")
+            raise PyidentError("This needs a minimum, and the fit has not converged.")
 
     def _profile(self) -> Profile:
         self._require_minimum()
@@ -112,7 +112,7 @@ class Findings:
         for pair in regions.exact_pairs(self.fit, names):
             result = attempt(lambda pair=pair: one(pair))  # type: ignore[misc]
             if isinstance(result, Missing):
-                return found, f"{'Further exact' if found else 'Exact'} regions: {result.reason}"
+                return found, f"{'Further exact' if found else 'The exact'} regions. {result.reason}"
             found[pair] = result
         return found, ""
 
@@ -127,15 +127,15 @@ class Findings:
                 signs.append("other parameters can undo any change in it")
             elif fit.converged and fit.stderr[name] > abs(fit.estimates[name]):
                 signs.append("its standard error exceeds its estimate")
-            if isinstance(self.profile, Profile) and status not in ("no effect", "compensated"):
+            if status.startswith("at "):
+                signs.append(f"it ended at its {status.removeprefix('at ')}")
+            elif isinstance(self.profile, Profile) and status == "estimated":
                 ends = self.profile.outcomes.loc[str(name)]
                 for side in ends.index[np.isin(ends, ["open", "at_bound"])]:
                     if ends[side] == "open":
                         signs.append(f"the data set no {side} limit on it")
                     else:
                         signs.append(f"its {side} limit is its bound, not one that the data set")
-            elif status.startswith("at "):
-                signs.append(f"it ended {status.replace('at', 'at its', 1)}")
             if signs:
                 reasons[str(name)] = "; ".join(signs)
         return reasons

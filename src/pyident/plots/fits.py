@@ -30,7 +30,6 @@ from pyident.problems.status import Status
 Names = Iterable[str] | None
 Labels = Iterable[Any] | None
 
-_MOST_OVERLAID = 3
 _MOST_SENSITIVE_OUTPUTS = 8
 
 
@@ -47,6 +46,8 @@ def data(
     fit: Fit, *, outputs: Names = None, experiments: Labels = None, level: float = 0.95
 ) -> Picture:
     remarks = [] if fit.converged else ["This is not a minimum, so the bands do not hold."]
+    if ingredients_of(fit.problem)[2].input_noise:
+        remarks.append("The bands are for inputs that are known exactly.")
     return _draw(fit, outputs, experiments, check_level(level), "Data and fitted model", remarks)
 
 
@@ -73,7 +74,8 @@ def _draw(
 ) -> Picture:
     chosen, remark = observations_by_output(fit, outputs, experiments, MOST_PANELS)
     by_output = {name: series_of(fit, name, members) for name, members in chosen.items()}
-    overlaid = all(len(series) <= _MOST_OVERLAID for series in by_output.values())
+    counts = [len(series) for series in by_output.values()]
+    overlaid = max(counts) <= (2 if sum(counts) <= MOST_PANELS else len(canvas.COLOURS))
     wanted = []
     for name, series in by_output.items():
         groups = [series] if overlaid or not series else [[each] for each in series]
@@ -98,7 +100,7 @@ def _draw(
         for series in panel.series:
             k = labels.index(series.label) if overlaid and len(labels) > 1 else None
             _draw_series(each, fit, series, curves[series], level, k)
-        _frame(each, fit, panel, [curves[series] for series in panel.series])
+        _frame(each, fit, panel, [curves[series] for series in panel.series], bool(level))
         each.set_title("" if overlaid else panel.series[0].label)
     if level and curves and not any(np.isfinite(c.confidence).any() for c in curves.values()):
         remarks = ["There are no bands, since the fit has no standard errors."]
@@ -134,7 +136,7 @@ def _natural(fit: Fit, output: str, values: Floats) -> Floats:
     return np.exp(values) if fit.problem.noise[output].log else values
 
 
-def _frame(axes: Axes, fit: Fit, panel: _Panel, curves: list[Curve]) -> None:
+def _frame(axes: Axes, fit: Fit, panel: _Panel, curves: list[Curve], has_bands: bool) -> None:
     """Labels, scales, and limits within which a huge band does not flatten the data."""
     first, is_log = panel.series[0], fit.problem.noise[panel.output].log
     axes.set(xlabel=axis_label(fit, first.predictor), ylabel=axis_label(fit, panel.output))
@@ -144,7 +146,7 @@ def _frame(axes: Axes, fit: Fit, panel: _Panel, curves: list[Curve]) -> None:
     bands = np.concatenate([scaled([*c.confidence, *c.prediction]).ravel() for c in curves])
     fitted = np.concatenate([linearisation_of(fit).fitted[s.members] for s in panel.series])
     low, high = min(seen.min(), fitted.min()), max(seen.max(), fitted.max())
-    for values, reach in ((lines, 0.3 if is_log else 20), (bands, 0.5)):
+    for values, reach in ((lines, 0.3 if is_log else 20), (bands, 0.5 * has_bands)):
         span = high - low or abs(high) or 1.0
         values = np.clip(values[np.isfinite(values)], low - reach * span, high + reach * span)
         low, high = values.min(initial=low), values.max(initial=high)

@@ -99,11 +99,7 @@ def _html(section: Section) -> Markup:
 def _data(table: Table) -> Markup:
     if len(table) * len(table.columns) > _MOST_CELLS:
         raise PyidentError(f"It is too large to include. Keep {table.source} with this report.")
-    return _html(table.to_frame().astype(object).fillna("").map(str).set_axis(_from_one(table)))
-
-
-def _from_one(table: Table) -> pd.RangeIndex:
-    return pd.RangeIndex(1, len(table) + 1)
+    return _html(table.to_frame().astype(object).fillna("").map(str).rename_axis(columns="row"))
 
 
 def _verdict(found: Findings) -> dict[str, Any]:
@@ -111,13 +107,14 @@ def _verdict(found: Findings) -> dict[str, Any]:
     name, (tone, headline) = "none", ("doubt", "these estimates have not been tested")
     if isinstance(test, Reliability):
         name, (tone, headline) = test.verdict.replace("_", " "), _HEADLINES[test.verdict]
-    notes = list(fit.notes)
+    advice, notes = found.explanation, list(fit.notes)
     if isinstance(found.profile, Profile) and found.profile.better is not None:
         tone, headline = "bad", "but there is a better minimum, so fit again"
         notes.insert(0, found.profile.notes[0])
     elif tone == "good" and undetermined:
         tone, headline = "doubt", "a local minimum, but some parameters are poorly determined"
-    advice = found.explanation
+    elif tone == "good" and not (isinstance(advice, str) and found.tested().curvature.symmetric_ok):
+        tone, headline = "doubt", "a local minimum, but use the profile intervals"
     return {
         "name": name,
         "tone": tone,
@@ -161,7 +158,8 @@ def _picture(draw: Callable[[], Picture]) -> Iterator[Block]:
 
 def _estimates(found: Findings) -> Iterator[Block]:
     fit, level = found.fit, percent(found.level)
-    headline, _, goodness, *rest = sections_of(fit)
+    headline, *rest = sections_of(fit)
+    goodness, *rest = rest[1:] if len(fit.estimates) else rest
     table = pd.concat([fit.estimates, fit.stderr, fit.confint(found.level)], axis=1)
     caption = f"Lower and upper are the ends of the symmetric {level} interval, ± t·stderr."
     if isinstance(found.profile, Profile):

@@ -1,6 +1,7 @@
 """Profile-t curves and traces."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,6 +17,10 @@ from pyident.plots.regions import MOST_IN_MATRIX, padded
 MOST_WITH_TRACES = 5
 # Towards an end that is far away or missing, the picture covers this many times the nearer side.
 _REACH = 8.0
+_TRACES: tuple[dict[str, Any], ...] = (
+    {"color": canvas.GREEN},
+    {"color": canvas.PINK, "linestyle": "--"},
+)
 _ENDS = {"open": "open", "at_bound": "bound", "failed": "failed"}
 
 
@@ -44,9 +49,9 @@ def traces(result: Profile, *, parameters: Iterable[str] | None = None) -> Pictu
             _curve(axes, result, x)
             axes.set_ylabel("τ" if x == names[0] or len(names) < 7 else "", labelpad=0)
             continue
-        for k, (moved, label) in enumerate(((x, "x moved"), (y, "y moved"))):
+        for k, (moved, label) in enumerate(((x, "column's"), (y, "row's"))):
             trace = result.traces[moved]
-            axes.plot(trace[x], trace[y], **canvas.line_style(k + 2), label=f"trace, {label}")
+            axes.plot(trace[x], trace[y], **_TRACES[k], marker=".", ms=3, label=f"{label} trace")
         axes.plot(*result.fit.estimates[[x, y]], **canvas.ESTIMATE)
         axes.set(xlim=windows[x], ylim=windows[y])
     hint = "Traces that lie together mean that two parameters compensate each other."

@@ -147,11 +147,14 @@ def _outline(axes: Axes, kind: str, points: Floats) -> None:
 
 def _mark_open_sides(axes: Axes, result: Region, level: float) -> None:
     ends = result.extent.loc[level].to_numpy().ravel()
-    places = [(0.03, 0.5, "<"), (0.97, 0.5, ">"), (0.5, 0.03, "v"), (0.5, 0.97, "^")]
-    for end, (x, y, marker) in zip(ends, places, strict=True):
-        if not np.isfinite(end):
+    outline = result.exact[level].to_numpy()
+    for side, (end, marker) in enumerate(zip(ends, "<>v^", strict=True)):
+        if len(outline) and not np.isfinite(end):
+            outward = outline[:, side // 2] * (1 if side % 2 else -1)
+            edge = outline[outward == outward.max()]
+            tip = (edge.min(axis=0) + edge.max(axis=0)) / 2
             colour, label = (canvas.RED, "open") if np.isinf(end) else (GREY, "end not found")
-            axes.plot(x, y, marker, color=colour, label=label, transform=axes.transAxes)
+            axes.plot(*tip, marker, color=colour, label=label, zorder=4)
 
 
 def of_region(result: Region) -> Picture:
@@ -178,11 +181,10 @@ def of_surface(result: Surface) -> Picture:
     remark = "The model or the refit failed where it is blank." if excess.mask.any() else ""
     if excess.count():
         # A valley is much deeper than its floor is wide, so the levels rise by factors.
-        top = math.ceil(math.log10(max(excess.max(), 10)))
-        rising = 10.0 ** np.arange(0, top + 0.01, 0.25 if top < 5 else math.ceil(top / 20))
-        levels = [min(excess.min(), 0), *rising, *[10 * rising[-1]] * int(rising[-1] < 10.0**top)]
+        top = math.ceil(math.log10(max(np.quantile(excess.compressed(), 0.7), 10)))
+        levels = [min(excess.min(), 0), *np.logspace(0, top, min(4 * top, 24) + 1)]
         norm = SymLogNorm(1, linscale=0.25, vmin=0, vmax=levels[-1])
-        filled = axes.contourf(x, y, excess, levels, norm=norm, cmap="cividis_r")
+        filled = axes.contourf(x, y, excess, levels, norm=norm, cmap="Blues", extend="max")
         ticks = 10.0 ** np.arange(0, top + 1, math.ceil(top / 8))
         label = "rise of E above the estimate, in units of s²"
         figure.colorbar(filled, ax=axes, label=label, ticks=ticks, format="{x:g}")

@@ -131,6 +131,6 @@ def _by_set(axes: Axes, result: Batch, column: pd.Series, se: Floats | None) -> 
         axes.hlines(rows, values - se, values + se, color=canvas.GREY, label="± 1 standard error")
         with suppress(ValueError):
             # One huge error must not squeeze the estimates into a line.
-            typical = np.fmin(np.nan_to_num(se), 3 * np.median(se[np.isfinite(se)].tolist() or 0))
+            typical = np.fmin(np.nan_to_num(se), 10 * np.median(se[np.isfinite(se)].tolist() or 0))
             ends = np.concatenate([values - typical, values + typical])
             axes.set_xlim(padded(ends[np.isfinite(ends)]))
