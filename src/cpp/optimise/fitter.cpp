@@ -15,8 +15,6 @@ constexpr Index kRescueBudget = 300;
 // With more parameters a simplex rarely gets further than Levenberg-Marquardt did.
 constexpr Index kLargestRescue = 8;
 
-using Metric = LevenbergMarquardt::Metric;
-
 }  // namespace
 
 Task Fitter::fit(Channel& channel, std::span<const double> start,
@@ -36,21 +34,14 @@ Task Fitter::fit(Channel& channel, std::span<const double> start,
   channel.stiff = search.best.stiff;
   status = search.best.status;
   if (status != Status::ok) co_return;
-  search.at_best.examine(search.best, search.setting);
+  examine(options.methods.empty());
 
-  const Index limit = options.max_evaluations;
+  limit_ = options.max_evaluations;
   for (const Method method : options.methods) {
     if (method == Method::automatic) {
-      co_await fit_automatically(limit);
-    } else if (method == Method::lm) {
-      allow(kLevenbergMarquardtBudget, limit);
-      co_await levenberg_marquardt_.minimise(search, Metric::effect);
-    } else if (method == Method::bfgs) {
-      allow(kBfgsBudget, limit);
-      co_await bfgs_.minimise(search);
+      co_await fit_automatically();
     } else {
-      allow(kSimplexBudget, limit);
-      co_await simplex_.minimise(search, method == Method::simplex);
+      co_await run(method, Metric::effect);
     }
   }
   if (search.converged()) {
@@ -62,12 +53,34 @@ Task Fitter::fit(Channel& channel, std::span<const double> start,
   }
 }
 
+// Runs a method on all parameters; and then, if any are faint, on the others.
+Task Fitter::run(Method method, Metric metric, Index budget) {
+  if (search.setting.ignores_faint) examine(false);
+  if (budget == 0) {
+    budget = method == Method::lm ? kLevenbergMarquardtBudget
+                                  : (method == Method::bfgs ? kBfgsBudget : kSimplexBudget);
+  }
+  search.limit = limit_ > 0 ? limit_ : search.evaluations + budget * (search.space().size() + 1);
+  while (true) {
+    if (method == Method::lm) {
+      co_await levenberg_marquardt_.minimise(search, metric);
+    } else if (method == Method::bfgs) {
+      co_await bfgs_.minimise(search);
+    } else {
+      co_await simplex_.minimise(search, method == Method::simplex);
+    }
+    if (search.setting.ignores_faint) co_return;
+    const Index moving = search.at_best.size();
+    examine(true);
+    if (search.at_best.size() == moving) co_return;
+  }
+}
+
 // Levenberg-Marquardt; again from the start with cautious steps, if that ends short of a regular
 // minimum; and a simplex, if it still has not converged.
-Task Fitter::fit_automatically(Index limit) {
+Task Fitter::fit_automatically() {
   start_ = search.best;
-  allow(kLevenbergMarquardtBudget, limit);
-  co_await levenberg_marquardt_.minimise(search, Metric::effect);
+  co_await run(Method::lm, Metric::effect);
   const auto& roles = search.at_best.roles;
   const bool on_plateau =
       !search.at_best.full_rank() || std::ranges::find(roles, Role::no_effect) != roles.end();
@@ -76,24 +89,20 @@ Task Fitter::fit_automatically(Index limit) {
   // The first result stays unless the second is clearly better.
   const double to_beat = search.best.cost - (search.converged() ? search.cost_noise() : 0);
   std::swap(search.best, start_);
-  search.at_best.examine(search.best, search.setting);
-  allow(kLevenbergMarquardtBudget, limit);
-  co_await levenberg_marquardt_.minimise(search, Metric::relative);
+  co_await run(Method::lm, Metric::relative);
   if (search.best.cost >= to_beat) {
     std::swap(search.best, start_);
-    search.at_best.examine(search.best, search.setting);
+    examine(true);
   }
   if (search.converged() || search.space().size() > kLargestRescue) co_return;
 
-  allow(kRescueBudget, limit);
-  co_await simplex_.minimise(search, true);
-  allow(kLevenbergMarquardtBudget, limit);
-  co_await levenberg_marquardt_.minimise(search, Metric::effect);
+  co_await run(Method::simplex, Metric::effect, kRescueBudget);
+  co_await run(Method::lm, Metric::effect);
 }
 
-void Fitter::allow(Index per_parameter, Index limit) {
-  search.limit =
-      limit > 0 ? limit : search.evaluations + per_parameter * (search.space().size() + 1);
+void Fitter::examine(bool ignore_faint) {
+  search.setting.ignores_faint = ignore_faint;
+  search.at_best.examine(search.best, search.setting);
 }
 
 }  // namespace pyident

@@ -25,9 +25,14 @@ class Fitter {
   Search search;
 
  private:
-  Task fit_automatically(Index limit);
-  void allow(Index per_parameter, Index limit);
+  using Metric = LevenbergMarquardt::Metric;
 
+  // `budget` is in evaluations for each parameter; 0 is the method's own.
+  Task run(Method method, Metric metric, Index budget = 0);
+  Task fit_automatically();
+  void examine(bool ignore_faint);
+
+  Index limit_ = 0;
   LevenbergMarquardt levenberg_marquardt_;
   Bfgs bfgs_;
   Simplex simplex_;

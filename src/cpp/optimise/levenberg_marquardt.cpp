@@ -4,15 +4,14 @@ namespace pyident {
 namespace {
 
 constexpr Index kPatience = 40;
-// A scale remembers how large its column has been, which keeps a parameter off plateaus. The memory
-// fades, or a parameter that has to cross many decades would crawl.
-constexpr double kMemory = 0.7;
 // Shares of the predicted gain.
 constexpr double kPoorGain = 0.25;
 constexpr double kGoodGain = 0.75;
-// Corrected steps are long, and early on could leap out of the start's basin. So they are kept for
-// a search that has settled into a valley.
-constexpr Index kStraightSteps = 25;
+// A search that is still going after this many steps has settled into a valley, and gets bolder:
+// its steps are corrected, and its scales forget how large each column once was. Earlier, either
+// could carry it out of the start's basin or onto a plateau.
+constexpr Index kCautiousSteps = 25;
+constexpr double kFadingMemory = 0.7;
 // As a share of the step that it corrects.
 constexpr double kLongestCorrection = 0.3;
 // Failures in a row, among steps too small for the cost to judge, before the search gives up.
@@ -24,7 +23,7 @@ constexpr double kLongestLogStep = 3;
 
 Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
   scales_.assign(search.best.theta.size(), 0);
-  update_scales(search, metric);
+  update_scales(search, metric, 1);
   double radius = first_radius(search, metric);
   Stagnation stagnation(kPatience);
   Index steps = 0;
@@ -41,7 +40,7 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
     }
     search.examine_trial();
     const bool blind = step.predicted < 4 * search.cost_noise();
-    if (++steps > kStraightSteps && !blind &&
+    if (++steps > kCautiousSteps && !blind &&
         search.best.cost - search.trial.cost < kGoodGain * step.predicted) {
       co_await return_to_valley(search, step);
     }
@@ -63,7 +62,7 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
     if (!accepted) continue;
     blind_failures = 0;
     search.accept_trial();
-    update_scales(search, metric);
+    update_scales(search, metric, steps > kCautiousSteps ? kFadingMemory : 1);
     if (stagnation.after_step(search)) break;
   }
 }
@@ -101,7 +100,7 @@ Task LevenbergMarquardt::return_to_valley(Search& search, Step first) {
   search.examine_trial();
 }
 
-void LevenbergMarquardt::update_scales(const Search& search, Metric metric) {
+void LevenbergMarquardt::update_scales(const Search& search, Metric metric, double memory) {
   const Space& space = search.space();
   const Stationarity& local = search.at_best;
   double longest_log = 0;
@@ -112,7 +111,7 @@ void LevenbergMarquardt::update_scales(const Search& search, Metric metric) {
       longest_log = std::max(longest_log, length);
       scales_[j] = metric == Metric::relative ? 1 : std::max(scales_[j], length);
     } else if (metric == Metric::effect) {
-      scales_[j] = std::max(kMemory * scales_[j], length);
+      scales_[j] = std::max(memory * scales_[j], length);
     } else {
       // A parameter near zero is sized by the change that would explain a little of the residuals.
       const double size = std::abs(theta) * length > local.noise * 1e4 || length == 0

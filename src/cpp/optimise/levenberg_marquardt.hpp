@@ -31,7 +31,7 @@ class LevenbergMarquardt {
   Step propose(const Search& search, const Point& from, const Stationarity& local, double radius,
                Point& to);
   Task return_to_valley(Search& search, Step first);
-  void update_scales(const Search& search, Metric metric);
+  void update_scales(const Search& search, Metric metric, double memory);
   double first_radius(const Search& search, Metric metric) const;
   void pose(const Space& space, const Point& from, const Stationarity& local);
   bool try_gauss_newton(const Stationarity& local, double radius);

@@ -6,6 +6,9 @@ namespace {
 // A parameter on its way to an open bound has arrived when the rest of the way changes the
 // residuals by less than this share of s.
 constexpr double kArrived = 1e-6;
+// A parameter is faint when a change as large as itself, or as its bound allows, moves the
+// residuals by less than this share of s. What its tiny column promises is then out of reach.
+constexpr double kFaint = 1e-3;
 
 }  // namespace
 
@@ -50,9 +53,13 @@ void Stationarity::assign_roles(const Point& point, const Setting& setting) {
                            std::abs(theta - bound) * lengths[j] <= kArrived * spread);
     // On a linear scale a value near zero says nothing about the parameter's size.
     const bool silent = lengths[j] * std::max(std::abs(theta), 1.0) <= point.noise;
+    const double range = space.scale[j] == Scale::linear
+                             ? std::max({std::abs(theta), std::abs(theta - bound), 1.0})
+                             : space.slope(j, theta);
+    const bool faint = setting.ignores_faint && !pressed && range * lengths[j] < kFaint * spread;
     if (setting.holds(j)) {
       roles[j] = Role::held;
-    } else if (silent) {
+    } else if (silent || faint) {
       roles[j] = Role::no_effect;
       --dof;
     } else if (pressed) {

@@ -22,6 +22,9 @@ struct Setting {
   CostForm form = CostForm::likelihood;
   Index observations = 0;
   double rank_tolerance = 0;
+  // Also sets aside parameters with a negligible effect. A search starts without this, since such a
+  // parameter may yet find its way off a plateau.
+  bool ignores_faint = false;
 
   [[nodiscard]] bool holds(Index j) const { return !held.empty() && held[j] != 0; }
 };

@@ -8,7 +8,7 @@ import pandas as pd
 from pyident.fitting.jobs import Outcomes
 from pyident.problems.options import Parameter
 from pyident.problems.setup import Floats, Setup
-from pyident.problems.status import FIRST_FAILURE, STATUSES
+from pyident.problems.status import STATUSES
 
 # Without bounds, the starts lie within this factor of the given one.
 _REACH = 10.0
@@ -45,13 +45,13 @@ def _spread_out(parameter: Parameter, shares: Floats) -> Floats:
 
 
 def distinct_minima(ends: Outcomes, names: list[str]) -> pd.DataFrame:
-    """A row for each minimum, best first; then one for each kind of unfinished search.
+    """A row for each minimum and one for each kind of unfinished search, the best first.
 
     `excess` is the rise of the cost above the best, in units of s². Along a valley that the data
     leave flat, all points count as one minimum.
     """
     status, theta, cost = ends["status"], ends["theta"], ends["cost"]
-    order = np.lexsort((cost, status != 0))
+    order = np.argsort(cost, kind="stable")
     tolerance = _SAME * np.sqrt(ends["variance"]) + 1e-6 * np.abs(theta)
     unit = np.fmax(ends["unit"], 1e-12 * np.nanmax(np.abs(cost)))
     first: list[int] = []
@@ -67,7 +67,7 @@ def distinct_minima(ends: Outcomes, names: list[str]) -> pd.DataFrame:
         else:
             first.append(job)
             counts.append(1)
-    best = int(np.argmin(np.where(status < FIRST_FAILURE, cost, np.inf)))
+    best = first[0]
     summary = {
         "count": counts,
         "status": [STATUSES[code].value for code in status[first]],
