@@ -10,7 +10,10 @@ import pandas as pd
 from pyident.display import Result, Section, percent
 from pyident.errors import PyidentError
 from pyident.fitting.batch import labelled, tally
-from pyident.fitting.jobs import FitJobs, Outcomes, Resources, method_codes, run_fits
+from pyident.fitting.cluster.checkpoint import Checkpoint
+from pyident.fitting.cluster.engines import AnyExecutor
+from pyident.fitting.cluster.fits import spread_fits
+from pyident.fitting.jobs import FitJobs, Outcomes, Resources, method_codes
 from pyident.fitting.progress import Progress
 from pyident.fitting.result import Fit, is_known, linearisation_of, names_of, solution_of
 from pyident.fitting.solution import check_level, intervals, t_quantile
@@ -96,15 +99,25 @@ def monte_carlo(
     seed: int = 0,
     workers: int | None = None,
     progress: Progress = None,
+    executor: AnyExecutor | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> MonteCarlo:
     """Refit `n` perturbed data sets, each from the estimate.
 
     "parametric" adds noise from the noise model to the fitted values, and "bootstrap" adds
     resampled residuals; both perturb noisy inputs too. "jackknife" leaves out each observation in
-    turn, and ignores `n`.
+    turn, and ignores `n`. `executor` and `checkpoint` are as in `fit_many`.
     """
     jobs, level = plan_monte_carlo(fit, n, method, seed), check_level(level)
-    found = run_fits(objective_of(fit.problem), jobs, Resources(workers, progress), "Monte Carlo")
+    found = spread_fits(
+        objective_of(fit.problem),
+        jobs,
+        Resources(workers, progress),
+        "Monte Carlo",
+        executor=executor,
+        checkpoint=checkpoint,
+        identity={"estimate": jobs.starts, "method": method, "seed": int(seed)},
+    )
     return make_monte_carlo(fit, method, seed, level, found)
 
 

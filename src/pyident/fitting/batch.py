@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from pyident.display import Result, Section
 from pyident.errors import DataError, PyidentError, listing, suggestion
+from pyident.fitting.cluster.checkpoint import Checkpoint
+from pyident.fitting.cluster.engines import AnyExecutor
+from pyident.fitting.cluster.fits import spread_fits
 from pyident.fitting.jobs import (
     FitJobs,
     Outcomes,
@@ -17,7 +20,6 @@ from pyident.fitting.jobs import (
     evaluation_limit,
     method_codes,
     method_names,
-    run_fits,
 )
 from pyident.fitting.progress import Progress
 from pyident.fitting.verdict import VERDICT_TOLERANCE, VERDICTS, judge
@@ -90,12 +92,18 @@ def fit_many(
     max_evaluations: int | None = None,
     workers: int | None = None,
     progress: Progress = None,
+    executor: AnyExecutor | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Batch:
     """Fit each data set separately, from the problem's start.
 
     The sets are the groups of the column `by`; or they share the problem's rows, and
     `observations` maps each output to an array [set, row], with NaN for an empty cell.
     `assess=True` adds each fit's verdict.
+
+    `executor` is a `concurrent.futures` executor, a Dask client or an mpi4py pool. `checkpoint` is
+    a directory that keeps finished work, from which the same call resumes. Neither changes the
+    result.
     """
     objective, jobs, index = plan_batch(problem, by, observations)
     jobs = replace(
@@ -104,7 +112,8 @@ def fit_many(
         max_evaluations=evaluation_limit(max_evaluations),
         hessian_tolerance=VERDICT_TOLERANCE if assess else 0.0,
     )
-    outcomes = run_fits(objective, jobs, Resources(workers, progress))
+    resources = Resources(workers, progress)
+    outcomes = spread_fits(objective, jobs, resources, executor=executor, checkpoint=checkpoint)
     return make_batch(problem, objective, outcomes, index)
 
 

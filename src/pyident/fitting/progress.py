@@ -1,4 +1,4 @@
-"""A progress bar for a terminal or a notebook. It stays out of logs, and out of short calls."""
+"""A progress bar for a terminal or a notebook. Unasked, it keeps out of logs and short calls."""
 
 import sys
 import time
@@ -10,6 +10,7 @@ Progress = bool | Callable[[int, int], object] | None
 Report = Callable[[int], None]
 
 _QUIET_SECONDS = 0.5
+_LOG_SECONDS = 10.0
 
 
 @contextmanager
@@ -46,9 +47,23 @@ def _open_bar(stack: ExitStack, total: int, label: str, forced: bool) -> Report:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if hasattr(shell, "kernel"):
         return _notebook_bar(stack, total, label)
-    if forced or (sys.stderr is not None and sys.stderr.isatty()):
+    if sys.stderr is not None and sys.stderr.isatty():
         return _terminal_bar(stack, total, label, forced)
-    return lambda done: None
+    return _log_lines(total, label) if forced and sys.stderr is not None else lambda done: None
+
+
+def _log_lines(total: int, label: str) -> Report:
+    """A bar cannot be redrawn in a file, so a batch job's log gets a line now and then."""
+    due, shown = time.monotonic(), -1
+
+    def update(done: int) -> None:
+        nonlocal due, shown
+        if done != shown and (done == total or time.monotonic() >= due):
+            due, shown = time.monotonic() + _LOG_SECONDS, done
+            share = 100 * done // max(total, 1)
+            print(f"{label}: {done:,} of {total:,} ({share}%)", file=sys.stderr, flush=True)
+
+    return update
 
 
 def _terminal_bar(stack: ExitStack, total: int, label: str, stays: bool) -> Report:

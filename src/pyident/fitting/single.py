@@ -2,13 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from pyident.errors import DataError, PyidentError, listing
+from pyident.fitting.cluster.checkpoint import Checkpoint
+from pyident.fitting.cluster.engines import AnyExecutor
+from pyident.fitting.cluster.fits import spread_fits
 from pyident.fitting.jobs import (
     FitJobs,
+    Outcomes,
     Resources,
     evaluation_limit,
     method_codes,
@@ -36,21 +41,27 @@ def fit(
     seed: int = 0,
     workers: int | None = None,
     progress: Progress = None,
+    executor: AnyExecutor | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Fit:
     """Estimate the parameters.
 
     `method` is "lm" (Levenberg-Marquardt), "simplex", "plain_simplex", "bfgs", a sequence of
     them, or "auto": Levenberg-Marquardt, with other searches if it falls short. With `starts`
     above 1, the given start is joined by space-filling ones and the best end point wins.
+    `executor` and `checkpoint` spread and keep the searches, as in `fit_many`.
     """
     objective, names = objective_of(problem), method_names(method)
     jobs = FitJobs(1, objective.setup.start, method_codes(names), evaluation_limit(max_evaluations))
     resources = Resources(workers, progress)
+    spread = partial(spread_fits, objective, executor=executor, checkpoint=checkpoint)
     if whole(starts, "starts") == 1:
-        return Fit(problem, names, solve(objective, jobs, resources, "the starting values"))
+        found = spread(replace(jobs, matrices=True), resources, "Fitting")
+        return Fit(problem, names, _solution(objective, jobs, found, "the starting values"))
 
     points = space_filling_starts(objective.setup, int(starts), whole(seed, "seed", 0))
-    ends = run_fits(objective, replace(jobs, count=len(points), starts=points), resources, "Starts")
+    every = replace(jobs, count=len(points), starts=points)
+    ends = spread(every, resources, "Starts", identity={"seed": int(seed)})
     usable = ends["status"] < FIRST_FAILURE
     if usable.any():
         jobs = replace(jobs, starts=ends["theta"][np.nanargmin(ends["cost"])])
@@ -76,7 +87,12 @@ def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = 
 
 def solve(objective: Objective, job: FitJobs, resources: Resources, what: str) -> Solution:
     """Run one job. A failure at its start is an error, in which `what` names the start."""
-    solution = Solution.of(run_fits(objective, replace(job, matrices=True), resources))
+    found = run_fits(objective, replace(job, matrices=True), resources)
+    return _solution(objective, job, found, what)
+
+
+def _solution(objective: Objective, job: FitJobs, found: Outcomes, what: str) -> Solution:
+    solution = Solution.of(found)
     if solution.status < FIRST_FAILURE:
         return solution
     status, source = STATUSES[solution.status], objective.setup.table.source

@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pyident.analyses.exact.paths import baseline_of, parameter_paths
-from pyident.analyses.exact.walk import End, Sample, Walk, run_walks
+from pyident.analyses.exact.spread import spread_walks
+from pyident.analyses.exact.walk import End, Sample, Walk
 from pyident.display import Result, Section, figure, percent
 from pyident.errors import listing
+from pyident.fitting.cluster.checkpoint import Checkpoint
+from pyident.fitting.cluster.engines import AnyExecutor
 from pyident.fitting.jobs import Resources
 from pyident.fitting.progress import Progress
 from pyident.fitting.result import Fit, is_known, names_of, positions_of
@@ -54,16 +57,21 @@ def profile(
     level: float = 0.95,
     workers: int | None = None,
     progress: Progress = None,
+    executor: AnyExecutor | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Profile:
     """Move each parameter away from its estimate while the others are refitted.
 
     τ is the signed root of the cost's rise in units of s², and the interval is |τ| ≤ t.
+    `executor` and `checkpoint` are as in `fit_many`; a job is one side of one parameter.
     """
     baseline, level = baseline_of(fit), check_level(level)
     chosen = positions_of(fit, names_of(fit) if parameters is None else parameters)
     threshold = t_quantile(level, fit.dof, is_known(fit))
     paths = [path for j in chosen for path in parameter_paths(baseline, j, threshold)]
-    walks = run_walks(baseline, paths, Resources(workers, progress))
+    identity = {"choice of parameters": chosen, "level": level}
+    resources = Resources(workers, progress)
+    walks = spread_walks(baseline, paths, resources, executor, checkpoint, identity)
     return _collect(fit, level, chosen, [path.origin for path in paths[::2]], walks)
 
 

@@ -1,0 +1,32 @@
+"""What a long call hands over to be run in chunks."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pyident.errors import PyidentError
+from pyident.fitting.jobs import Outcomes, Resources
+
+# It takes what the jobs share and what one chunk adds, and gives arrays with a row for each job.
+Compute = Callable[[Any, Any, Resources], Outcomes]
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """Jobs 0 to `count`. No job's result may depend on the chunk that it falls into."""
+
+    label: str
+    count: int
+    compute: Compute  # a module's own function, so that it pickles
+    shared: Any  # a worker unpacks it once
+    part: Callable[[range], Any]
+    # All that decides the results, under the names by which a refusal tells what differs.
+    identity: Callable[[], Mapping[str, object]]
+
+
+class BrokenOff(PyidentError):
+    """The machinery failed, not the problem: a worker died, or a disk is full."""
+
+
+class ExecutorFailed(Exception):
+    """An executor can go no further. The driver adds what that means for the results."""
