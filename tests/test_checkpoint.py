@@ -178,30 +178,31 @@ def test_unusable_paths_are_explained(fit, tmp_path):
 
 
 DRIVER = """
-import sys, time, cases, pyident
+import sys, time, pyident
 
 def linger(done, total):  # so that the signal finds the run unfinished on any machine
     if done > 20:
         print(flush=True)
-        for _ in range(int(sys.argv[2])):
+        for _ in range(100):
             time.sleep(0.01)
 
-fit = pyident.fit(cases.monod_problem())
-pyident.monte_carlo(fit, 3000, workers=1, checkpoint=sys.argv[1], progress=linger)
+fit = pyident.fit(pyident.read_problem(sys.argv[2]))
+pyident.monte_carlo(fit, 20_000, workers=1, checkpoint=sys.argv[1], progress=linger)
 """
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
-def test_a_signal_ends_the_driver_and_the_rerun_resumes(number, monod_fit, tmp_path):
-    with start_python("-c", DRIVER, tmp_path, 100) as driver:
+def test_a_signal_ends_the_driver_and_the_rerun_resumes(number, tmp_path):
+    fit = pyident.fit(pyident.read_problem(EXAMPLES / "bod.toml"))
+    with start_python("-c", DRIVER, tmp_path, EXAMPLES / "bod.toml") as driver:
         assert driver.stdout.readline(), driver.stderr.read()
         driver.send_signal(number)
         driver.communicate(timeout=PATIENCE)
     assert driver.returncode == -number
     kept = stored_jobs(tmp_path)
-    found = pyident.monte_carlo(monod_fit, 3000, checkpoint=tmp_path, executor=(rest := Inline()))
-    assert 20 < kept == 3000 - rest.jobs < 3000
-    assert_identical(found, pyident.monte_carlo(monod_fit, 3000))
+    found = pyident.monte_carlo(fit, 20_000, checkpoint=tmp_path, executor=(rest := Inline()))
+    assert 20 < kept == 20_000 - rest.jobs < 20_000
+    assert_identical(found, pyident.monte_carlo(fit, 20_000))
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])

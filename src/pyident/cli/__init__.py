@@ -6,8 +6,9 @@ from typing import Annotated
 import typer
 
 import pyident
-from pyident.cli import fitting
+from pyident.cli import analyses, fitting, init, simulate
 from pyident.cli.messages import plain_messages
+from pyident.cli.options import with_groups
 
 app = typer.Typer(
     add_completion=False,
@@ -16,8 +17,17 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (fitting.fit,):
-    app.command()(command)
+for command in (
+    init.init,
+    fitting.fit,
+    analyses.report,
+    simulate.simulate,
+    analyses.profile,
+    analyses.identify,
+    analyses.monte_carlo,
+    fitting.batch,
+):
+    app.command()(with_groups(command))
 
 
 def _show_version(asked: bool) -> None:

@@ -1,31 +1,67 @@
 """The commands that estimate parameters."""
 
+from typing import Annotated
+
+from typer import Option
+
 import pyident
 from pyident.cli import options as o
-from pyident.cli.messages import Exit
+from pyident.cli.messages import exit_unless
+from pyident.cli.output import Output, attributes, labelled
+from pyident.cli.placement import Placement
+from pyident.cli.source import Source
 
 
 def fit(
-    file: o.File,
-    data: o.Data = None,
+    *,
+    source: Source,
     method: o.Method = None,
     starts: o.Starts = None,
-    max_evaluations: o.MaxEvaluations = None,
     seed: o.Seed = None,
-    json: o.Json = False,
-    workers: o.Workers = None,
-    progress: o.Progress = None,
+    max_evaluations: o.MaxEvaluations = None,
+    output: Output,
+    placement: Placement,
 ) -> None:
-    """Estimate the parameters, and give the verdict on the estimate."""
-    from pyident.cli.output import to_json
+    """Estimate the parameters, and give the verdict."""
+    search = o.given(method=method, starts=starts, seed=seed, max_evaluations=max_evaluations)
+    with placement.entered() as where:
+        output.check(source)
+        found = pyident.fit(source.problem, **search, **where)
+    progress = False if placement.progress is False else None
+    check = pyident.reliability(found, workers=placement.workers, progress=progress)
+    output.show(
+        found,
+        table=lambda: labelled(found.to_frame()),
+        content=lambda: {
+            **attributes(found, "estimates stderr wrss converged"),
+            **attributes(check, "verdict explanation offset ratio threshold"),
+            **attributes(found, "status dof observations sigma loglik aic bic evaluations"),
+            "intervals": found.confint(),
+            **attributes(found, "correlation parameter_status minima notes"),
+        },
+        text=lambda: f"{found}\n\n{check}",
+    )
+    exit_unless(found.converged)
 
-    search = o.given(method=method, starts=starts, max_evaluations=max_evaluations, seed=seed)
-    found = pyident.fit(o.open_problem(file, data), **search, workers=workers, progress=progress)
-    check = pyident.reliability(found, workers=workers)
-    if json:
-        names = ("estimates", "stderr", "wrss", "dof", "sigma", "converged", "status")
-        print(to_json({name: getattr(found, name) for name in names} | {"verdict": check.verdict}))
-    else:
-        print(found, check, sep="\n\n")
-    if not found.converged:
-        raise SystemExit(int(Exit.NOT_CONVERGED))
+
+def batch(
+    *,
+    source: Source,
+    by: Annotated[str, Option(metavar="COLUMN", help="The column that names the data sets.")],
+    assess: Annotated[bool, Option("--assess", help="Add each fit's verdict.")] = False,
+    method: o.Method = None,
+    max_evaluations: o.MaxEvaluations = None,
+    output: Output,
+    placement: Placement,
+) -> None:
+    """Fit each group of the data's rows separately."""
+    search = o.given(method=method, max_evaluations=max_evaluations)
+    with placement.entered() as where:
+        output.check(source)
+        found = pyident.fit_many(source.problem, by, assess=assess, **search, **where)
+    output.show(
+        found,
+        table=lambda: labelled(found.to_frame(), found.status.index.name),
+        content=lambda: attributes(found, "estimates stderr wrss dof converged status verdict"),
+    )
+    exit_unless(found.converged.any())

@@ -9,6 +9,7 @@ from enum import IntEnum
 from typing import NoReturn
 
 from pyident.errors import PyidentError
+from pyident.fitting.cluster.endings import BrokenOff, ShardStored
 
 
 class Exit(IntEnum):
@@ -43,7 +44,19 @@ def plain_messages() -> Iterator[None]:
         warnings.showwarning = show
         try:
             yield
+        except ShardStored as done:
+            say(str(done))
+        except BrokenOff as error:
+            stop(Exit.BROKEN_OFF, str(error))
         except PyidentError as error:
             stop(Exit.BAD_INPUT, str(error))
+        except OSError as error:
+            stop(Exit.BROKEN_OFF, f"{error}.")
         except MemoryError:
             stop(Exit.BROKEN_OFF, "There is not enough memory for this. Ask for less at a time.")
+
+
+def exit_unless(converged: object) -> None:
+    if not converged:
+        say("Warning: the fit has not converged. Do not rely on these numbers.")
+        raise SystemExit(int(Exit.NOT_CONVERGED))

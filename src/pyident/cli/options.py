@@ -1,48 +1,63 @@
 """The options that commands share. None means "not given", so that the library's default holds."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+import inspect
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from functools import wraps
+from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
-import pyident
-from pyident.errors import PyidentError
-
-if TYPE_CHECKING:
-    from pyident import Problem
-
-File = Annotated[
-    Path, Argument(metavar="FILE", help="A problem file (TOML), or a PEtab problem (YAML).")
-]
-Data = Annotated[Path | None, Option(metavar="PATH", help="Use this in place of the file's data.")]
 Method = Annotated[
     list[str] | None,
     Option(metavar="NAME", help="auto, lm, simplex, plain_simplex or bfgs. Repeat it for a chain."),
 ]
-Starts = Annotated[int | None, Option(metavar="N", help="Search from this many starts.")]
+Starts = Annotated[int | None, Option(metavar="N", help="Fit from this many starts.")]
 MaxEvaluations = Annotated[int | None, Option(metavar="N", help="The budget of each search.")]
 Level = Annotated[float | None, Option(metavar="P", help="The confidence level, such as 0.99.")]
 Seed = Annotated[int | None, Option(metavar="N", help="The seed of the random numbers.")]
-Workers = Annotated[int | None, Option(metavar="N", help="Threads in each process.")]
-Progress = Annotated[
-    bool | None,
-    Option("--progress/--no-progress", help="Show progress even in a log, or never."),
+Workers = Annotated[int | None, Option(metavar="N", help="The number of threads in each process.")]
+Parameters = Annotated[
+    list[str] | None, Option(metavar="NAME", help="Only this parameter. Repeat it for more.")
 ]
-Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the tables.")]
-Csv = Annotated[
-    Path | None, Option(metavar="PATH", help="Write the main table as CSV; '-' prints it.")
+Fitted = Annotated[bool, Option("--fitted", help="Fit first, and use the estimates.")]
+At = Annotated[
+    list[str] | None,
+    Option(
+        "--at",
+        "--times",
+        metavar="WHERE",
+        help="Times, as 0,1,5 or FIRST:LAST:STEP; or COLUMN=VALUES, repeated; or a table's path.",
+    ),
 ]
 
 
 def given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value not in (None, [])}
+    return {name: value for name, value in options.items() if not _is_absent(value)}
 
 
-def open_problem(file: Path, data: Path | None) -> "Problem":
-    if file.suffix.lower() not in (".yaml", ".yml"):
-        return pyident.read_problem(file, data=data)
-    if data is not None:
-        raise PyidentError(
-            f"--data cannot replace the measurements of a PEtab problem. Name them in {file.name}."
-        )
-    return pyident.read_petab(file)
+def _is_absent(value: object) -> bool:
+    return value is None or (isinstance(value, list) and not value)
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """For Typer, spell out each parameter that is a dataclass as that class's fields."""
+    groups: dict[str, Any] = {}
+    flat = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            flat += inspect.signature(groups[name]).parameters.values()
+        else:
+            flat.append(parameter)
+
+    @wraps(command)
+    def flattened(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{field.name: values.pop(field.name) for field in fields(group)})
+        command(**values)
+
+    signature = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flat])
+    vars(flattened)["__signature__"] = signature
+    flattened.__annotations__ = {each.name: each.annotation for each in flat}
+    return flattened

@@ -20,8 +20,9 @@ import numpy as np
 from pyident import __version__
 from pyident.atomic import atomic_write
 from pyident.errors import DataError, PyidentError, listing
+from pyident.fitting.cluster.endings import BrokenOff
 from pyident.fitting.cluster.fingerprint import digest
-from pyident.fitting.cluster.work import BrokenOff, Work
+from pyident.fitting.cluster.work import Work
 from pyident.fitting.jobs import Outcomes
 
 _FORMAT = 1
@@ -127,12 +128,15 @@ class Store:
         return outcomes
 
     def _read_manifest(self) -> dict[str, Any]:
-        with self._reading(), suppress(FileNotFoundError, ValueError):
-            found = json.loads((self.directory / _MANIFEST).read_bytes())
-            if not isinstance(found, dict) or not isinstance(found.get("identity"), dict):
-                self._refuse(f"its {_MANIFEST} was not written by pyident")
-            return found
-        return {}
+        """Empty if it is absent or damaged."""
+        with self._reading():
+            try:
+                found = json.loads((self.directory / _MANIFEST).read_bytes())
+            except (FileNotFoundError, ValueError):
+                return {}
+        if not isinstance(found, dict) or not isinstance(found.get("identity"), dict):
+            self._refuse(f"its {_MANIFEST} was not written by pyident")
+        return found
 
     def _check(self, theirs: dict[str, str]) -> None:
         if theirs == self._identity:

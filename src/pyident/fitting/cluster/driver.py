@@ -9,10 +9,11 @@ import numpy as np
 
 from pyident.errors import PyidentError, listing
 from pyident.fitting.cluster.checkpoint import Checkpoint, Merge, Shard, Store
+from pyident.fitting.cluster.endings import BrokenOff, ExecutorFailed, ShardStored
 from pyident.fitting.cluster.engines import AnyExecutor, Engine, Pending, check_executor, engine_for
 from pyident.fitting.cluster.pacing import Pacer, gaps
 from pyident.fitting.cluster.termination import deferred_sigterm
-from pyident.fitting.cluster.work import BrokenOff, ExecutorFailed, Work
+from pyident.fitting.cluster.work import Work
 from pyident.fitting.jobs import Outcomes, Resources
 from pyident.fitting.progress import reporting
 
@@ -21,10 +22,6 @@ CHUNKS_PER_SLOT = 2
 _POLL_SECONDS = 0.1
 
 Chunks = list[tuple[range, Outcomes]]
-
-
-class ShardStored(Exception):
-    """Ends a call that was asked for one shard, and so has no result. It says what was done."""
 
 
 def run_in_chunks(

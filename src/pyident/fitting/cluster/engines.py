@@ -12,8 +12,9 @@ from typing import Any, Protocol
 
 from pyident import __version__
 from pyident.errors import PyidentError
+from pyident.fitting.cluster.endings import ExecutorFailed
 from pyident.fitting.cluster.remote import Reply, fit_chunk, timed
-from pyident.fitting.cluster.work import ExecutorFailed, Work
+from pyident.fitting.cluster.work import Work
 from pyident.fitting.jobs import Resources
 from pyident.fitting.workers import default_workers
 

@@ -44,7 +44,11 @@ class Portion(Objective):
 
     def __init__(self, blueprint: Blueprint, layout: Layout, input_sizes: list[Any]) -> None:
         vars(self).update(vars(blueprint), layout=layout, input_sizes=input_sizes)
-        self.compiled = compile_system(self.system, self.setup.solver.method != "cvodes")
+        setup = self.setup
+        free = tuple(name for name, parameter in setup.parameters.items() if not parameter.fixed)
+        self.compiled = compile_system(
+            self.system, None if setup.solver.method == "cvodes" else free
+        )
         self.core = self._make_core()
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pyident.errors import PyidentError
 from pyident.fitting.jobs import Outcomes, Resources
 
 # It takes what the jobs share and what one chunk adds, and gives arrays with a row for each job.
@@ -22,11 +21,3 @@ class Work:
     part: Callable[[range], Any]
     # All that decides the results, under the names by which a refusal tells what differs.
     identity: Callable[[], Mapping[str, object]]
-
-
-class BrokenOff(PyidentError):
-    """The machinery failed, not the problem: a worker died, or a disk is full."""
-
-
-class ExecutorFailed(Exception):
-    """An executor can go no further. The driver adds what that means for the results."""

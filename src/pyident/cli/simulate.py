@@ -1,0 +1,84 @@
+"""The command that computes the model without fitting it."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from pyident.cli import options as o
+from pyident.cli.messages import exit_unless
+from pyident.cli.output import Output
+from pyident.cli.source import Source, read_at
+from pyident.errors import PyidentError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from pyident import Problem
+
+
+def simulate(
+    *,
+    source: Source,
+    at: o.At = None,
+    fitted: o.Fitted = False,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="Change a parameter or a constant."),
+    ] = None,
+    only: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Only this state or defined name.")
+    ] = None,
+    output: Output,
+) -> None:
+    """Compute the model at the starts, or at other values."""
+    from pyident.display import figure
+
+    output.check(source)
+    changes = dict(map(_read_setting, settings or ()))
+    fit = source.fit() if fitted else source.saved_fit
+    values = {} if fit is None else {str(name): v for name, v in fit.estimates.items()}
+    table = _simulate(source.problem, values | changes, only, read_at(at))
+    output.show(
+        table,
+        table=lambda: table,
+        content=lambda: {str(name): column.tolist() for name, column in table.items()},
+        text=lambda: table.to_string(index=False, float_format=figure),
+    )
+    exit_unless(fit is None or fit.converged)
+
+
+def _read_setting(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    with suppress(ValueError):
+        if name.strip() and math.isfinite(float(value)):
+            return name.strip(), float(value)
+    raise PyidentError(f"--set '{text}' must be a name and a number, as in k=0.5.")
+
+
+def _simulate(
+    problem: "Problem", values: Mapping[str, float], names: list[str] | None, at: Any
+) -> "DataFrame":
+    import pandas as pd
+
+    from pyident.problems.coercion import check_keys
+    from pyident.problems.elsewhere import Elsewhere
+    from pyident.problems.problem import ingredients_of
+
+    setup = ingredients_of(problem)[0]
+    check_keys(values, {**setup.parameters, **setup.estimated, **setup.constants}, "--set")
+    check_keys(names or (), setup.equations.values, "--only")
+    parameters = {
+        name: replace(each, start=values[name]) if each.fixed and name in values else each
+        for name, each in setup.parameters.items()
+    }
+    constants = {name: values.get(name, value) for name, value in setup.constants.items()}
+    setup = replace(setup, parameters=parameters, constants=constants)
+
+    nodes = {name: setup.equations.values[name] for name in names or setup.equations.values}
+    where = Elsewhere(setup, nodes, at)
+    found = where.compute(setup.theta(values), sensitivities=False)[:, 0]
+    return pd.concat([where.rows, pd.DataFrame(found.T, where.rows.index, list(nodes))], axis=1)

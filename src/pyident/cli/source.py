@@ -1,0 +1,136 @@
+"""What a command works on: a problem file, a PEtab problem, or something saved."""
+
+import math
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import pyident
+from pyident.cli.options import given
+from pyident.errors import PyidentError
+
+if TYPE_CHECKING:
+    from pyident import Fit, Problem
+
+_MOST_TIMES = 10_000_000
+_TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".xlsm", ".ods")
+
+
+@dataclass
+class Source:
+    file: Annotated[
+        Path,
+        Argument(
+            metavar="FILE", help="A problem file (TOML), a PEtab problem (YAML), or a saved fit."
+        ),
+    ]
+    data: Annotated[
+        Path | None, Option(metavar="PATH", help="Use this table in place of the file's data.")
+    ] = None
+
+    @property
+    def problem(self) -> "Problem":
+        return self._content.problem if isinstance(self._content, pyident.Fit) else self._content
+
+    @property
+    def saved_fit(self) -> "Fit | None":
+        return self._content if isinstance(self._content, pyident.Fit) else None
+
+    def fit(self, starts: int | None = None, **options: Any) -> "Fit":
+        """The saved fit, or else a new one."""
+        if self.saved_fit is None:
+            return pyident.fit(self.problem, **given(starts=starts, **options))
+        if starts is not None:
+            raise PyidentError(f"{self.file.name} is fitted already. Leave out --starts.")
+        return self.saved_fit
+
+    def check_writable(self, *paths: Path | None) -> None:
+        """Find a mistake before the work, not after it."""
+        from pyident.problems.problem import ingredients_of
+
+        table = ingredients_of(self.problem)[0].table
+        for path in filter(None, paths):
+            if os.path.isdir(path) or not os.path.isdir(path.parent):
+                raise PyidentError(
+                    f"{path} cannot be written. Give a file's name, in a folder that exists."
+                )
+            inputs = filter(None, (self.file, self.data))
+            if os.path.exists(path) and (
+                path.name == table.source or any(map(path.samefile, inputs))
+            ):
+                raise PyidentError(f"{path} is what this command reads. Write to another file.")
+
+    @cached_property
+    def _content(self) -> "Problem | Fit":
+        file, suffix = self.file, self.file.suffix.lower()
+        if suffix in _TABLES:
+            raise PyidentError(
+                f"{file.name} is a table. Give a problem file, which names the model and the data; "
+                "'pyident init' writes one to start from."
+            )
+        if suffix in (".yaml", ".yml"):
+            if self.data is not None:
+                raise PyidentError(
+                    f"--data cannot replace a PEtab problem's tables. Name them in {file.name}."
+                )
+            return pyident.read_petab(file)
+        if not _is_archive(file):
+            return pyident.read_problem(file, data=self.data)
+        saved = pyident.load(file)
+        if not isinstance(saved, pyident.Fit | pyident.Problem):
+            saved = getattr(saved, "fit", None) or getattr(saved, "problem", None)
+        if not isinstance(saved, pyident.Fit | pyident.Problem):
+            raise PyidentError(f"{file.name} holds no problem. Give what 'fit --save' wrote.")
+        if self.data is None:
+            return saved
+        return (saved.problem if isinstance(saved, pyident.Fit) else saved).replace(data=self.data)
+
+
+def _is_archive(path: Path) -> bool:
+    # A pipe can be read only once.
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(4) == b"PK\x03\x04"
+    return False
+
+
+def read_at(texts: list[str] | None) -> Any:
+    """The values of --at as the library takes them: numbers, columns, a path, or None."""
+    if not texts:
+        return None
+    if len(texts) == 1 and os.path.exists(texts[0]):
+        return texts[0]
+    columns = {text.rpartition("=")[0]: _numbers(text.rpartition("=")[2]) for text in texts}
+    if len(columns) < len(texts) or ("" in columns and len(columns) > 1):
+        raise PyidentError("Each of several --at needs its own column, as in --at x=1,2 --at z=0.")
+    if "" in columns:
+        return columns[""]
+    return {name: values if len(values) > 1 else values[0] for name, values in columns.items()}
+
+
+def _numbers(text: str) -> Any:
+    import numpy as np
+
+    try:
+        numbers = [float(part) for part in text.split(":" if ":" in text else ",")]
+    except ValueError:
+        numbers = [math.nan]
+    if not all(map(math.isfinite, numbers)) or (":" in text and len(numbers) != 3):
+        raise PyidentError(
+            f"--at '{text}' is not a file, a list such as 0,1,5, or a range such as 0:10:0.5."
+        )
+    if ":" not in text:
+        return np.array(numbers)
+    first, last, step = numbers
+    if step <= 0 or not 0 <= (last - first) / step < _MOST_TIMES:
+        raise PyidentError(
+            f"--at '{text}' must rise from FIRST to LAST, in fewer than {_MOST_TIMES:,} steps."
+        )
+    count = math.floor((last - first) / step * (1 + 1e-12)) + 1
+    return np.minimum(first + step * np.arange(count), last)
