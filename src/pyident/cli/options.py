@@ -43,7 +43,7 @@ def _is_absent(value: object) -> bool:
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """For Typer, spell out each parameter that is a dataclass as that class's fields."""
     groups: dict[str, Any] = {}
-    flat = []
+    flat: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(command).parameters.items():
         if is_dataclass(parameter.annotation):
             groups[name] = parameter.annotation

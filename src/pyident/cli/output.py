@@ -50,6 +50,7 @@ class Output:
         table: Callable[[], "DataFrame"],
         content: Callable[[], Mapping[str, Any]],
         text: Callable[[], str] | None = None,
+        drawn: object = None,
     ) -> None:
         """Each form is made only if it is asked for: `table` for CSV, and `content` for JSON."""
         from pyident.cli.formats import to_csv, to_json
@@ -60,7 +61,8 @@ class Output:
             write_csv(table(), self.csv)
         if self.plot:
             picture = io.BytesIO()
-            pyident.plot(result).savefig(picture, format=self.plot.suffix[1:].lower(), dpi=150)
+            figure = pyident.plot(result if drawn is None else drawn)
+            figure.savefig(picture, format=self.plot.suffix[1:].lower(), dpi=150)
             with atomic_write(self.plot) as file:
                 file.write(picture.getbuffer())
         if self.csv == _PRINTED:

@@ -12,7 +12,7 @@ from pyident.cli import options as o
 from pyident.cli.messages import exit_unless
 from pyident.cli.output import Output
 from pyident.cli.source import Source, read_at
-from pyident.errors import PyidentError
+from pyident.errors import PyidentError, listing
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -41,9 +41,11 @@ def simulate(
     changes = dict(map(_read_setting, settings or ()))
     fit = source.fit() if fitted else source.saved_fit
     values = {} if fit is None else {str(name): v for name, v in fit.estimates.items()}
-    table = _simulate(source.problem, values | changes, only, read_at(at))
+    rows, computed = _simulate(source.problem, values | changes, only, read_at(at))
+    table = rows.join(computed, lsuffix="'")
     output.show(
         table,
+        drawn=_along_one_column(rows, computed) if output.plot else None,
         table=lambda: table,
         content=lambda: {str(name): column.tolist() for name, column in table.items()},
         text=lambda: table.to_string(index=False, float_format=figure),
@@ -61,7 +63,8 @@ def _read_setting(text: str) -> tuple[str, float]:
 
 def _simulate(
     problem: "Problem", values: Mapping[str, float], names: list[str] | None, at: Any
-) -> "DataFrame":
+) -> tuple["DataFrame", "DataFrame"]:
+    """The rows with their times and predictors, and the model's values there."""
     import pandas as pd
 
     from pyident.problems.coercion import check_keys
@@ -81,4 +84,14 @@ def _simulate(
     nodes = {name: setup.equations.values[name] for name in names or setup.equations.values}
     where = Elsewhere(setup, nodes, at)
     found = where.compute(setup.theta(values), sensitivities=False)[:, 0]
-    return pd.concat([where.rows, pd.DataFrame(found.T, where.rows.index, list(nodes))], axis=1)
+    return where.rows, pd.DataFrame(found.T, where.rows.index, list(nodes))
+
+
+def _along_one_column(rows: "DataFrame", computed: "DataFrame") -> "DataFrame":
+    varying = [name for name, column in rows.items() if column.nunique() > 1]
+    if len(varying) != 1:
+        raise PyidentError(
+            f"--plot draws along one column, but the rows differ in {listing(varying) or 'none'}. "
+            "Vary one and fix any others, as in --at t=0:10:1 --at run=2."
+        )
+    return computed.set_index(rows[varying[0]])
