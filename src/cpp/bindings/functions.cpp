@@ -1,4 +1,6 @@
 // Functions that the user brings: costs for the simplex and the Hessian, and black-box models.
+#include <mutex>
+
 #include "assess/hessian.hpp"
 #include "bindings/bindings.hpp"
 #include "integrate/called_model.hpp"
@@ -60,7 +62,7 @@ CalledModel python_model(py::handle owner) {
   };
 }
 
-// pyident_model_v1 of include/pyident.h.
+// pyident_model_v1 of include/pyident_model.h.
 using CFunction = int (*)(int, int, const double*, int, const double*, int, double*, void*);
 
 CalledModel compiled_model(py::handle owner, std::uintptr_t address, std::uintptr_t data) {
@@ -82,13 +84,23 @@ CalledModel compiled_model(py::handle owner, std::uintptr_t address, std::uintpt
   // NOLINTEND(performance-no-int-to-ptr)
 }
 
+// Keeps the calls of one function apart when the user's own threads each run a fit.
+struct Lock {
+  std::recursive_mutex mutex;
+};
+
 std::shared_ptr<System> with_black_box(const System& system, py::handle owner,
-                                       std::uintptr_t address, std::uintptr_t data,
+                                       std::uintptr_t address, std::uintptr_t data, Lock* lock,
                                        std::vector<Index> predictors, std::vector<Index> values) {
+  CalledModel model = address == 0 ? python_model(owner) : compiled_model(owner, address, data);
+  if (lock != nullptr) {
+    model = [lock, inner = std::move(model)](auto... arguments) {
+      const std::scoped_lock turn(lock->mutex);
+      return inner(arguments...);
+    };
+  }
   auto copy = std::make_shared<System>(system);
-  copy->black_box =
-      as_black_box(address == 0 ? python_model(owner) : compiled_model(owner, address, data),
-                   std::move(predictors), std::move(values));
+  copy->black_box = as_black_box(std::move(model), std::move(predictors), std::move(values));
   return copy;
 }
 
@@ -101,6 +113,9 @@ py::tuple open_capsule(const py::capsule& capsule) {
 }  // namespace
 
 void bind_functions(py::module_& module) {
+  py::class_<Lock>(module, "Lock").def(py::init()).def("renew", [](Lock& lock) {
+    std::construct_at(&lock);
+  });
   module.def("descend", &descend);
   module.def("differentiate", &differentiate);
   module.def("with_black_box", &with_black_box);

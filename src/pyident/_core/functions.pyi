@@ -7,6 +7,9 @@ from pyident._core import System
 
 _Floats = NDArray[np.float64]
 
+class Lock:
+    def renew(self) -> None: ...
+
 def descend(
     cost: Callable[[_Floats], float],
     start: _Floats,
@@ -33,6 +36,7 @@ def with_black_box(
     owner: object,
     address: int,
     data: int,
+    lock: Lock | None,
     predictors: Sequence[int],
     values: Sequence[int],
     /,

@@ -1,6 +1,7 @@
 """A model's equations, checked, put in order, and written out in states and free names."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -13,6 +14,9 @@ from pyident.language.graph import TIME, ZERO, Node
 from pyident.language.parser import Equation, parse_expression, parse_model
 
 MAX_STATES = 2_000
+
+# A definition with such a name is only a step on the way: it is neither observed nor simulated.
+LOCAL_NAME = re.compile(r"__[0-9]+")
 
 # True only while the steady state is sought, when the model's clock stands just before 0.
 BEFORE_START = g.apply("gt", ZERO, TIME)
@@ -36,9 +40,10 @@ class Equations:
     def free(self) -> Mapping[str, Equation]:
         """The names that the model uses but does not define, each with its first equation."""
         found: dict[str, Equation] = {}
+        defined = {"t", "pi", *(equation.name for equation in self.lines)}
         for equation in sorted(self.lines, key=lambda equation: equation.line):
             for name in g.names_in([equation.right]):
-                if name not in self.values and name not in ("t", "pi"):
+                if name not in defined:
                     found.setdefault(name, equation)
         return found
 
@@ -67,7 +72,8 @@ def read_equations(text: str) -> Equations:
     )
     for name in order:
         known[name] = g.substitute([definitions[name].right], known)[0]
-    values = {name: known[name] for name in (*slopes, *definitions)}
+    shown = [name for name in definitions if not LOCAL_NAME.fullmatch(name)]
+    values = {name: known[name] for name in (*slopes, *shown)}
     written_out = g.substitute([e.right for e in slopes.values()], known)
     _refuse_instants(slopes, written_out)
     return Equations(

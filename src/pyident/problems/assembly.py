@@ -7,6 +7,7 @@ from pyident.compiler.system import System, with_curved_times_resolved, with_gai
 from pyident.language import graph as g
 from pyident.language.equations import BEFORE_START, Equations
 from pyident.language.graph import TIME, ZERO, Node
+from pyident.problems.black_box import with_calls_as_states
 from pyident.problems.channels import Channel
 from pyident.problems.input_noise import NoisyInputs
 from pyident.problems.schedule import infusions, input_expressions
@@ -48,6 +49,7 @@ def assemble(setup: Setup, channels: Sequence[Channel], noisy: NoisyInputs) -> S
         slopes=tuple(slopes),
         outputs=tuple(outputs),
     )
+    system = with_calls_as_states(system, setup, noisy.symbols)
     system = with_curved_times_resolved(with_switches(system))
     if not noisy.symbols:
         return system

@@ -1,6 +1,6 @@
 """The model as users hold it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,10 @@ from pyident.data import read_table
 from pyident.errors import ModelError, PyidentError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.equations import Equations, read_equations
+from pyident.language.signatures import GivenArguments, as_arguments, as_names, read_arguments
+from pyident.language.tracing import trace_curve, trace_ode
+from pyident.problems.black_box import BlackBox, black_box_equations, box_of
+from pyident.problems.c_function import CFunction
 from pyident.problems.coercion import as_doses, as_input, as_mapping, as_options
 from pyident.problems.options import Parameter, Solver, number
 from pyident.problems.schedule import check_doses
@@ -31,13 +35,100 @@ class Model:
     __slots__ = ("_equations",)
 
     def __init__(self, text: str) -> None:
+        if callable(text):
+            raise ModelError(
+                "A function becomes a model through Model.from_function, Model.from_ode or "
+                "Model.from_black_box."
+            )
         if not isinstance(text, str):
             raise ModelError(f"A model is made from text, such as 'y = a * x', not from {text!r}.")
         self._equations = read_equations(text)
 
+    @classmethod
+    def from_function(
+        cls,
+        function: Callable[..., Any],
+        *,
+        outputs: str | Sequence[str] = "y",
+        arguments: GivenArguments | None = None,
+    ) -> "Model":
+        """Trace a curve `f(x, a, b)`, as `curve_fit` takes it, into model text.
+
+        `outputs` names what it returns. `arguments` replaces the names of its arguments; a tuple
+        of names among them stands for one argument that is a vector.
+        """
+        return cls(trace_curve(function, as_names(outputs, "outputs"), arguments))
+
+    @classmethod
+    def from_ode(
+        cls,
+        function: Callable[..., Any],
+        initial: Mapping[str, float | str],
+        *,
+        arguments: GivenArguments | None = None,
+        tfirst: bool | None = None,
+    ) -> "Model":
+        """Trace `f(t, y, a, b)` of `solve_ivp`, or `f(y, t, a, b)` of `odeint`, into model text.
+
+        `initial` names the states in the order of `y`, each with a number or an expression.
+        `arguments` names those after the first two. `tfirst` is needed unless one is called `t`.
+        """
+        if not isinstance(initial, Mapping) or not initial:
+            raise ModelError(
+                f"initial must name each state, as in {{'S': 10, 'X': 'X0'}}, not {initial!r}."
+            )
+        starts = {
+            state: value if isinstance(value, str) else number(value, f"{state}(0)")
+            for state, value in initial.items()
+        }
+        return cls(trace_ode(function, starts, arguments, tfirst))
+
+    @classmethod
+    def from_black_box(
+        cls,
+        function: Callable[..., Any],
+        *,
+        outputs: str | Sequence[str] = "y",
+        arguments: GivenArguments | None = None,
+        thread_safe: bool = False,
+    ) -> "Model":
+        """Any function `f(x, a, b)`, named as in `from_function`, called as it is.
+
+        It is called for each experiment, with the distinct values of `x` in rising order, and one
+        number for each other name. NaN rejects a point. Sensitivities are finite differences, for
+        which the solver's `rtol` states the function's accuracy.
+        """
+        names = read_arguments(function, arguments), as_names(outputs, "outputs")
+        return cls._calling(BlackBox(function, *names, bool(thread_safe)))
+
+    @classmethod
+    def from_c(
+        cls,
+        function: Any,
+        symbol: str | None = None,
+        *,
+        arguments: GivenArguments,
+        outputs: str | Sequence[str] = "y",
+        thread_safe: bool = False,
+    ) -> "Model":
+        """A black box with the signature of include/pyident_model.h, called without the GIL.
+
+        `function` is a library's path or a Cython module, with a `symbol`; or a ctypes or cffi
+        function pointer, a capsule or a `scipy.LowLevelCallable`. Only the first kind pickles.
+        """
+        names = as_arguments(arguments), as_names(outputs, "outputs")
+        return cls._calling(BlackBox(CFunction(function, symbol), *names, bool(thread_safe)))
+
+    @classmethod
+    def _calling(cls, box: BlackBox) -> "Model":
+        model = cls.__new__(cls)
+        model._equations = black_box_equations(box)
+        return model
+
     @property
-    def text(self) -> str:
-        return self._equations.text
+    def text(self) -> str | None:
+        """The equations, or None for a black box."""
+        return None if box_of(self._equations) else self._equations.text
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -55,16 +146,20 @@ class Model:
         return tuple(self._equations.free)
 
     def __repr__(self) -> str:
-        return f"Model({self.text!r})"
+        return f"<Model: {self}>" if self.text is None else f"Model({self.text!r})"
 
     def __str__(self) -> str:
-        return "\n".join(line.strip() for line in self.text.strip().splitlines())
+        return "\n".join(line.strip() for line in self._equations.text.strip().splitlines())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._equations.text == other._equations.text
+        return (
+            isinstance(other, Model)
+            and self.text == other.text
+            and box_of(self._equations) == box_of(other._equations)
+        )
 
     def __hash__(self) -> int:
-        return hash(self.text)
+        return hash(self._equations.text)
 
     def simulate(
         self,

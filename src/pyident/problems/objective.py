@@ -15,6 +15,7 @@ from pyident.language import graph as g
 from pyident.language.graph import ZERO
 from pyident.problems.assembly import assemble
 from pyident.problems.bindings import make_bindings
+from pyident.problems.black_box import box_of, callable_system
 from pyident.problems.channels import Channel, Statistics
 from pyident.problems.input_noise import NoisyInputs, Scope
 from pyident.problems.layout import make_layout
@@ -74,8 +75,8 @@ class Objective:
         self.compiled = compile_system(system, None if setup.solver.method == "cvodes" else free)
         self.model_sd = any(channel.model_sd is not ZERO for channel in channels)
 
-        timed = bool(system.states or setup.inputs or self.noisy.replacements)
-        timed |= "t" in g.names_in(system.outputs)
+        timed = bool(system.slopes or setup.inputs or self.noisy.replacements)
+        timed |= "t" in g.names_in([*system.starts, *system.outputs])
         needed = ~np.isnan([channel.observed for channel in channels]).all(axis=0)
         self.runs = Runs(setup, needed, timed=timed, by=by)
         self.layout = make_layout(self.runs, channels, system, self.compiled)
@@ -107,10 +108,17 @@ class Objective:
     @cached_property
     def may_have_kinks(self) -> bool:
         """Whether any comparison can change its outcome as the parameters change."""
+        if box_of(self.setup.equations):
+            return True
         system = self.system
         nodes = g.in_order([*system.starts, *system.slopes, *system.outputs])
         tests = [*system.roots, *(node for node in nodes if node.op == "gt")]
         return not {*system.states, *system.parameters}.isdisjoint(g.names_in(tests))
+
+    def threads(self, wanted: int) -> int:
+        """A black box stays on the caller's thread, unless it is known to be safe on others."""
+        box = box_of(self.setup.equations)
+        return wanted if box is None or box.thread_safe else 1
 
     def evaluate(
         self,
@@ -123,6 +131,7 @@ class Objective:
         progress: Callable[[int], None] | None = None,
     ) -> Evaluations:
         """`points` is one θ or a row for each. `tight` integrates 100 times more accurately."""
+        workers = self.threads(workers)
         found = _core.evaluate(
             self.core, np.atleast_2d(points), sensitivities, values, tight, workers, progress
         )
@@ -178,7 +187,7 @@ class Objective:
         }
         lower, upper = setup.bounds
         return _core.Problem(
-            system=self.compiled.core,
+            system=callable_system(self.system, self.compiled, setup.equations),
             integrator=_INTEGRATORS.index(solver.method),
             rtol=solver.rtol,
             atol=solver.atol or 0.0,

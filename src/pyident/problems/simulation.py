@@ -9,6 +9,7 @@ from pyident.language import graph as g
 from pyident.language.derivatives import partials
 from pyident.language.graph import Node
 from pyident.language.parser import Equation
+from pyident.problems.black_box import box_of
 from pyident.problems.channels import Channel
 from pyident.problems.objective import Failure, Objective
 from pyident.problems.schedule import Schedule
@@ -95,6 +96,12 @@ def _find_cause(
     in_derivative: bool,
 ) -> str:
     equations = objective.setup.equations
+    if box := box_of(equations):
+        if status == Status.BAD_NOISE:
+            return f"The sd of '{objective.channels[failure.output].name}' is not above zero."
+        log = failure.row >= 0 and objective.channels[failure.output].log
+        where = "on either side of one parameter" if in_derivative else "here"
+        return f"{box.label} gives no finite {'value above zero' if log else 'value'} {where}."
     definitions = [e for e in equations.lines if e.kind == "definition"]
     for equation in definitions:
         values[equation.name] = g.compute([equation.right], values)[0]
