@@ -62,6 +62,13 @@ ANALYSES = {
     "derive": lambda fit: pyident.derive(fit, "Vm / K"),
     "derive_output": lambda fit: pyident.derive(fit, "rate / Vm", at={"conc": 0.3}),
     "residuals": pyident.residuals,
+    "region": lambda fit: pyident.region(fit, ("Vm", "K")),
+    "compare": lambda fit: pyident.compare(
+        pyident.fit(fit.problem.replace(parameters={"Vm": 1}, constants={"K": 0.1})), fit
+    ),
+    "identifiability": lambda fit: pyident.identifiability(fit).importance,
+    "select": lambda fit: pyident.select(fit.problem),
+    "design": lambda fit: pyident.design(fit.problem, {"conc": [0.01, 0.07, 0.5, 3]}, 2),
     "simulate": lambda fit: fit.problem.model.simulate([2, 1, 2], START),
     "sensitivities": lambda fit: fit.problem.model.sensitivities([2, 1, 2], START),
 }

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import pyident
-from pyident import Model, ModelError, Problem, Solver
+from pyident import Model, ModelError, Parameter, Problem, Solver
 from pyident.fitting.result import solution_of
 
 
@@ -54,9 +54,19 @@ def test_the_measure_sees_a_small_leak():
 
 @pytest.mark.parametrize("method", ["explicit", "cvodes"])
 def test_fits_with_failed_trial_points_leave_nothing(method):
-    problem = Problem(BLOWING_UP, DATA, {"a": 0.3}, solver=Solver(method, 1e-5, max_steps=200))
-    assert solution_of(pyident.fit(problem)).failures > 0
-    assert growth(lambda: pyident.reliability(pyident.fit(problem)), 25) < 64
+    problem = Problem(
+        BLOWING_UP,
+        DATA,
+        {"a": Parameter(0.3, lower=0.1, upper=3)},
+        solver=Solver(method, 1e-5, max_steps=200),
+    )
+
+    def work():
+        fit = pyident.fit(problem, starts=3, workers=1)
+        assert solution_of(fit).failures > 0
+        assert pyident.reliability(fit).verdict == "reliable"
+
+    assert growth(work, 15) < 64
 
 
 @pytest.mark.parametrize(

@@ -61,4 +61,6 @@ def _as_text(section: Section) -> str:
 def as_html(section: Section, *, most_rows: int | None = 120) -> str:
     if isinstance(section, str):
         return f"<p>{'<br>'.join(map(html.escape, section.splitlines()))}</p>"
-    return section.to_html(float_format=figure, max_rows=most_rows, max_cols=most_rows, border=0, escape=True)
+    return section.to_html(
+        float_format=figure, max_rows=most_rows, max_cols=most_rows, border=0, escape=True
+    )

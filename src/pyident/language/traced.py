@@ -192,7 +192,8 @@ _UFUNCS: dict[str, Callable[..., Traced]] = {
     "not_equal": _comparison("!="),
     **dict.fromkeys(("logical_and", "bitwise_and"), _and),
     **dict.fromkeys(("logical_or", "bitwise_or"), _or),
-    **dict.fromkeys(("logical_not", "invert"), _not),
+    "logical_not": _not,
+    "invert": _not,
 }
 
 

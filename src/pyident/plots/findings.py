@@ -112,7 +112,10 @@ class Findings:
         for pair in regions.exact_pairs(self.fit, names):
             result = attempt(lambda pair=pair: one(pair))  # type: ignore[misc]
             if isinstance(result, Missing):
-                return found, f"{'Further exact' if found else 'The exact'} regions. {result.reason}"
+                return (
+                    found,
+                    f"{'Further exact' if found else 'The exact'} regions. {result.reason}",
+                )
             found[pair] = result
         return found, ""
 

@@ -233,7 +233,7 @@ class Model:
 
         missing = [n for n in equations.free if n not in (*given, *parameters, *series)]
         index = self._as_index(times, missing)
-        table = read_table(times if index is None else {index.name: index}, wanted=missing)
+        table = read_table(times if index is None else {str(index.name): index}, wanted=missing)
         if not len(table):
             raise PyidentError("There are no times to simulate. Give at least one.")
         setup = Setup(
@@ -261,7 +261,9 @@ class Model:
         timed = self.states or "t" in g.names_in(self._equations.values.values())
         try:
             values = np.atleast_1d(np.asarray(times, dtype=float))
-            return pd.Index(values, name="t" if timed or len(missing) != 1 else missing[0])
+            name = "t" if timed or len(missing) != 1 else missing[0]
+            index: pd.Index = pd.Index(values, name=name)
+            return index
         except (TypeError, ValueError):
             raise PyidentError("times must be a list of numbers, or a table.") from None
 
