@@ -92,7 +92,8 @@ def styled() -> Iterator[None]:
 
 def plain(name: object, longest: int = _LONGEST_NAME) -> str:
     """A user's name on one line, which Matplotlib will not read as a formula."""
-    text = "".join(c if c.isprintable() else " " for c in str(name))
+    text = f"{name:g}" if isinstance(name, float) else str(name)
+    text = "".join(c if c.isprintable() else " " for c in text)
     if len(text) > longest:
         # Names of one family differ at their ends.
         text = f"{text[: longest // 2]}…{text[-(longest // 2 - 1) :]}"
@@ -185,8 +186,10 @@ def triangle(
             axes.tick_params(axis="x", labelrotation=45 if n > 3 else 0)
             if row == n - 1:
                 axes.set_xlabel(plain(x, int(12 * cell)))
+                axes.xaxis.set_label_coords(0.5, -(0.55 if n > 3 else 0.3) / cell)
             if column == 0:
                 axes.set_ylabel(plain(y, int(12 * cell)))
+                axes.yaxis.set_label_coords(-0.65 / cell, 0.5)
     return figure, cells
 
 
@@ -202,7 +205,9 @@ def log_scale(axes: Axes, which: str) -> None:
     low, high = sorted(getattr(axes, f"get_{which}lim")())
     axis.set_minor_formatter(NullFormatter())
     if high < 100 * low:
-        narrow = MaxNLocator(4) if high < 5 * low else LogLocator(subs=(1, 2, 5))
+        narrow = (
+            MaxNLocator(5, steps=[1, 2, 5, 10]) if high < 5 * low else LogLocator(subs=(1, 2, 5))
+        )
         axis.set_major_locator(narrow)
         axis.set_major_formatter(FuncFormatter(_in_full))
 
@@ -213,6 +218,12 @@ def named_rows(axes: Axes, names: Iterable[object]) -> np.ndarray:
     axes.set_yticks(range(len(labels)), labels)
     axes.set_ylim(len(labels) - 0.4, -0.6)
     return np.arange(len(labels))
+
+
+def label_first_column(axes: Iterable[Axes], label: str) -> None:
+    for each in axes:
+        if (place := each.get_subplotspec()) and place.is_first_col():
+            each.set_ylabel(label)
 
 
 def rows_height(count: int) -> float:
@@ -273,11 +284,13 @@ def finish(figure: Picture, title: str, *remarks: str) -> Picture:
         widths = [0.55 + 0.07 * len(label) for label in entries]
         room = len(entries) if sum(widths) < width else int(width / max(widths))
         solved = figure.get_constrained_layout()
-        figure.legend(
+        legend = figure.legend(
             entries.values(),
             entries,
             loc="outside lower center" if solved else "lower center",
             ncols=max(room, 1),
             columnspacing=1.2,
         )
+        for line in legend.get_lines():
+            line.set_markersize(max(line.get_markersize(), 4.5))
     return figure

@@ -101,15 +101,11 @@ def series_of(fit: Fit, output: str, members: Integers) -> list[Series]:
     found = []
     for own in map(np.asarray, pd.Series(codes).groupby(codes).indices.values()):
         held = {column: table[column].iloc[own[0]] for column in table.columns}
-        label = ", ".join(f"{plain(key, 16)} {_as_label(held[key])}" for key in named)
+        label = ", ".join(f"{plain(key, 16)} {plain(held[key], 24)}" for key in named)
         found.append(
             Series(output, label, predictor, model.timed, x[own], members[own], held, has_noise)
         )
     return found
-
-
-def _as_label(value: object) -> str:
-    return f"{value:g}" if isinstance(value, float) else plain(value, 24)
 
 
 def dose_times(fit: Fit, series: Series) -> Floats:

@@ -13,6 +13,9 @@ from pyident.analyses.curvature import Curvature
 from pyident.analyses.exact.profile import Profile
 from pyident.analyses.exact.region import Region
 from pyident.analyses.exact.surface import Surface
+from pyident.analyses.identifiability import Design, Identifiability, Selection
+from pyident.analyses.identifiability.fixing import Bias, Sweep
+from pyident.analyses.identifiability.searches import Subset, Subsets
 from pyident.analyses.monte_carlo import MonteCarlo
 from pyident.analyses.prediction import Derived
 from pyident.analyses.reliability import Reliability
@@ -20,7 +23,9 @@ from pyident.analyses.residuals import Residuals
 from pyident.errors import PyidentError, listing
 from pyident.fitting.batch import Batch
 from pyident.fitting.result import Fit
-from pyident.plots import diagnostics, fits, frames, profiles, regions, samples, summaries
+from pyident.interop import Callables
+from pyident.interop.curvature_matrix import Hessian
+from pyident.plots import diagnostics, fits, frames, profiles, regions, samples, subsets, summaries
 from pyident.plots.canvas import styled
 from pyident.problems.options import check_choice
 from pyident.problems.problem import Problem
@@ -48,6 +53,19 @@ _KINDS: dict[type, Kinds] = {
     Derived: {"interval": summaries.derived},
     Calibration: {"interval": summaries.calibration},
     Comparison: {"criteria": summaries.comparison},
+    Identifiability: {
+        "overview": subsets.overview,
+        "importance": subsets.importance,
+        "collinearity": subsets.collinearity,
+        "sensitivities": subsets.sensitivities,
+    },
+    Hessian: {"matrix": summaries.hessian},
+    Subset: {"combination": subsets.subset},
+    Subsets: {"members": subsets.found_subsets},
+    Bias: {"shifts": subsets.bias},
+    Sweep: {"sweep": subsets.sweep},
+    Selection: {"rounds": subsets.selection},
+    Design: {"design": subsets.design},
 }
 
 
@@ -68,6 +86,8 @@ def plot(
 
     The figure shows in a notebook by itself. In a script, call its `show()` or `savefig(path)`.
     """
+    if isinstance(result, Callables):
+        result = result.problem
     kinds = _kinds_of(result)
     kind = next(iter(kinds)) if kind is None else kind
     check_choice(kind, "kind", kinds)

@@ -128,8 +128,9 @@ class Findings:
                 signs.append("the observations do not depend on it")
             elif status == "compensated":
                 signs.append("other parameters can undo any change in it")
-            elif fit.converged and fit.stderr[name] > abs(fit.estimates[name]):
-                signs.append("its standard error exceeds its estimate")
+            elif fit.stderr[name] > abs(fit.estimates[name]):
+                where = "" if fit.converged else " at this point, which is not a minimum"
+                signs.append(f"its standard error exceeds its estimate{where}")
             if status.startswith("at "):
                 signs.append(f"it ended at its {status.removeprefix('at ')}")
             elif isinstance(self.profile, Profile) and status == "estimated":

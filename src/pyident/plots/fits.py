@@ -209,10 +209,9 @@ def sensitivities(
         each.axhline(0, **GUIDE)
         each.set_title(plain(name) + ("" if size else " (at 0, so per unit)"))
         each.set_xlabel(axis_label(fit, wanted[0].predictor) if wanted else "observation")
-        if each.get_subplotspec().is_first_col():  # type: ignore[union-attr]
-            each.set_ylabel("|θ|·∂y/∂θ / max |y|")
         if wanted and all(series.is_wide for series in wanted):
             canvas.log_scale(each, "x")
+    canvas.label_first_column(axes, "|θ|·∂y/∂θ / max |y|")
     hint = "Parameters whose curves have the same shape are hard to tell apart."
     return finish(figure, "Sensitivities", hint, left_out, remark)
 

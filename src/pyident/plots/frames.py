@@ -22,7 +22,7 @@ def predictions(frame: pd.DataFrame, *, outputs: Names = None) -> Picture:
     given = frame.drop(columns=PREDICTED)
     for each, name in zip(axes, names, strict=True):
         rows = frame[frame["output"] == name]
-        x, label, groups = _series(rows, given.columns)
+        x, label, groups = series_in(rows, given.columns)
         for k, (title, members) in enumerate(groups.items()):
             order = members[np.argsort(x[members], kind="stable")]
             value, lower, upper = rows[["value", "lower", "upper"]].to_numpy()[order].T
@@ -40,10 +40,12 @@ def predictions(frame: pd.DataFrame, *, outputs: Names = None) -> Picture:
     return finish(figure, "Prediction", remark)
 
 
-def _series(rows: pd.DataFrame, columns: pd.Index) -> tuple[np.ndarray, str, dict[str, np.ndarray]]:
+def series_in(
+    rows: pd.DataFrame, columns: pd.Index
+) -> tuple[np.ndarray, str, dict[str, np.ndarray]]:
     """The column that varies most, its label, and the rows for each setting of the others."""
     distinct = rows[columns].nunique()
-    numeric = rows[columns].select_dtypes("floating").columns
+    numeric = rows[columns].dropna(axis=1).select_dtypes("floating").columns
     if len(numeric):
         timed = [column for column in numeric if str(column).lower() in ("t", "time")]
         along = timed[0] if timed and distinct[timed[0]] > 1 else distinct[numeric].idxmax()
@@ -51,12 +53,12 @@ def _series(rows: pd.DataFrame, columns: pd.Index) -> tuple[np.ndarray, str, dic
         x, label = rows[along].to_numpy(), plain(along)
         if not keys:
             return x, label, {"": np.arange(len(rows))}
-        groups = list(rows.groupby(keys, sort=False).indices.values())
+        groups = list(rows.groupby(keys, sort=False, dropna=False).indices.values())
         if len(groups) <= _MOST_SERIES:
             # The first column that tells the groups apart is enough to name them.
             keys = [key for key in keys if distinct[key] == len(groups)][:1] or keys
             titles = [
-                ", ".join(f"{plain(key, 16)} {plain(rows[key].iloc[own[0]], 20)}" for key in keys)
+                ", ".join(f"{plain(key, 16)} {plain(rows[key].iloc[own[0]], 24)}" for key in keys)
                 for own in groups
             ]
             return x, label, dict(zip(titles, map(np.asarray, groups), strict=True))

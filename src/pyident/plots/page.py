@@ -15,6 +15,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from pyident.analyses.exact.profile import Profile
+from pyident.analyses.identifiability import identifiability
 from pyident.analyses.reliability import Reliability
 from pyident.analyses.residuals import residuals
 from pyident.atomic import atomic_write
@@ -24,7 +25,7 @@ from pyident.errors import PyidentError, listing
 from pyident.fitting.result import Fit, solution_of
 from pyident.fitting.solution import check_level
 from pyident.fitting.verdict import Verdict
-from pyident.plots import diagnostics, fits, profiles, regions
+from pyident.plots import diagnostics, fits, profiles, regions, subsets
 from pyident.plots.canvas import Picture, as_png, styled
 from pyident.plots.findings import Findings, Missing, attempt
 from pyident.plots.settings import settings_of, tables_of
@@ -111,6 +112,8 @@ def _verdict(found: Findings) -> dict[str, Any]:
     if isinstance(found.profile, Profile) and found.profile.better is not None:
         tone, headline = "bad", "but there is a better minimum, so fit again"
         notes.insert(0, found.profile.notes[0])
+    elif tone == "doubt" and not fit.converged:
+        tone, headline = _HEADLINES[Verdict.NOT_CONVERGED]
     elif tone == "good" and undetermined:
         tone, headline = "doubt", "a local minimum, but some parameters are poorly determined"
     elif tone == "good" and not (isinstance(advice, str) and found.tested().curvature.symmetric_ok):
@@ -134,6 +137,7 @@ def _chapters(found: Findings) -> dict[str, list[Block]]:
         "Profiles": _profiles,
         "Confidence regions": _regions,
         "Sensitivities": lambda _: _picture(lambda: fits.sensitivities(fit)),
+        "Identifiability": _identifiability,
         "Reliability test": _test,
     }
     if fit.minima is not None:
@@ -204,6 +208,17 @@ def _regions(found: Findings) -> Iterator[Block]:
     yield from _picture(lambda: regions.matrix(test, names, exact, remark))
     if lacking:
         yield Missing(lacking)
+
+
+def _identifiability(found: Findings) -> Iterator[Block]:
+    result = identifiability(found.fit)
+    yield _html(
+        "Importance says how much each parameter moves the outputs, and γ how nearly the changes "
+        "of several cancel. The threshold on γ is a rule of thumb that ignores the amount of "
+        "noise: precise data can give narrow intervals above it."
+    )
+    yield from _picture(lambda: subsets.overview(result))
+    yield from map(_html, sections_of(result)[2:])
 
 
 def _test(found: Findings) -> Iterator[Block]:

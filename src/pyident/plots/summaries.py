@@ -1,4 +1,4 @@
-"""Pictures of results that are a few numbers: intervals, and a comparison of models."""
+"""Pictures of results that are a few numbers: intervals, a comparison of models, a Hessian."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from pyident.analyses.comparison import Comparison
 from pyident.analyses.prediction import Derived
 from pyident.display import percent
 from pyident.fitting.verdict import Verdict
+from pyident.interop.curvature_matrix import Hessian
 from pyident.plots import canvas
 from pyident.plots.canvas import BLUE, GREY, Picture, dots, finish, plain
 from pyident.plots.regions import padded
@@ -46,6 +47,20 @@ def _intervals(result: Derived | Calibration, pieces: Floats, name: str) -> Pict
     axes.set(xlim=(low, high), ylim=(-1, 1), yticks=[], xlabel=plain(name, 80))
     axes.spines["left"].set_visible(False)
     return figure
+
+
+def hessian(result: Hessian) -> Picture:
+    """Scaled to a unit diagonal, since the variables have different units."""
+    table = result.to_frame().iloc[: canvas.MOST_ROWS, : canvas.MOST_ROWS]
+    figure, (axes,) = canvas.panels(1, height=max(canvas.rows_height(len(table)), 4.0))
+    sizes = np.sqrt(np.abs(np.diag(table)))
+    scaled = table.to_numpy() / np.outer(*[np.where(sizes > 0, sizes, 1)] * 2)
+    image = axes.imshow(scaled, cmap="RdBu", vmin=-1, vmax=1, aspect="auto")
+    places = canvas.named_rows(axes, table.index)
+    axes.set_xticks(places, map(plain, table.index), rotation=90)
+    figure.colorbar(image, ax=axes, label="H(i, j) / √|H(i, i)·H(j, j)|", extend="both")
+    remark = f"The first {len(table)} variables." * (len(table) < len(result.names))
+    return finish(figure, "Hessian", remark)
 
 
 def comparison(result: Comparison) -> Picture:
