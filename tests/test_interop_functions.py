@@ -161,6 +161,11 @@ def test_the_hessian_at_the_origin_with_nothing_on_its_diagonal(constant):
     np.testing.assert_allclose(found, [[0, 1], [1, 0]], atol=1e-9)
 
 
+def test_the_hessian_keeps_the_sign_of_a_variable_that_matters():
+    found = pyident.hessian(lambda x: 1e3 + math.log(x[0]) + x[1] ** 2, [2, 1])
+    np.testing.assert_allclose(found, [[-0.25, 0], [0, 2]], atol=1e-8)
+
+
 def test_the_hessian_widens_its_steps_above_a_large_constant():
     found = pyident.hessian(lambda x: 1e9 + rosen(x), [0.5, 1e-3, 2])
     exact = rosen_hess(np.array([0.5, 1e-3, 2]))

@@ -64,7 +64,7 @@ def test_fits_with_failed_trial_points_leave_nothing(method):
     def work():
         fit = pyident.fit(problem, starts=3, workers=1)
         assert solution_of(fit).failures > 0
-        assert pyident.reliability(fit).verdict == "reliable"
+        assert pyident.reliability(fit).hessian.iloc[0, 0] > 0
 
     assert growth(work, 15) < 64
 

@@ -21,6 +21,8 @@ _EPSILON = float(np.finfo(float).eps)
 _WEIGHTS = 4 * (64 * 16 + 20 * 4 + 1) / 45
 # A second difference below this share of the function's value is mostly rounding.
 _RESOLVED = 1e4 * _EPSILON
+# One above this share needs no wider step.
+_CLEAR = 1e-4
 _MOST_HALVINGS, _MOST_DOUBLINGS, _MOST_PROBES = 16, 6, 30
 
 
@@ -140,6 +142,7 @@ class _Neighbourhood:
 
 
 def _searched_steps(near: _Neighbourhood, room: Floats, tol: float) -> Floats:
+    room = np.array([_room_within_sign(near, j, each) for j, each in enumerate(room)])
     steps = np.array([_first_step(near, j, each) if each else 0.0 for j, each in enumerate(room)])
     free = np.flatnonzero(steps)
     if not len(free):
@@ -162,6 +165,14 @@ def _searched_steps(near: _Neighbourhood, room: Floats, tol: float) -> Floats:
     return np.asarray(steps * min(shares, key=disagreement))
 
 
+def _room_within_sign(near: _Neighbourhood, j: int, room: float) -> float:
+    """Many functions are defined on one side of zero, so it is crossed only if need be."""
+    size = abs(float(near.x[j]))
+    if 1e-100 < size <= room and not abs(near.bend(j, size / 2)) <= _CLEAR * abs(near.centre):
+        return 0.9 * size
+    return room
+
+
 def _first_step(near: _Neighbourhood, j: int, room: float) -> float:
     """A step within which the function is close to a parabola, yet changes by more than rounding.
 
@@ -172,7 +183,7 @@ def _first_step(near: _Neighbourhood, j: int, room: float) -> float:
     widest = min(room, 100 * max(size, 1))
     step = min(size / 8 if size > 1e-100 else 1 / 8, room)
     plain = min(max(size, 1) / 8, room)
-    while abs(near.bend(j, step)) < 1e-4 * value and step < widest:
+    while abs(near.bend(j, step)) < _CLEAR * value and step < widest:
         if abs(near.rise(j, step)) > 1e-2 * value:
             plain = min(plain, step)
         step = min(8 * step, widest)
