@@ -22,9 +22,17 @@ _PADDING = re.compile(r'\0+(?=[,;|"\s]|$)')
 _SAMPLE = 65_536
 
 
-def decode(source: str, data: bytes, encoding: str | None, expected: Collection[str]) -> str:
+def decode(
+    source: str,
+    data: bytes,
+    encoding: str | None,
+    expected: Collection[str],
+    *,
+    is_table: bool = True,
+) -> str:
     """Decode a file. `expected` are names that may be in it, which tell code pages apart."""
     encoding = encoding or _marked_encoding(data)
+    option = ", or set the data option 'encoding' to the right one" if is_table else ""
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeError as error:
@@ -34,11 +42,13 @@ def decode(source: str, data: bytes, encoding: str | None, expected: Collection[
             row = before.count("\n") + 1
             raise DataError(
                 f"{source}, row {row}: the text is not valid {encoding}. "
-                "Save the file as UTF-8, or set the data option 'encoding' to the right one."
+                f"Save the file as UTF-8{option}."
             ) from None
-        text = _decode_code_page(source, data, expected)
+        if b"\0" in data:
+            raise _unreadable(source, is_table) from None
+        text = _decode_code_page(source, data, expected, option)
     if "\0" in text and "\0" in (text := _PADDING.sub("", text)):
-        raise _unreadable(source)
+        raise _unreadable(source, is_table)
     # Some Windows instruments still end a file with Ctrl-Z.
     return text.replace("\ufeff", "").removesuffix("\x1a")
 
@@ -62,10 +72,8 @@ def _mostly_utf8(data: bytes) -> bool:
     return accented >= len(data) - len(valid.encode())
 
 
-def _decode_code_page(source: str, data: bytes, expected: Collection[str]) -> str:
+def _decode_code_page(source: str, data: bytes, expected: Collection[str], option: str) -> str:
     """Digits are the same in all code pages, so the choice affects only names and labels."""
-    if b"\0" in data:
-        raise _unreadable(source)
     names = [name.casefold() for name in expected if not name.isascii()]
     for encoding in _CODE_PAGES if names else ():
         start = data[:_SAMPLE].decode(encoding, errors="replace").casefold()
@@ -84,13 +92,15 @@ def _decode_code_page(source: str, data: bytes, expected: Collection[str]) -> st
     encoding = best.encoding if best else "cp1252"
     warnings.warn(
         f"{source} is not UTF-8 and is read as {encoding}. "
-        "If names or labels look wrong, set the data option 'encoding'.",
+        f"If names or labels look wrong, save it as UTF-8{option}.",
         stacklevel=2,
     )
     return data.decode(encoding, errors="backslashreplace")
 
 
-def _unreadable(source: str) -> DataError:
+def _unreadable(source: str, is_table: bool) -> DataError:
+    if not is_table:
+        return DataError(f"{source} is not text. Save it as plain text, in UTF-8.")
     return DataError(
         f"{source} is neither text nor a workbook. Save the table as CSV (UTF-8) or as .xlsx."
     )

@@ -90,7 +90,7 @@ def _read_file(options: DataFile, wanted: frozenset[str]) -> Table:
 
 def _find(options: DataFile, wanted: frozenset[str]) -> _Found:
     path = Path(os.path.expanduser(options.path))
-    data = _read_bytes(path)
+    data = read_bytes(path)
     expected = {*wanted, *map(tidy, options.columns)}
     expected.update(filter(None, (options.names, options.values)))
 
@@ -117,9 +117,9 @@ def _find(options: DataFile, wanted: frozenset[str]) -> _Found:
     return found_in(read_text(path.name, text, options.delimiter))
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, what: str = "data file") -> bytes:
     if "\n" in str(path) or "\0" in str(path):
-        raise DataError("The data is text, not a path. Save it in a file, or give a DataFrame.")
+        raise DataError(f"The {what} is given as text, not a path. Save it, and give its path.")
     try:
         check_bytes(path.name, path.stat().st_size)
         data = bytearray()
@@ -130,10 +130,10 @@ def _read_bytes(path: Path) -> bytes:
     except FileNotFoundError:
         neighbours = [other.name for other in path.parent.glob("*")]
         raise DataError(
-            f"The data file '{path}' does not exist.{suggestion(path.name, neighbours)}"
+            f"The {what} '{path}' does not exist.{suggestion(path.name, neighbours)}"
         ) from None
     except OSError as error:
-        raise DataError(f"The data file '{path}' cannot be read: {error.strerror}.") from None
+        raise DataError(f"The {what} '{path}' cannot be read: {error.strerror}.") from None
     check_bytes(path.name, len(data))
     return bytes(data)
 

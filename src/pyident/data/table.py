@@ -1,5 +1,6 @@
 """An immutable table whose cells are read on demand, and which can say where each came from."""
 
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 
@@ -12,6 +13,10 @@ from pyident.data.labels import to_labels
 from pyident.data.numbers import to_numbers
 from pyident.data.times import to_times
 from pyident.errors import DataError, listing, suggestion
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFD", name).casefold()
 
 
 class Table:
@@ -63,8 +68,8 @@ class Table:
         """
         if name in self._columns:
             return name
-        folded = name.casefold()
-        close = [c for c in self._columns if c.casefold() == folded and c not in taken]
+        folded = _folded(name)
+        close = [c for c in self._columns if _folded(c) == folded and c not in taken]
         return close[0] if len(close) == 1 else None
 
     def numbers(self, column: str) -> Floats:

@@ -1,56 +1,83 @@
 """Problem files: TOML with the arguments of `Problem` as keys."""
 
-import inspect
 import os
-import tomllib
+import re
 from collections.abc import Mapping
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from pyident.data import DataFile
 from pyident.data.read import Source
 from pyident.errors import DataError, PyidentError
-from pyident.problems.coercion import as_options, check_keys
+from pyident.files.problem_keys import check_layout, is_columns
+from pyident.files.toml_text import read_toml
+from pyident.problems.coercion import as_options
 from pyident.problems.problem import Problem
-
-_KEYS = tuple(inspect.signature(Problem).parameters)
 
 
 def read_problem(path: str | os.PathLike[str], *, data: Source | None = None) -> Problem:
-    """Read a problem file. Paths in it are relative to it. `data` replaces the file's data."""
-    path = Path(path)
-    content = _read_toml(path)
-    check_keys(content, _KEYS, path.name)
-    for key in ("model", "parameters") if data is not None else ("model", "parameters", "data"):
-        if key not in content:
-            raise PyidentError(f"{path.name} has no '{key}'. Put it before the first [section].")
+    """Read a problem file. Paths in it are relative to it.
 
-    content["data"] = _locate(content["data"], path, "data") if data is None else data
-    if isinstance(content.get("doses"), str) or "path" in content.get("doses", ()):
-        content["doses"] = _locate(content["doses"], path, "doses")
-    for name, given in dict(content.get("inputs", {})).items():
-        if isinstance(given, str):
-            content["inputs"][name] = _locate(given, path, f"Input '{name}'")
-        elif isinstance(given, Mapping) and "data" in given:
-            content["inputs"][name]["data"] = _locate(given["data"], path, f"Input '{name}'")
-    return Problem(**content)
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
+    `data` replaces the file's data. If it is a path, the file's data options apply to it.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise PyidentError(f"read_problem needs the path of a file, not a {type(path).__name__}.")
+    path = Path(os.path.expanduser(path))
+    content, text = read_toml(path)
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise DataError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise DataError(f"{path.name} is not a TOML file: {error}.") from None
+        check_layout(content, needs_data=data is None)
+        return Problem(**_with_files(content, path.parent, data))
+    except PyidentError as error:
+        raise type(error)(f"{path.name}{_line_in(text, content, error)}: {error}") from None
 
 
-def _locate(source: Any, problem_file: Path, what: str) -> Any:
+def _with_files(content: dict[str, Any], folder: Path, data: Source | None) -> dict[str, Any]:
+    given, own = dict(content), content.get("data")
+    if data is None:
+        given["data"] = _locate(own, folder, "data")
+    elif isinstance(data, str | os.PathLike) and isinstance(own, Mapping) and not is_columns(own):
+        given["data"] = as_options(DataFile, {**own, "path": data}, "data")
+    else:
+        given["data"] = data
+    doses = content.get("doses", ())
+    if isinstance(doses, str) or "path" in doses:
+        given["doses"] = _locate(doses, folder, "doses")
+    given["inputs"] = {}
+    for name, each in content.get("inputs", {}).items():
+        if isinstance(each, str):
+            each = {"data": each}
+        if isinstance(each, Mapping) and "data" in each:
+            each = {**each, "data": _locate(each["data"], folder, f"inputs.{name}.data")}
+        given["inputs"][name] = each
+    return given
+
+
+def _locate(source: Any, folder: Path, what: str) -> Any:
     """A path, or a table of DataFile's options, as a DataFile. Inline columns stay as they are."""
     if isinstance(source, str):
         source = {"path": source}
-    if not isinstance(source, Mapping) or all(isinstance(v, list) for v in source.values()):
+    if not isinstance(source, Mapping) or is_columns(source):
         return source
-    if isinstance(source.get("path"), str):
-        source = {**source, "path": str(problem_file.parent / source["path"])}
+    if isinstance(source.get("path"), str) and source["path"].strip():
+        source = {**source, "path": _resolve(source["path"], folder)}
     return as_options(DataFile, source, what)
+
+
+def _resolve(written: str, folder: Path) -> Path:
+    if os.path.exists(folder / written):
+        return folder / written
+    if os.name != "nt" and PureWindowsPath(written).is_absolute() and written[0] != "/":
+        raise DataError(
+            f"'{written}' is a place on a Windows computer. Copy the file next to the problem "
+            f'file, and write "{PureWindowsPath(written).name}".'
+        )
+    return folder / os.path.expanduser(written.strip().replace("\\", "/"))
+
+
+def _line_in(text: str, content: Mapping[str, Any], error: PyidentError) -> str:
+    """Where the line of the model that an error names is in the file."""
+    line, model = re.match(r"Model line (\d+)", str(error)), content.get("model")
+    if not line or not isinstance(model, str) or text.count(model) != 1:
+        return ""
+    above = text.count("\n", 0, text.index(model))
+    return f", line {above + int(line[1])}"

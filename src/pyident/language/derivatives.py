@@ -7,8 +7,11 @@ Products are strong where a factor may be infinite: 0·∞ is 0. That gives the 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from pyident.errors import ModelError
 from pyident.language import graph as g
 from pyident.language.graph import ONE, TWO, ZERO, Node
+
+MAX_DERIVATIVES = 2_000_000
 
 
 def _square(x: Node) -> Node:
@@ -56,7 +59,9 @@ def tangents(
     by direction. Products are strong within nodes of kind `strong_from` and above.
     """
     found: dict[Node, Mapping[str, Node]] = {}
-    for node in g.in_order(roots):
+    order = g.in_order(roots)
+    _check_size(order, seeds)
+    for node in order:
         if not node.args or node.op in ("gt", "eq"):
             found[node] = seeds.get(node.name, {})
             continue
@@ -78,6 +83,24 @@ def partials(
 
 def derivative(root: Node, name: str) -> Node:
     return partials([root], [name])[0].get(name, ZERO)
+
+
+def _check_size(order: list[Node], seeds: Mapping[str, Mapping[str, Node]]) -> None:
+    """Count the derivatives of all nodes before any is made, with a bit for each direction."""
+    bits: dict[str, int] = {}
+    reached: dict[Node, int] = {}
+    for node in order:
+        mask = 0
+        for direction in seeds.get(node.name, ()):
+            mask |= 1 << bits.setdefault(direction, len(bits))
+        for arg in () if node.op in ("gt", "eq") else node.args:
+            mask |= reached[arg]
+        reached[node] = mask
+    if (count := sum(mask.bit_count() for mask in reached.values())) > MAX_DERIVATIVES:
+        raise ModelError(
+            f"The model needs {count:,} derivatives of its operations, and the limit is "
+            f"{MAX_DERIVATIVES:,}. Fix some parameters, or write long chains as sums."
+        )
 
 
 def _chain(node: Node, changes: list[Node], strong: bool) -> Node:

@@ -9,17 +9,21 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import islice
 from typing import Literal, NoReturn
 
 from pyident.errors import ModelError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.graph import ONE, Node
+from pyident.language.slips import expression_cure, left_side_cure
 
 MAX_CHARACTERS = 5_000_000
+MAX_TOKENS = 1_000_000
 MAX_EQUATIONS = 20_000
 MAX_NESTING = 100
 
-_NAME = r"[^\W\d]\w*"
+# An accent may be a character of its own.
+_NAME = r"[^\W\d][\w\u0300-\u036f]*"
 _LEFT_SIDE = re.compile(
     rf"\s*(?:d\s*(?P<slope>{_NAME})\s*/\s*dt|(?P<start>{_NAME})\s*\(\s*0\s*\)"
     rf"|(?P<definition>{_NAME}))\s*"
@@ -28,7 +32,12 @@ _TOKEN = re.compile(
     rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|{_NAME}|\*\*|[<>=!]=|\S", re.UNICODE
 )
 # What word processors and PDF files make of the operators.
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+_TYPOGRAPHY = str.maketrans(
+    {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+    | dict.fromkeys("−–‐‑", "-")
+    | dict.fromkeys("×·⋅∗", "*")
+    | dict.fromkeys("\ufeff\u200b\u2060", "")
+)
 
 
 def _negation(a: Node) -> Node:
@@ -92,11 +101,16 @@ class Equation:
 def parse_model(text: str) -> list[Equation]:
     if len(text) > MAX_CHARACTERS:
         raise ModelError(f"The model text is longer than the limit, {MAX_CHARACTERS:,} characters.")
-    statements = list(_statements(text.removeprefix("\ufeff").translate(_TYPOGRAPHY)))
+    statements = list(islice(_statements(text.translate(_TYPOGRAPHY)), MAX_EQUATIONS + 1))
     if not statements:
         raise ModelError("The model is empty. Write one equation a line, such as 'y = a * x + b'.")
     if len(statements) > MAX_EQUATIONS:
         raise ModelError(f"The model has more equations than the limit, {MAX_EQUATIONS:,}.")
+    tokens = (token for _, statement in statements for token in _TOKEN.finditer(statement))
+    if len(text) > MAX_TOKENS and next(islice(tokens, MAX_TOKENS, None), None):
+        raise ModelError(
+            f"The model has more names, numbers and operators than the limit, {MAX_TOKENS:,}."
+        )
     return [_equation(line, statement) for line, statement in statements]
 
 
@@ -128,11 +142,9 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
 def _equation(line: int, text: str) -> Equation:
     left, equals, right = text.partition("=")
     match = _LEFT_SIDE.fullmatch(left)
-    if not equals or match is None:
+    if not equals or match is None or right.startswith("="):
         raise ModelError(
-            f"Model line {line}: '{text[:70]}' is not an equation. Write 'name = ...', "
-            "'dname/dt = ...' or 'name(0) = ...'. To go on from the line before, end that line "
-            "with an operator."
+            f"Model line {line}: '{text[:70]}' is not an equation. {left_side_cure(text)}"
         )
     node = parse_expression(right, f"Model line {line}")
     if name := match["slope"]:
@@ -147,12 +159,23 @@ class _Parser:
 
     def __init__(self, text: str, place: str) -> None:
         self.tokens = [*_TOKEN.findall(text), ""]
+        self.text = text
         self.place = place
         self.at = 0
-        self.depth = 0
+        self.depth = -1
+        self.closing: dict[int, int] = {}
 
     def whole(self) -> Node:
-        node = self.sum()
+        opened = []
+        for position, token in enumerate(self.tokens):
+            if token == "(":
+                opened.append(position)
+            elif token == ")" and opened:
+                self.closing[opened.pop()] = position
+        try:
+            node = self.sum()
+        except RecursionError:
+            self.fail("it is nested too deeply. Give the inner parts names.")
         if self.next:
             self.unexpected()
         return node
@@ -171,20 +194,28 @@ class _Parser:
     def fail(self, message: str) -> NoReturn:
         raise ModelError(f"{self.place}: {message}")
 
+    def refuse(self, position: int, cause: str, cure: str) -> NoReturn:
+        """Fail at a token, with the cure for a well-known slip if there is one there."""
+        match = next(islice(_TOKEN.finditer(self.text), position, None), None)
+        self.fail(f"{cause} {(match and expression_cure(self.text, match.start())) or cure}")
+
     def unexpected(self) -> NoReturn:
         token, before = self.next, self.tokens[self.at - 1] if self.at else "="
         if not token:
             self.fail(f"the expression stops after '{before}'. Complete it, and close each '('.")
         if token in COMPARISONS or token == "if":
-            self.fail(f"'{token}' makes a condition. Write where(condition, a, b).")
+            self.refuse(self.at, f"'{token}' makes a condition.", "Write where(condition, a, b).")
         if token == ")" and before not in "+-*/^(,**":
             self.fail("there is a ')' too many. Remove it, or add its '('.")
-        if token[-1].isalnum() or token == "(":
-            self.fail(f"an operator is missing between '{before}' and '{token}'. Add *, for one.")
-        hint = " Write decimals with a point." if token == "," else ""
-        self.fail(
-            f"'{token}' cannot follow '{before}'. The operators are +, -, *, / and ^ or **.{hint}"
-        )
+        if re.match(rf"{_NAME}|\.?[0-9]|\(", token):
+            cause = f"an operator is missing between '{before}' and '{token}'."
+            self.refuse(self.at, cause, "For a product, put * between them.")
+        cure = "The operators are +, -, *, / and ^ or **."
+        if token in "+-*/^),**" and before in "+-*/^(,**=":
+            cure = "A name or a number is missing between them."
+        elif token == ",":
+            cure = "Write decimals with a point." if before.isdigit() else "Remove the comma."
+        self.refuse(self.at, f"{token!r} cannot follow '{before}'.", cure)
 
     def close(self) -> None:
         if not self.accept(")"):
@@ -228,12 +259,8 @@ class _Parser:
 
     def bracket_holds_condition(self) -> bool:
         """After a bracket that only groups arithmetic comes an operator or a comparison."""
-        depth = 0
-        for position in range(self.at, len(self.tokens) - 1):
-            depth += {"(": 1, ")": -1}.get(self.tokens[position], 0)
-            if depth == 0:
-                return self.tokens[position + 1] in (",", ")", "and", "or", "&", "|")
-        return False
+        end = self.closing.get(self.at)
+        return end is not None and self.tokens[end + 1] in (",", ")", "and", "or", "&", "|")
 
     def sum(self) -> Node:
         terms = [self.product()]
@@ -277,10 +304,13 @@ class _Parser:
         return self.call(token) if self.accept("(") else g.symbol(token)
 
     def call(self, name: str) -> Node:
+        position = self.at - 2
         if name not in CALLS:
-            self.fail(
-                f"'{name}' is not a function.{suggestion(name, CALLS)} For a product, write "
-                f"{name}*(...). The functions are {listing(sorted(CALLS), limit=99)}."
+            self.refuse(
+                position,
+                f"'{name}' is not a function.{suggestion(name, CALLS)}",
+                f"For a product, write {name}*(...). "
+                f"The functions are {listing(sorted(CALLS), limit=99)}.",
             )
         count, build = CALLS[name]
         args = [self.condition() if name == "where" else self.sum()]
@@ -288,5 +318,11 @@ class _Parser:
             args.append(self.sum())
         self.close()
         if len(args) != count and not (count is None and len(args) > 1):
-            self.fail(f"{name}() takes {count or 'two or more'} argument(s), not {len(args)}.")
+            takes = {1: "one argument", None: "two or more arguments"}.get(
+                count, f"{count} arguments"
+            )
+            cure = (
+                "Write decimals with a point." if count and len(args) > count else "Add the rest."
+            )
+            self.refuse(position, f"{name}() takes {takes}, not {len(args)}.", cure)
         return build(*args)

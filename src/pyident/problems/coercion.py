@@ -3,13 +3,14 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, fields, replace
+from difflib import get_close_matches
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from pyident.data import DataFile, read_table
 from pyident.errors import DataError, PyidentError, listing, suggestion
-from pyident.problems.options import Dose, Input, Noise, Parameter
+from pyident.problems.options import Dose, Input, Noise, Parameter, is_array
 
 Options = TypeVar("Options")
 
@@ -18,10 +19,14 @@ def as_options(kind: type[Options], value: object, what: str) -> Options:
     """An options class, from itself or from a mapping of its fields."""
     if isinstance(value, kind):
         return value
-    if not isinstance(value, Mapping):
-        raise PyidentError(f"{what} must be a {kind.__name__}, not {value!r}.")
     known = fields(kind)  # type: ignore[arg-type]
-    check_keys(value, [field.name for field in known], what)
+    names = [field.name for field in known]
+    if not isinstance(value, Mapping):
+        raise PyidentError(
+            f"{what} must be a {kind.__name__}, not {value!r:.80}. Give its options by name: "
+            f"{listing(names)}."
+        )
+    check_keys(value, names, what)
     for field in known:
         if field.default is field.default_factory is MISSING and field.name not in value:
             raise PyidentError(f"{what} needs '{field.name}'.")
@@ -67,7 +72,11 @@ def as_noise(value: object, what: str) -> Noise | dict[str, Noise]:
 
 def as_input(name: str, value: object) -> Input:
     """An Input whose data is a Table, or None."""
-    is_options = isinstance(value, Mapping) and set(value) <= {f.name for f in fields(Input)}
+    # Columns are arrays. An option among them would pass for a constant column.
+    is_options = isinstance(value, Mapping) and (
+        not any(is_array(item) for key, item in value.items() if key != "data")
+        or any(isinstance(value.get(key), str) for key in ("column", "interpolation"))
+    )
     given = as_options(Input, value, f"Input '{name}'") if is_options else value
     result = given if isinstance(given, Input) else Input(given)
     data, column = result.data, result.column or name
@@ -80,7 +89,8 @@ def as_input(name: str, value: object) -> Input:
 
 def as_doses(value: object, time: str | None, experiment: str | None) -> tuple[Dose, ...]:
     """Doses, from a sequence of them or from a table with a row for each."""
-    if isinstance(value, str | os.PathLike | DataFile | pd.DataFrame):
+    is_columns = isinstance(value, Mapping) and is_array(value.get("amount"))
+    if is_columns or isinstance(value, str | os.PathLike | DataFile | pd.DataFrame):
         return _doses_from_table(value, time, experiment)
     items = [value] if isinstance(value, Dose | Mapping) else value or ()
     if not isinstance(items, Iterable):
@@ -100,7 +110,16 @@ def _doses_from_table(source: Any, time: str | None, experiment: str | None) -> 
             f"The doses in {table.source} need the columns time, state and amount, "
             f"but there are only {listing(table.columns)}."
         )
-    found |= {"duration": table.find("duration"), "experiment": table.find(experiment or "")}
+    found["duration"] = table.find("duration")
+    found["experiment"] = table.find(experiment or "experiment") or table.find("experiment")
+    others = [column for column in table.columns if column not in found.values()]
+    for key, name in (("duration", "duration"), ("experiment", experiment)):
+        # Passing over a misspelt column would change every dose.
+        if name and not found[key] and (close := get_close_matches(name, others, 1, 0.75)):
+            raise DataError(
+                f"The doses in {table.source} have a column '{close[0]}'. Did you mean '{name}'? "
+                "Rename it, or remove it."
+            )
     columns = {
         key: (table.labels if key in ("state", "experiment") else table.numbers)(column).tolist()
         for key, column in found.items()

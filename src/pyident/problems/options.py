@@ -1,6 +1,8 @@
 """The plain data that describe a problem. Each is checked once, when it is made."""
 
 import math
+import re
+import sys
 from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
@@ -16,7 +18,11 @@ def number(value: object, what: str, *, finite: bool = True) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise PyidentError(f"{what} must be a number, not {value!r}.")
+        is_text = isinstance(value, str) and re.fullmatch(r"[-+\s]*[.,]?\d[-+\d.,eE\s]*", value)
+        cure = " Write it without quotes, and with a decimal point." if is_text else ""
+        raise PyidentError(f"{what} must be a number, not {value!r:.80}.{cure}")
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise PyidentError(f"{what} is too large a number. The largest is about 1e308.")
     if math.isnan(value) or (finite and math.isinf(value)):
         raise PyidentError(f"{what} must be a finite number, not {value}.")
     return float(value)
@@ -40,6 +46,11 @@ def check_choice(value: object, what: str, choices: Collection[str]) -> None:
             f"{what} cannot be {value!r}. The choices are {listing(map(repr, choices))}."
             + suggestion(str(value), choices)
         )
+
+
+def is_array(value: object) -> bool:
+    """Whether a value is a list or the like. NumPy alone cannot tell that of a ragged list."""
+    return isinstance(value, list | tuple) or np.ndim(value) > 0  # type: ignore[arg-type]
 
 
 def _check_flags(options: object, *names: str) -> None:
@@ -85,7 +96,7 @@ class Parameter:
         check_choice(self.prior_scale, "prior_scale", ("linear", "log"))
         _check_flags(self, "fixed", "per_experiment")
         if self.prior is not None:
-            if np.shape(self.prior) != (2,):
+            if not is_array(self.prior) or len(self.prior) != 2:
                 raise PyidentError(f"prior must be a pair (mean, sd), not {self.prior!r}.")
             mean, sd = self.prior
             _store(self, "prior", (number(mean, "A prior's mean"), positive(sd, "A prior's sd")))
@@ -149,7 +160,7 @@ class Noise:
         _check_flags(self, "log", "known", "estimate")
         for name in ("sd", "weights"):
             value = getattr(self, name)
-            if np.ndim(value):
+            if is_array(value):
                 raise PyidentError(f"Put the values of {name} in a data column, and give its name.")
             if value is not None and not isinstance(value, str):
                 check = number if name == "sd" and self.relative and value == 0 else positive
@@ -216,6 +227,8 @@ class Input:
 
     def __post_init__(self) -> None:
         check_choice(self.interpolation, "interpolation", ("linear", "hold"))
+        if not isinstance(self.column, str | None):
+            raise PyidentError(f"column must be the name of a column, not {self.column!r}.")
 
 
 @dataclass(frozen=True)
@@ -234,9 +247,16 @@ class Dose:
     experiment: str | float | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.state, str):
+            raise PyidentError(f"A dose's state must be the name of a state, not {self.state!r}.")
         for name in ("amount", "time", "duration"):
             value = getattr(self, name)
             if not isinstance(value, str) and (value is not None or name != "time"):
                 _store(self, name, number(value, f"A dose's {name}"))
         if isinstance(self.experiment, np.generic):
             _store(self, "experiment", self.experiment.item())
+        if not isinstance(self.experiment, str | Real | None):
+            raise PyidentError(
+                f"A dose's experiment must be one label, as text or a number, not "
+                f"{self.experiment!r}. For several experiments, give a dose for each."
+            )
