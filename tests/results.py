@@ -13,6 +13,15 @@ from pyident import Dose, Input, Model, Noise, Parameter, Problem, Solver
 from pyident.data import Table
 from pyident.problems.problem import arguments_of
 
+DAYS = pd.date_range("2024-03-30", periods=3)
+LABELS = [
+    DAYS.tz_localize("Europe/Rome"),
+    DAYS.to_period("D"),
+    DAYS.date,
+    pd.interval_range(0, 3),
+    pd.Index([DAYS[0], DAYS[1], DAYS[2]], dtype=object).insert(0, "start")[:3],
+]
+
 
 @cache
 def puromycin():
@@ -62,10 +71,15 @@ def comparison():
     return pyident.compare(plain=puromycin(), hill=pyident.fit(hill))
 
 
+def identifiability():
+    return pyident.identifiability(puromycin())
+
+
 MAKERS = {
     "model": lambda: Model(MICHAELIS_MENTEN),
     "problem": many_options,
     "problem_from_files": lambda: pyident.read_problem(EXAMPLES / "silicon.toml"),
+    "table": lambda: pd.DataFrame({"wrss": np.arange(3.0)}, pd.MultiIndex.from_arrays(LABELS)),
     "fit": puromycin,
     "fit_of_ode": lambda: pyident.fit(many_options()),
     "fit_from_many_starts": lambda: pyident.fit(puromycin().problem, starts=5),
@@ -81,6 +95,16 @@ MAKERS = {
     "reliability": lambda: pyident.reliability(puromycin()),
     "residuals": lambda: pyident.residuals(puromycin()),
     "surface": lambda: pyident.surface(puromycin(), ("Vm", "K"), points=5),
+    "identifiability": identifiability,
+    "identifiability_of_matrix": lambda: pyident.identifiability(identifiability().sensitivities),
+    "subset": lambda: identifiability().subset(),
+    "subsets": lambda: identifiability().subsets(),
+    "bias": lambda: identifiability().bias(["Vm"]),
+    "sweep": lambda: identifiability().sweep("K", points=5),
+    "selection": lambda: pyident.select(puromycin().problem),
+    "design": lambda: pyident.design(puromycin(), {"conc": [0.01, 0.05, 0.5, 2]}, 2),
+    "hessian": lambda: pyident.hessian(lambda x: x[0] ** 2 * np.exp(x[1]), [1.0, 2.0]),
+    "callables": lambda: pyident.callables(puromycin().problem),
 }
 
 

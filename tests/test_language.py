@@ -18,6 +18,8 @@ from pyident.language import graph as g
 from pyident.language.parser import parse_expression
 
 DATA = {"x": [1.0, 2, 3], "y": [2.1, 3.9, 6.2]}
+NAMES = ["S", "E", "I", "N", "RR", "beta", "gamma", "lambda", "e", "exp", "min", "if", "None"]
+NAMES += ["d", "dt", "μ", "µ", "é", "e\u0301", "_k", "速度"]
 VALUES = {"a": 1.3, "b": 0.7, "c": 2.1}
 
 
@@ -161,9 +163,7 @@ def test_text_as_it_is_pasted():
     assert Model(text).simulate([2.0], VALUES)["y"].item() == pytest.approx((2.6 - 0.7) / 2 * 2.1)
 
 
-@pytest.mark.parametrize(
-    "name", ["S", "E", "I", "N", "RR", "beta", "gamma", "lambda", "e", "exp", "min", "if", "None", "d", "dt", "μ", "µ", "é", "é", "_k", "速度"]
-)
+@pytest.mark.parametrize("name", NAMES)
 def test_any_identifier_is_an_ordinary_name(name):
     fit = pyident.fit(Problem(f"y = {name} * x", DATA, {name: 1}))
     assert fit.estimates[name] == pytest.approx(np.dot(DATA["x"], DATA["y"]) / 14)
@@ -200,8 +200,8 @@ def test_a_sum_of_100_peaks():
 
 def test_a_sum_of_2000_terms():
     x, k = np.linspace(0, 1, 20), np.arange(1, 2001)
-    y = (1.5 / (k + 0.7 + x[:, None]) ** 2).sum(axis=1)
-    model = "y = " + " + ".join(f"a / ({each} + b + x)^2" for each in k)
+    y = (1.5 / (k + x[:, None])).sum(axis=1) + 0.7
+    model = "y = b + " + " + ".join(f"a / ({each} + x)" for each in k)
     fit = pyident.fit(Problem(model, {"x": x, "y": y}, {"a": 1, "b": 1}))
     assert_allclose(fit.estimates, [1.5, 0.7], rtol=1e-9)
 

@@ -163,8 +163,20 @@ def test_bad_syntax_gets_its_line_and_the_cure(read, old, new, cure):
 
 @pytest.mark.parametrize(
     "key",
-    [*inspect.signature(Problem).parameters, "start", "lower", "prior", "sd", "relative"]
-    + ["state", "amount", "interpolation", "method"],
+    [
+        *inspect.signature(Problem).parameters,
+        *(
+            "start",
+            "lower",
+            "prior",
+            "sd",
+            "relative",
+            "state",
+            "amount",
+            "interpolation",
+            "method",
+        ),
+    ],
 )
 def test_a_misspelt_key_gets_a_suggestion(read, key):
     text = re.sub(rf"\b{key}(?= =|\]|\.feed)", key + key[-1], TEXT, count=1)
@@ -256,8 +268,8 @@ def test_data_and_doses_in_the_file_or_beside_it(read, tmp_path):
     (tmp_path / "doses.csv").write_text("hours,state,amount,durration\n1.5,C,1,2\n")
     with pytest.raises(PyidentError, match="Did you mean 'duration'"):
         read(changed(doses, '"doses.csv"'))
-    inline = '{ hours = [1, 2, 3], tank = "A", C = [2, nan, 3.5] }'
-    assert read(changed('"runs/table.csv"', inline)).data["C"].sum() == 5.5
+    inline = '{ hours = [1, 2, 3, 4], tank = "A", C = [2, nan, 3.5, 4] }'
+    assert read(changed('"runs/table.csv"', inline)).data["C"].sum() == 9.5
 
 
 def test_other_data_is_read_with_the_options_of_the_file(read, tmp_path):

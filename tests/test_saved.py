@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import EXAMPLES, rate_problem, rate_sets
-from results import MAKERS, assert_same, example, puromycin
+from results import DAYS, MAKERS, assert_same, example, puromycin
 
 import pyident
 from pyident import DataError, PyidentError, load, save
@@ -77,9 +77,6 @@ def test_the_file_is_strict_json_and_plain_arrays(path):
 def test_equal_problems_have_equal_content():
     assert_same(content_of(rate_problem()), content_of(rate_problem()))
     assert content_of(rate_problem())[0] != content_of(rate_problem(t0=1))[0]
-
-
-DAYS = pd.date_range("2024-03-30", periods=3)
 
 
 @pytest.mark.parametrize(
@@ -223,3 +220,19 @@ def test_writing_keeps_links_and_permissions(path):
     assert link.is_symlink()
     assert path.stat().st_mode & 0o777 == 0o600
     assert_same(puromycin(), load(path))
+
+
+def test_a_black_box_is_given_back_by_the_caller(path):
+    def curve(conc, Vm, K):
+        return Vm * conc / (K + conc)
+
+    model = pyident.Model.from_black_box(curve, outputs="rate")
+    fit = pyident.fit(puromycin().problem.replace(model=model))
+    save(fit, path)
+    assert_same(fit, load(path, model=model))
+    with pytest.raises(DataError, match=r"black box.*load\(path, model="):
+        load(path)
+    with pytest.raises(DataError, match="Give that one"):
+        load(path, model=pyident.Model.from_black_box(curve, outputs="speed"))
+    with pytest.raises(PyidentError, match="only a black-box"):
+        load(path, model=puromycin().problem.model)

@@ -10,7 +10,8 @@ import pandas as pd
 from pyident.data.column import Array
 from pyident.errors import PyidentError
 from pyident.files.frames import FRAMES, frame_name
-from pyident.files.records import RECORDS, check_known, record_name
+from pyident.files.records import RECORDS, black_box_fields, check_known, record_name
+from pyident.problems.model import Model
 
 # Numbers, booleans, dates and durations. NumPy would pickle objects and text of variable width.
 PLAIN_KINDS = "biufMm"
@@ -18,6 +19,10 @@ _RECORDS = RECORDS | FRAMES
 _AS_THEY_ARE = frozenset([str, int, bool, type(None)])
 # A shorter index is written out wherever it is used, which is easier to read.
 _LONG_INDEX = 100
+
+
+class WrongModel(Exception):
+    """The content has a black box, and no model was given that could be it."""
 
 
 def content_of(value: object) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -29,8 +34,13 @@ def content_of(value: object) -> tuple[dict[str, Any], dict[str, Array]]:
     return {"content": writer.write(value), "shared": writer.shared}, writer.arrays
 
 
-def from_content(document: Mapping[str, Any], array: Callable[[str], Array]) -> Any:
-    """The value that `content_of` described. `array` gives each array by its name."""
+def from_content(
+    document: Mapping[str, Any], array: Callable[[str], Array], model: Model | None = None
+) -> Any:
+    """The value that `content_of` described.
+
+    `array` gives each array by its name, and `model` takes the place of a black box.
+    """
     shared: list[Any] = []
 
     def read(item: Any) -> Any:
@@ -47,12 +57,26 @@ def from_content(document: Mapping[str, Any], array: Callable[[str], Array]) -> 
                 return dict(read(item["items"]))
             case "shared":
                 return shared[item["position"]]
+            case "BlackBox":
+                return _stand_in(item, model)
         check_known([kind], _RECORDS, "the type")
         return _RECORDS[kind].put_together({k: read(v) for k, v in item.items() if k != "type"})
 
     for item in document["shared"]:
         shared.append(read(item))
     return read(document["content"])
+
+
+def _stand_in(saved: Mapping[str, Any], model: Model | None) -> Model:
+    if model is None:
+        raise WrongModel(
+            f"its model is a black box, {saved['call']}, and code is never saved. "
+            "Make that model again, and give it: load(path, model=...)."
+        )
+    given = black_box_fields(model)
+    if any(list(given[key]) != saved[key] for key in ("outputs", "arguments")):
+        raise WrongModel(f"its model is {saved['call']}, not {model}. Give that one as model=.")
+    return model
 
 
 class _Writer:
@@ -70,6 +94,10 @@ class _Writer:
             return {"type": "array", "file": name}
         if isinstance(value, float | np.floating):
             return float(value) if math.isfinite(value) else {"type": "float", "value": str(value)}
+        if isinstance(value, Model) and value.text is None:
+            return {"type": "BlackBox"} | {
+                k: self.write(v) for k, v in black_box_fields(value).items()
+            }
         if kind := record_name(value) or frame_name(value):
             is_long = isinstance(value, pd.Index) and len(value) > _LONG_INDEX
             share = kind == "Problem" or (is_long and kind != "range_index")

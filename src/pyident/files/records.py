@@ -44,8 +44,10 @@ class Record:
     put_together: Callable[[Fields], Any]
 
 
-def _dataclass(name: str, renamed: Mapping[str, str] | None = None) -> Record:
-    """A public dataclass, which is imported only when a file has one."""
+def _dataclass(
+    name: str, module: str = "pyident", renamed: Mapping[str, str] | None = None
+) -> Record:
+    """A dataclass, whose module is imported only when a file has one."""
 
     def saved_names(kind: Any) -> dict[str, str]:
         return {(renamed or {}).get(f.name, f.name): f.name for f in fields(kind)}
@@ -54,12 +56,22 @@ def _dataclass(name: str, renamed: Mapping[str, str] | None = None) -> Record:
         return {saved: getattr(value, own) for saved, own in saved_names(value).items()}
 
     def put_together(given: Fields) -> Any:
-        kind = getattr(import_module("pyident"), name)
+        kind = getattr(import_module(module), name)
         names = saved_names(kind)
         check_known(given, names, f"the {name} field")
         return kind(**{names[saved]: value for saved, value in given.items()})
 
     return Record(take_apart, put_together)
+
+
+def _model(given: Fields) -> Model:
+    check_known(given, ["text"], "the Model field")
+    return Model(given["text"])
+
+
+def black_box_fields(model: Model) -> Fields:
+    """Code is not saved, so these only serve to recognise the model that `load` is given."""
+    return {"call": str(model), "outputs": model.definitions, "arguments": model.unknowns}
 
 
 def _problem(given: Fields) -> Problem:
@@ -153,19 +165,30 @@ def _word(kind: type[StrEnum]) -> Record:
     return Record(lambda member: {"value": member.value}, put_together)
 
 
-_DATACLASSES = (
-    "Parameter Noise Solver Input Dose Batch Calibration Comparison Curvature Derived MonteCarlo "
-    "Profile Region Reliability Residuals Surface"
+_PUBLIC = (
+    "Parameter Noise Solver Input Dose Batch Calibration Callables Comparison Curvature Derived "
+    "Design MonteCarlo Profile Region Reliability Residuals Selection Surface"
 )
+_SUBSETS = "pyident.analyses.identifiability"
 RECORDS: dict[str, Record] = {
-    "Model": Record(lambda model: {"text": model.text}, lambda given: Model(given["text"])),
+    "Model": Record(lambda model: {"text": model.text}, _model),
     "Problem": Record(arguments_of, _problem),
     "Table": Record(_table_fields, _table),
     "Column": Record(Column._asdict, _column),
     "Fit": Record(_fit_fields, _fit),
     "Status": _word(Status),
     "Verdict": _word(Verdict),
-    **{name: _dataclass(name) for name in _DATACLASSES.split()},
+    **{name: _dataclass(name) for name in _PUBLIC.split()},
+    "Identifiability": _dataclass(
+        "Identifiability",
+        renamed={"_information": "information_factor", "_bias_notes": "bias_notes"},
+    ),
+    "Bias": _dataclass("Bias", f"{_SUBSETS}.fixing"),
+    "Sweep": _dataclass("Sweep", f"{_SUBSETS}.fixing"),
+    "Subset": _dataclass("Subset", f"{_SUBSETS}.searches"),
+    "Subsets": _dataclass("Subsets", f"{_SUBSETS}.searches"),
+    "Round": _dataclass("Round", f"{_SUBSETS}.selection"),
+    "Hessian": _dataclass("Hessian", "pyident.interop.curvature_matrix"),
 }
 
 

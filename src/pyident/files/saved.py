@@ -18,7 +18,7 @@ from pyident.atomic import atomic_write
 from pyident.data.column import Array
 from pyident.display import Result
 from pyident.errors import DataError, PyidentError, suggestion
-from pyident.files.content import PLAIN_KINDS, content_of, from_content
+from pyident.files.content import PLAIN_KINDS, WrongModel, content_of, from_content
 from pyident.files.records import UnknownName
 from pyident.problems.model import Model
 from pyident.problems.problem import Problem
@@ -52,8 +52,10 @@ def save(result: Result | Problem | Model | pd.DataFrame, path: str | os.PathLik
                 np.lib.format.write_array(member, np.ascontiguousarray(array), allow_pickle=False)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote. No code in the file is run."""
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
+    """Read what `save` wrote. A file holds no code, so a black box must be given as `model`."""
+    if model is not None and (not isinstance(model, Model) or model.text is not None):
+        raise PyidentError("model= takes only a black-box Model. Any other is in the file itself.")
     path = _as_path(path)
     try:
         file = path.open("rb")
@@ -68,7 +70,9 @@ def load(path: str | os.PathLike[str]) -> Any:
         try:
             with zipfile.ZipFile(file) as archive:
                 document = _read_document(archive, path)
-                return from_content(document, partial(_read_array, archive))
+                return from_content(document, partial(_read_array, archive), model)
+        except WrongModel as error:
+            raise DataError(f"{path} cannot be loaded: {error}") from None
         except _Refusal as error:
             raise DataError(str(error)) from None
         except UnknownName as error:
