@@ -98,7 +98,7 @@ MAKERS = {
     "identifiability": identifiability,
     "identifiability_of_matrix": lambda: pyident.identifiability(identifiability().sensitivities),
     "subset": lambda: identifiability().subset(),
-    "subsets": lambda: identifiability().subsets(),
+    "subsets": lambda: identifiability().best(),
     "bias": lambda: identifiability().bias(["Vm"]),
     "sweep": lambda: identifiability().sweep("K", points=5),
     "selection": lambda: pyident.select(puromycin().problem),

@@ -241,6 +241,6 @@ def test_text_past_a_limit_is_refused(what):
 
 
 def test_too_many_derivatives_are_refused():
-    names = [f"p{k}" for k in range(2_100)]
+    names = [f"p{k}" for k in range(1_500)]
     with pytest.raises(ModelError, match="derivatives of its operations, and the limit"):
         Problem("y = x * " + " * ".join(names), DATA, dict.fromkeys(names, 1))

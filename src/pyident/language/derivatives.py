@@ -11,7 +11,7 @@ from pyident.errors import ModelError
 from pyident.language import graph as g
 from pyident.language.graph import ONE, TWO, ZERO, Node
 
-MAX_DERIVATIVES = 2_000_000
+MAX_DERIVATIVES = 1_000_000
 
 
 def _square(x: Node) -> Node:
