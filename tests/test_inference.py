@@ -88,6 +88,10 @@ def test_a_bent_region_lies_on_its_contour_and_an_open_one_says_so(bod):
     assert result.extent.loc[(0.95, "k"), "upper"] == np.inf
     assert "At 95% the region is open towards high k." in result.notes
     assert np.isfinite(result.exact[0.95]).all(axis=None)
+    outline = result.exact[0.95].to_numpy()
+    A, k = ((outline[1:] + outline[:-1]) / 2).T[..., None]
+    between = ((demand - A * (1 - np.exp(-k * time))) ** 2).sum(axis=1)
+    assert between.max() < 1.1 * bod.wrss * (1 + joint_size(bod, 0.95) / 4)
     assert result.contains({"A": 15, "k": 1000})
     assert not result.contains({"A": 15, "k": 1000}, 0.8)
     with pytest.raises(PyidentError, match="lacks k"):

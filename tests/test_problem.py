@@ -124,7 +124,8 @@ def test_a_problem_is_immutable():
     problem = Problem(DECAY, data, start)
     before = pyident.fit(problem).estimates
     data["x"][:], start["k"] = 7, 5
-    problem.data.loc[:, "x"] = 7
+    copy = problem.data
+    copy.loc[:, "x"] = 7
     assert pyident.fit(problem).estimates.equals(before)
     with pytest.raises(AttributeError, match="replace"):
         problem.solver = Solver()

@@ -28,12 +28,12 @@ Task Bfgs::minimise(Search& search) {
       if (search.trial.theta == search.best.theta) break;
       co_await search.channel->ask(search.trial);
       search.count(search.trial);
-      const double gain = search.best.cost - search.trial.cost;
+      double gain = -kInfinity;
       if (search.trial.status == Status::ok) {
         search.examine_trial();
-        const bool blind = std::abs(predicted) < search.cost_noise();
-        accepted = blind ? search.trial_is_nearer() : predicted > 0 && gain > 1e-4 * predicted;
-        if (blind && attempt >= 3) break;
+        gain = search.gain();
+        accepted = predicted > 0 && gain > 1e-4 * predicted;
+        if (search.is_futile(predicted)) break;
       }
       const double parabola = predicted / (2 * (predicted - gain));
       share *= parabola > 0.1 ? std::min(parabola, 0.5) : 0.1;
@@ -51,15 +51,23 @@ Task Bfgs::minimise(Search& search) {
   }
 }
 
-// The diagonal of JᵀJ makes the first step independent of the units.
+// The first guess is the inverse of JᵀJ within the confidence region, and of its diagonal outside.
 void Bfgs::restart(const Search& search) {
-  moving_ = search.at_best.moving;
+  const Stationarity& local = search.at_best;
+  moving_ = local.moving;
   const Index m = std::ssize(moving_);
-  inverse_hessian_.assign(m, m, 0);
-  for (Index k = 0; k < m; ++k) {
+  const auto length = [&](Index k) {
     const Index j = moving_[k];
-    const double length = search.at_best.lengths[j] * search.space().slope(j, search.best.theta[j]);
-    inverse_hessian_(k, k) = 1 / (square(length) * static_cast<double>(m));
+    return local.lengths[j] * search.space().slope(j, search.best.theta[j]);
+  };
+  inverse_hessian_.assign(m, m, 0);
+  const bool near = local.offset < 1 && local.full_rank();
+  for (Index j = 0; j < m; ++j) {
+    for (Index i = 0; i < m; ++i) {
+      double entry = !near && i == j ? 1 / static_cast<double>(m) : 0;
+      for (Index k = 0; k < m && near; ++k) entry += local.inverse(i, k) * local.inverse(j, k);
+      inverse_hessian_(i, j) = entry / (length(i) * length(j));
+    }
   }
 }
 

@@ -12,6 +12,7 @@ constexpr Index kLevenbergMarquardtBudget = 400;
 constexpr Index kBfgsBudget = 1000;
 constexpr Index kSimplexBudget = 5000;
 constexpr Index kRescueBudget = 300;
+constexpr Index kFinishingBudget = 20;
 // With more parameters a simplex rarely gets further than Levenberg-Marquardt did.
 constexpr Index kLargestRescue = 8;
 
@@ -80,7 +81,7 @@ Task Fitter::run(Method method, Metric metric, Index budget) {
 // minimum; and a simplex, if it still has not converged.
 Task Fitter::fit_automatically() {
   start_ = search.best;
-  co_await run(Method::lm, Metric::effect);
+  co_await descend();
   const auto& roles = search.at_best.roles;
   const bool on_plateau =
       !search.at_best.full_rank() || std::ranges::find(roles, Role::no_effect) != roles.end();
@@ -90,6 +91,7 @@ Task Fitter::fit_automatically() {
   const double to_beat = search.best.cost - (search.converged() ? search.cost_noise() : 0);
   std::swap(search.best, start_);
   co_await run(Method::lm, Metric::relative);
+  if (!search.converged()) co_await descend();
   if (search.best.cost >= to_beat) {
     std::swap(search.best, start_);
     examine(true);
@@ -97,7 +99,14 @@ Task Fitter::fit_automatically() {
   if (search.converged() || search.space().size() > kLargestRescue) co_return;
 
   co_await run(Method::simplex, Metric::effect, kRescueBudget);
+  co_await descend();
+}
+
+// Where the residuals are large, JᵀJ is a poor Hessian and Levenberg-Marquardt crawls on the last
+// stretch. BFGS learns the difference.
+Task Fitter::descend() {
   co_await run(Method::lm, Metric::effect);
+  if (!search.converged()) co_await run(Method::bfgs, Metric::effect, kFinishingBudget);
 }
 
 void Fitter::examine(bool ignore_faint) {

@@ -30,6 +30,7 @@ class Fitter {
   // `budget` is in evaluations for each parameter; 0 is the method's own.
   Task run(Method method, Metric metric, Index budget = 0);
   Task fit_automatically();
+  Task descend();
   void examine(bool ignore_faint);
 
   Index limit_ = 0;

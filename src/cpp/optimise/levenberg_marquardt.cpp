@@ -15,7 +15,7 @@ constexpr double kFadingMemory = 0.7;
 // As a share of the step that it corrects.
 constexpr double kLongestCorrection = 0.3;
 // Failures in a row, among steps too small for the cost to judge, before the search gives up.
-constexpr int kBlindFailures = 3;
+constexpr int kBlindFailures = 4;
 // On a log or logit scale, a longer step leaves the range in which a linear model means anything.
 constexpr double kLongestLogStep = 3;
 
@@ -27,11 +27,12 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
   double radius = first_radius(search, metric);
   Stagnation stagnation(kPatience);
   Index steps = 0;
+  multiplies_ = metric == Metric::relative;
   search.trial.linearise = corrected_.linearise = true;
 
   for (int blind_failures = 0; !search.on_target() && !search.exhausted();) {
     const Step step = propose(search, search.best, search.at_best, radius, search.trial);
-    if (!step.moves) break;
+    if (!step.moves || (blind_failures > 0 && search.is_futile(step.predicted))) break;
     co_await search.channel->ask(search.trial);
     search.count(search.trial);
     if (search.trial.status != Status::ok) {
@@ -45,14 +46,10 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
       co_await return_to_valley(search, step);
     }
 
-    const double gain = search.best.cost - search.trial.cost;
-    bool accepted = gain > 1e-4 * step.predicted;
-    if (blind) {
-      accepted = search.trial_is_nearer() || gain > search.cost_noise() ||
-                 (accepted && search.at_trial.size() < search.at_best.size());
-      if (!accepted && ++blind_failures >= kBlindFailures) break;
-      radius = accepted ? std::max(radius, 2 * step.length) : step.length / 3;
-    } else if (gain < kPoorGain * step.predicted) {
+    const double gain = search.gain();
+    const bool accepted = gain > 1e-4 * step.predicted;
+    if (blind && !accepted && ++blind_failures >= kBlindFailures) break;
+    if (gain < kPoorGain * step.predicted) {
       // Shrink to the minimum of the parabola along the step.
       const double shrink = gain >= 0 ? 0.5 : std::max(step.slope / (2 * step.slope - gain), 0.1);
       radius = shrink * std::min(radius, step.length);
@@ -117,8 +114,7 @@ void LevenbergMarquardt::update_scales(const Search& search, Metric metric, doub
       const double size = std::abs(theta) * length > local.noise * 1e4 || length == 0
                               ? std::abs(theta)
                               : std::max(std::abs(theta), std::min(local.reach / length, 1.0));
-      const double scale = size > 0 ? 1 / size : 1;
-      scales_[j] = scales_[j] == 0 ? scale : std::min(scale, 2 * scales_[j]);
+      scales_[j] = size > 0 ? 1 / size : 1;
     }
   }
   // Log scales are already free of units, so none of them should be far cheaper than another.
@@ -183,6 +179,10 @@ void LevenbergMarquardt::place(const Space& space, const Point& from, const Stat
     double change = y / scales_[j];
     if (to_edge)
       change += std::copysign(8 * kEpsilon * (std::abs(change) + std::abs(position_[k])), y);
+    const double size = std::abs(position_[k]);
+    if (multiplies_ && !to_edge && space.scale[j] == Scale::linear && size * scales_[j] > 0.25) {
+      change = position_[k] * std::expm1(change / position_[k]);
+    }
     to.theta[j] = space.to_user(j, position_[k] + change);
   }
 }

@@ -13,7 +13,8 @@ class LevenbergMarquardt {
     // By its effect on the residuals (Moré). Fast, but a parameter with little effect may be sent
     // far away, onto a plateau.
     effect,
-    // By the relative change of each parameter.
+    // By the relative change of each parameter, which is applied as a factor. It can follow a
+    // parameter over many decades, but hardly through zero.
     relative,
   };
 
@@ -37,6 +38,7 @@ class LevenbergMarquardt {
   bool try_gauss_newton(const Stationarity& local, double radius);
   void place(const Space& space, const Point& from, const Stationarity& local, Point& to) const;
 
+  bool multiplies_ = false;
   Point corrected_;
   TrustRegion region_;
   Vector scales_;   // of all parameters: y = scale · (change on the search scale)

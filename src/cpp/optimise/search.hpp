@@ -39,9 +39,20 @@ struct Search {
   }
 
   void examine_trial() { at_trial.examine(trial, setting); }
-  // Close to the minimum the cost can no longer tell two points apart, but the gradient can.
-  [[nodiscard]] bool trial_is_nearer() const {
-    return trial.cost <= best.cost + cost_noise() && at_trial.reach < at_best.reach;
+  // The gain of the step to the trial point. Close to the minimum the cost can no longer tell two
+  // points apart; the gradients at both ends can, and are exact for a quadratic.
+  [[nodiscard]] double gain() const {
+    const double by_costs = best.cost - trial.cost;
+    if (std::abs(by_costs) > 4 * cost_noise()) return by_costs;
+    double by_gradients = 0;
+    for (Index j = 0; j < std::ssize(best.theta); ++j) {
+      by_gradients += (at_best.pull[j] + at_trial.pull[j]) * (trial.theta[j] - best.theta[j]);
+    }
+    return std::abs(by_gradients - by_costs) < 4 * cost_noise() ? by_gradients : by_costs;
+  }
+  // Whether a step that is predicted to gain so little could be told from noise in the gradient.
+  [[nodiscard]] bool is_futile(double predicted) const {
+    return !(std::abs(predicted) > square(1e-3 * at_best.noise));
   }
   void accept_trial() {
     std::swap(best, trial);

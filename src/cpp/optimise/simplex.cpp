@@ -48,7 +48,9 @@ Task Simplex::minimise(Search& search, bool line_search) {
     if (search.trial.status != Status::ok) break;
     search.examine_trial();
     const bool gained = search.trial.cost < search.best.cost - search.cost_noise();
-    if (gained || search.trial_is_nearer()) {
+    const bool nearer = search.trial.cost <= search.best.cost + search.cost_noise() &&
+                        search.at_trial.reach < search.at_best.reach;
+    if (gained || nearer) {
       search.accept_trial();
     } else if (restart % 2 == 1) {
       break;

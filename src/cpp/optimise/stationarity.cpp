@@ -42,6 +42,7 @@ void Stationarity::examine(const Point& point, const Setting& setting) {
 
 void Stationarity::assign_roles(const Point& point, const Setting& setting) {
   const Space& space = *setting.space;
+  const double arrived = setting.ignores_faint ? kFaint : kArrived;
   roles.resize(point.theta.size());
   moving.clear();
   dof = setting.observations;
@@ -50,7 +51,7 @@ void Stationarity::assign_roles(const Point& point, const Setting& setting) {
     const double bound = pull[j] < 0 ? space.lower[j] : space.upper[j];
     const bool pressed =
         theta == bound || (space.is_open(j, bound) && pull[j] != 0 &&
-                           std::abs(theta - bound) * lengths[j] <= kArrived * spread);
+                           std::abs(theta - bound) * lengths[j] <= arrived * spread);
     // On a linear scale a value near zero says nothing about the parameter's size.
     const bool silent = lengths[j] * std::max(std::abs(theta), 1.0) <= point.noise;
     const double range = space.scale[j] == Scale::linear

@@ -69,7 +69,8 @@ def predict(
     `at` is a table of times, predictors and conditions, or just the times or the only predictor;
     by default, the data's own rows. `outputs` are any of the model's names; by default, the
     observed ones. `se` is that of the model's value; a "prediction" band adds the noise of one new
-    observation. Where the noise is on a log scale, so is the band.
+    observation. Where the noise is on a log scale, so is the band. The values in `at` count as
+    exact, even where the problem has `input_noise`.
     """
     check_choice(interval, "interval", ("confidence", "prediction"))
     check_choice(method, "method", METHODS)

@@ -25,6 +25,7 @@ METHODS = ("delta", "profile")
 _IN_NULL_SPACE = 1e-5
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def standard_errors(fit: Fit, gradients: Floats) -> Floats:
     """√(aᵀCa) for each row a, conditional on the parameters that are on a bound.
 

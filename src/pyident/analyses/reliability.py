@@ -232,7 +232,7 @@ def reliability(
         hessian=pd.DataFrame(hessian, names, names),
         fisher=pd.DataFrame(fisher, names, names),
         covariance=pd.DataFrame(covariance, names, names),
-        steps=pd.DataFrame(steps).assign(chosen=ladder[:, 0] == found["hessian_step"][0]),
+        steps=pd.DataFrame(steps).assign(chosen=ladder[:, 1] == found["hessian_error"][0]),
     )
 
 

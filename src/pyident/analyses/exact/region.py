@@ -30,6 +30,8 @@ Kind = Literal["profile", "conditional"]
 
 # An open region is drawn out to this many first steps times the threshold.
 _DRAWN_REACH = 6.0
+# An outline gets more points where it bends by more than this share of its height.
+_CORNER, _REFINEMENTS = 0.01, 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +99,7 @@ def region(
     """The exact region beside the Fisher and Hessian ellipses, at one level or several.
 
     With `kind="profile"` the other parameters are refitted, and with "conditional" they are held.
-    Each outline has about `points` points.
+    Each outline has about `points` points, and more where it has corners.
     """
     baseline, (a, b) = baseline_of(fit), pair_positions(fit, pair)
     levels = tuple(sorted({check_level(each) for each in np.ravel(level).tolist()}))
@@ -180,40 +182,63 @@ def _outline(
     Unlike rays from the estimate, cuts follow a region that is bent like a banana.
     """
     first, second = paths[0], paths[2]
-    a, b = int(first.index or 0), int(second.index or 0)
+    b = int(second.index or 0)
     limits = np.reshape([_drawn_limit(*each) for each in zip(paths, walks, strict=True)], (2, 2))
     ridge = [*walks[0].samples[::-1], first.origin, *walks[1].samples]
     along = np.array([sample.position for sample in ridge])
     # Each side of the estimate gets half of the cuts, closer together towards the tips.
     shares = np.sin(np.linspace(-math.pi / 2, math.pi / 2, slices + 1))
     centre = first.origin.position
-    cuts = centre + np.abs(shares) * (np.where(shares < 0, *limits[0]) - centre)
-    cuts = np.unique(np.clip(cuts, along[0], along[-1]))
+    positions = centre + np.abs(shares) * (np.where(shares < 0, *limits[0]) - centre)
+    positions = np.unique(np.clip(positions, along[0], along[-1]))
     traces = np.array([sample.theta for sample in ridge]).T
-    requests = [
-        (first, cut, [np.array([np.interp(cut, along, trace) for trace in traces])]) for cut in cuts
-    ]
-    middles = [
-        m for m in refit(baseline, requests, Resources(resources.workers)) if m.excess == m.excess
-    ]
 
-    crossing = []
-    for middle in middles:
-        for path, limit in zip(
-            parameter_paths(baseline, b, first.threshold, first.held, middle),
-            limits[1],
-            strict=True,
-        ):
-            stops = limit if (limit - middle.theta[b]) * path.step > 0 else middle.theta[b]
-            tip = middle.tau > first.threshold - 1e-4
-            crossing.append(
-                replace(path, bound=middle.theta[b] if tip else stops, bound_is_open=False)
-            )
-    ends = np.reshape([walk.value for walk in run_walks(baseline, crossing, resources)], (-1, 2))
-    x = [middle.theta[a] for middle in middles]
-    curve = np.vstack([np.column_stack([x, ends[:, 0]]), np.column_stack([x, ends[:, 1]])[::-1]])
+    cuts = np.empty((0, 3))
+    for _ in range(_REFINEMENTS):
+        starts = np.transpose([np.interp(positions, along, trace) for trace in traces])
+        cuts = np.vstack([cuts, _cut(baseline, first, b, limits[1], starts, resources)])
+        cuts = cuts[np.argsort(cuts[:, 0])]
+        if not len(positions := _beside_corners(cuts)):
+            break
+    curve = np.vstack([cuts[:, [0, 1]], cuts[::-1, [0, 2]]])
     curve = curve[~np.isnan(curve).any(axis=1)]
     return np.vstack([curve, curve[:1]])
+
+
+def _cut(
+    baseline: Baseline,
+    along: Path,
+    across: int,
+    limits: Floats,
+    starts: Floats,
+    resources: Resources,
+) -> Floats:
+    """A row for each start: its position along the path, and the two ends of the cut there."""
+    requests = [(along, start[along.index], [start]) for start in starts]
+    middles = refit(baseline, requests, Resources(resources.workers))
+    middles = [middle for middle in middles if not math.isnan(middle.excess)]
+    paths = []
+    for middle in middles:
+        value, is_tip = middle.theta[across], middle.tau > along.threshold - 1e-4
+        both = parameter_paths(baseline, across, along.threshold, along.held, middle)
+        for path, limit in zip(both, limits, strict=True):
+            stays = is_tip or (limit - value) * path.step <= 0
+            paths.append(replace(path, bound=value if stays else limit, bound_is_open=False))
+    ends = np.reshape([walk.value for walk in run_walks(baseline, paths, resources)], (-1, 2))
+    return np.column_stack([[middle.position for middle in middles], ends])
+
+
+def _beside_corners(cuts: Floats) -> Floats:
+    """New positions on both sides of each cut that is far off the line through its neighbours."""
+    x, ends = cuts[:, :1], cuts[:, 1:]
+    if len(cuts) < 3:
+        return np.empty(0)
+    line = ends[:-2] + (x[1:-1] - x[:-2]) / (x[2:] - x[:-2]) * (ends[2:] - ends[:-2])
+    height = np.fmax.reduce(ends, axis=None) - np.fmin.reduce(ends, axis=None)
+    corner = (np.abs(ends[1:-1] - line) > _CORNER * height).any(axis=1)
+    return np.asarray((x[1:, 0] + x[:-1, 0]) / 2)[
+        np.append(corner, False) | np.append(False, corner)
+    ]
 
 
 def _drawn_limit(path: Path, walk: Walk) -> float:

@@ -146,7 +146,7 @@ def refit(
         if (index := requests[k][0].index) is not None:
             starts[job, index] = requests[k][1]
     held = np.array([path.held for path, _, _ in requests])[owners]
-    jobs = FitJobs(len(owners), starts, method_codes(["lm"]), held=held, pins=pins)
+    jobs = FitJobs(len(owners), starts, method_codes(["lm", "bfgs"]), held=held, pins=pins)
     found = run_fits(objective, jobs, resources)
 
     penalty = np.where(pins[:, 1] > 0, pins[:, 1] * (pins[:, 0] - found["pinned"]), 0) ** 2
