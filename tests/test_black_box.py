@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from cases import CONC, MICHAELIS_MENTEN, MONOD_START, monod_problem
+from cases import CONC, MICHAELIS_MENTEN, MONOD_START, case_names, monod_problem, nist_problem
 from scipy.integrate import odeint
 
 import pyident
@@ -77,6 +77,27 @@ ANALYSES = {
 @pytest.mark.parametrize("name", ANALYSES)
 def test_each_analysis_agrees_with_the_text_model(fits, name):
     assert_alike(*map(ANALYSES[name], fits), rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", case_names("nist/nist.json", "problems"))
+def test_nist_certified_values(name):
+    text, case = nist_problem(name, "start2")
+    predictors = tuple(n for n in text.model.unknowns if n not in case["parameters"])
+    formula = compile(case["formula"].replace("^", "**"), name, "eval")
+
+    def curve(x, b):
+        return eval(
+            formula,
+            dict(vars(np)),
+            dict(zip((*predictors, *case["parameters"]), (*x, *b), strict=True)),
+        )
+
+    model = Model.from_black_box(curve, arguments=[predictors, case["parameters"]])
+    fit = pyident.fit(text.replace(model=model, solver=Solver(rtol=1e-14)))
+    assert fit.converged
+    np.testing.assert_allclose(fit.estimates, case["certified"], rtol=1e-4)
+    if name != "Lanczos1":  # its residuals are round-off
+        np.testing.assert_allclose(fit.stderr, case["certified_sd"], rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -156,6 +177,19 @@ def test_several_predictors_a_vector_of_parameters_and_an_input():
     np.testing.assert_allclose(fit.estimates, np.linalg.lstsq(design, data["y"])[0], rtol=1e-5)
 
 
+def test_a_column_among_the_numbers_gets_a_call_for_each_of_its_values():
+    calls = []
+
+    def scaled(x, a, z):
+        calls.append((z, x.tolist()))
+        return a * x + z
+
+    at = {"x": [3, 1, 2, 1, 3], "z": [20, 10, 20, 10, 10]}
+    found = Model.from_black_box(scaled).simulate(at, {"a": 2})
+    assert found["y"].tolist() == [26, 12, 24, 12, 16]
+    assert calls == [(10, [1, 3]), (20, [2, 3])]
+
+
 def peak(x, place, width, height, floor):
     return floor + height * np.exp(-(((x - place) / width) ** 2))
 
@@ -176,7 +210,9 @@ def test_rtol_states_the_accuracy_of_a_rough_function():
     box, text = saturation_pair(rough)
     found = pyident.fit(box.replace(solver=Solver(rtol=1e-5)))
     assert found.converged
-    assert_alike(found, pyident.fit(text), rtol=1e-2)
+    expected = pyident.fit(text)
+    np.testing.assert_allclose(found.estimates, expected.estimates, rtol=1e-2)
+    np.testing.assert_allclose(found.stderr, expected.stderr, rtol=1e-2)
 
 
 def test_a_kink_at_the_estimate_is_noticed():
@@ -250,7 +286,6 @@ def test_a_black_box_pickles_has_no_text_and_is_collected(fits):
     [
         ({"input_noise": {"conc": Noise(sd=0.01)}}, "input_noise needs exact derivatives"),
         ({"doses": [Dose("rate", 1)]}, "not a state"),
-        ({"parameters": {"Vm": 1}, "inputs": {"K": ([0, 1], [1, 2])}}, "only the first argument"),
         ({"parameters": {"Vm": 1}}, "'K' is not a parameter"),
         ({"function": lambda conc, Vm, K: conc[1:]}, r"shape \(5,\).*6 value"),
         ({"function": lambda conc, Vm, K: None}, "returned None"),

@@ -11,7 +11,8 @@ namespace pyident {
 using CalledModel = std::function<bool(Index rows, std::span<const double> predictors,
                                        std::span<const double> values, std::span<double> out)>;
 
-// A predictor is the time (0), covariate k (1 + k) or slot k (-1 - k). `values` are slots.
+// Each argument is the time (0), covariate k (1 + k) or slot k (-1 - k). The model is called once
+// for each combination of `values` that the rows have.
 BlackBox as_black_box(CalledModel model, std::vector<Index> predictors, std::vector<Index> values);
 
 }  // namespace pyident

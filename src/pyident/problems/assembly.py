@@ -49,7 +49,7 @@ def assemble(setup: Setup, channels: Sequence[Channel], noisy: NoisyInputs) -> S
         slopes=tuple(slopes),
         outputs=tuple(outputs),
     )
-    system = with_calls_as_states(system, setup, noisy.symbols)
+    system = with_calls_as_states(system, equations, noisy.symbols)
     system = with_curved_times_resolved(with_switches(system))
     if not noisy.symbols:
         return system

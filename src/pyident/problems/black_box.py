@@ -27,7 +27,7 @@ from pyident.language.equations import Equations
 from pyident.language.parser import Equation
 from pyident.language.signatures import Arguments, by_output, check_names, filled, flat, label_of
 from pyident.problems.c_function import CFunction
-from pyident.problems.setup import Floats, Setup
+from pyident.problems.setup import Floats
 
 _locks: WeakSet[functions.Lock] = WeakSet()
 
@@ -43,7 +43,7 @@ os.register_at_fork(after_in_child=_free_locks)
 
 @dataclass(frozen=True)
 class BlackBox:
-    """The first of the arguments changes from row to row, and the others do not."""
+    """The first of the arguments is an array over the rows, and the others are numbers."""
 
     function: Callable[..., Any] | CFunction
     arguments: Arguments
@@ -104,11 +104,6 @@ class BlackBoxEquations(Equations):
     def __reduce__(self) -> tuple[Any, ...]:
         return black_box_equations, (self.box, self.operation)
 
-    @cached_property
-    def dynamic(self) -> frozenset[str]:
-        """The names that are constant within a run."""
-        return frozenset(self.box.others)
-
 
 def black_box_equations(box: BlackBox, operation: str = "") -> BlackBoxEquations:
     check_names(box.arguments, box.outputs, predictors=1)
@@ -138,9 +133,8 @@ def box_of(equations: Equations) -> BlackBox | None:
     return equations.box if isinstance(equations, BlackBoxEquations) else None
 
 
-def with_calls_as_states(system: System, setup: Setup, noisy: Collection[str]) -> System:
+def with_calls_as_states(system: System, equations: Equations, noisy: Collection[str]) -> System:
     """The states of a black box have no slopes, and their starts say what they depend on."""
-    equations = setup.equations
     if not isinstance(equations, BlackBoxEquations):
         return system
     box = equations.box
@@ -149,21 +143,12 @@ def with_calls_as_states(system: System, setup: Setup, noisy: Collection[str]) -
             "input_noise needs exact derivatives by the inputs, which a black box cannot give. "
             "Write the model as text, or trace it with Model.from_function or Model.from_ode."
         )
-    for name in set(box.others).intersection(setup.inputs):
-        raise PyidentError(
-            f"The input '{name}' changes with time, but only the first argument of a black box "
-            f"changes from row to row. Put it there: arguments=[({box.predictors[0]!r}, "
-            f"{name!r}), ...]."
-        )
     calls = [node for node in g.in_order(system.outputs) if node.op == equations.operation]
     if not calls:
         return system
     states = {node: g.symbol(box.outputs[int(node.args[0].value)]) for node in calls}
-    conditions = tuple(name for name in system.covariates if name in box.others)
     return replace(
         system,
-        conditions=conditions,
-        covariates=tuple(name for name in system.covariates if name not in conditions),
         states=box.outputs,
         starts=(calls[0],) * len(box.outputs),
         outputs=tuple(g.replace(system.outputs, states)),
@@ -176,7 +161,7 @@ def callable_system(system: System, compiled: CompiledSystem, equations: Equatio
         return compiled.core
     sources = {name: -1 - slot for name, slot in compiled.slots.items()}
     sources |= {name: k for k, name in enumerate(("t", *system.covariates))}
-    predictors = [sources[node.name] for node in system.starts[0].args[1:][: len(box.predictors)]]
-    others = [compiled.slots[name] for name in box.others]
+    arguments = [sources[node.name] for node in system.starts[0].args[1:]]
+    predictors, others = arguments[: len(box.predictors)], arguments[len(box.predictors) :]
     pointers = box.function.pointers if isinstance(box.function, CFunction) else (0, 0)
     return functions.with_black_box(compiled.core, box, *pointers, box.lock, predictors, others)

@@ -94,9 +94,9 @@ class Model:
     ) -> "Model":
         """Any function `f(x, a, b)`, named as in `from_function`, called as it is.
 
-        It is called for each experiment, with the distinct values of `x` in rising order, and one
-        number for each other name. NaN rejects a point. Sensitivities are finite differences, for
-        which the solver's `rtol` states the function's accuracy.
+        It gets the distinct values of `x` in an experiment, in rising order, and one number for
+        each other name. NaN rejects a point. Sensitivities are finite differences, for which
+        the solver's `rtol` states the function's accuracy.
         """
         names = read_arguments(function, arguments), as_names(outputs, "outputs")
         return cls._calling(BlackBox(function, *names, bool(thread_safe)))
