@@ -71,6 +71,18 @@ def comparison():
     return pyident.compare(plain=puromycin(), hill=pyident.fit(hill))
 
 
+def rate(conc, Vm, K):
+    return Vm * conc / (K + conc)
+
+
+def black_box(output="rate"):
+    return Model.from_black_box(rate, outputs=output)
+
+
+def load_example(path, name):
+    return pyident.load(path, model=black_box() if name == "fit_of_black_box" else None)
+
+
 def identifiability():
     return pyident.identifiability(puromycin())
 
@@ -83,6 +95,7 @@ MAKERS = {
     "fit": puromycin,
     "fit_of_ode": lambda: pyident.fit(many_options()),
     "fit_from_many_starts": lambda: pyident.fit(puromycin().problem, starts=5),
+    "fit_of_black_box": lambda: pyident.fit(puromycin().problem.replace(model=black_box())),
     "batch": labelled_batch,
     "calibration": lambda: pyident.invert(puromycin(), 150),
     "comparison": comparison,

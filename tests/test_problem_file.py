@@ -196,6 +196,7 @@ def test_a_misspelt_key_gets_a_suggestion(read, key):
         ("t0 = -0.5", "rtol = 1e-6", "belongs under [solver]"),
         ("t0 = -0.5", 'decimal = ","', "with a data file"),
         ("t0 = -0.5", "C0 = 1", "under [parameters] or [constants]"),
+        ("V = 2 }", "V = 2, rtol = 1e-6 }", "belongs under [solver]"),
         ("C0 = 1", "C0 = 1\nupper = 5", "with a parameter"),
         ("sd = 0.1", "C = 0.1", "C = { sd = 0.1 }"),
         ("sd = 0.1", "sd = 0.1\nC = { sd = 1 }", "but not both"),

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import EXAMPLES, rate_problem, rate_sets
-from results import DAYS, MAKERS, assert_same, example, puromycin
+from results import DAYS, MAKERS, assert_same, black_box, example, load_example, puromycin
 
 import pyident
 from pyident import DataError, PyidentError, load, save
@@ -39,7 +39,7 @@ def rewrite(path, change=None, members=None):
 @pytest.mark.parametrize("name", MAKERS)
 def test_round_trip(name, path):
     save(example(name), path)
-    loaded = load(path)
+    loaded = load_example(path, name)
     assert_same(example(name), loaded)
     assert str(loaded) == str(example(name))
 
@@ -222,17 +222,11 @@ def test_writing_keeps_links_and_permissions(path):
     assert_same(puromycin(), load(path))
 
 
-def test_a_black_box_is_given_back_by_the_caller(path):
-    def curve(conc, Vm, K):
-        return Vm * conc / (K + conc)
-
-    model = pyident.Model.from_black_box(curve, outputs="rate")
-    fit = pyident.fit(puromycin().problem.replace(model=model))
-    save(fit, path)
-    assert_same(fit, load(path, model=model))
+def test_a_black_box_must_be_given_back_by_the_caller(path):
+    save(example("fit_of_black_box"), path)
     with pytest.raises(DataError, match=r"black box.*load\(path, model="):
         load(path)
     with pytest.raises(DataError, match="Give that one"):
-        load(path, model=pyident.Model.from_black_box(curve, outputs="speed"))
+        load(path, model=black_box("speed"))
     with pytest.raises(PyidentError, match="only a black-box"):
         load(path, model=puromycin().problem.model)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from cases import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
+from results import load_example
 
 import pyident
 from pyident.display import Result
@@ -40,7 +41,7 @@ def saved_records():
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}/{file.stem}")
 def test_everything_in_the_file_is_still_there_after_loading(file):
-    loaded, before = pyident.load(file), document_of(file)
+    loaded, before = load_example(file, file.stem), document_of(file)
     after, arrays = content_of(loaded)
 
     def compare(old, new):

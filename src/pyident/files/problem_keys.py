@@ -132,12 +132,16 @@ def _check_options(place: str, table: Mapping[str, Any], known: Any, names: set[
 
 
 def _check_names(place: str, table: Mapping[str, Any], names: set[str]) -> None:
+    # Constants and columns may go unused, so among them only the clear cases count as slips.
+    slips = {
+        "constants": (*_KEYS, *_fields_of(Noise), *_fields_of(Solver)),
+        "data": _KEYS,
+        "doses": (),
+    }
     for key in table:
-        # A parameter or an input that the model lacks is refused anyway, but a constant is not.
-        slipped = key in _KEYS if place in ("constants", "data") else _home_of(key)
-        if place == "doses" or not slipped or key in names:
-            continue
         cure = _home_of(key)
+        if not cure or key in names or key not in slips.get(place, [key]):
+            continue
         if place == "noise" and key in _fields_of(Noise):
             cure = "Give one noise for all outputs, or one for each, but not both."
         raise PyidentError(f"'{key}' cannot stand under [{place}]. {cure}")
