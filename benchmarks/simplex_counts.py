@@ -1,14 +1,15 @@
 """How many evaluations each simplex needs to come within 1e-6·s² of the least E.
 
-The methods stop by different rules, so each is counted up to the same mark instead, from the same
-first simplex (5% along each axis), with restarts left out. The kinetics problems are read from the
-folder PYIDENT_KINETICS, with an `expected.json` and its tables, where there is one.
+The methods stop by different rules, so each is counted up to that same mark, on the same function.
+The kinetics problems are read from the folder PYIDENT_KINETICS, where there is one.
 """
 
 import contextlib
 import json
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ import pyident
 KINETICS = Path(
     os.environ.get("PYIDENT_KINETICS", Path(__file__).parents[2] / "shared/reference/kinetics")
 )
-STARTS, BUDGET = 20, 20_000
+STARTS, BUDGET = 15, 5000
 
 
 class Arrived(Exception):
@@ -57,3 +58,31 @@ def count_to(mark: float, cost: Callable, search: Callable[[Callable], object]) 
         search(counted)
         return np.inf
     return calls
+
+
+def searches(start: w.Floats, bounds: list) -> dict[str, Callable[[Callable], object]]:
+    endless = {"xatol": 0, "fatol": 0, "maxfev": BUDGET, "maxiter": BUDGET}
+    ours = partial(pyident.simplex, x0=start, bounds=bounds, maxfev=BUDGET)
+    return {
+        "line search": ours,
+        "plain expansion": partial(ours, line_search=False),
+        "SciPy": partial(minimize, x0=start, bounds=bounds, method="Nelder-Mead", options=endless),
+    }
+
+
+def run() -> Iterator[Row]:
+    """Medians over the problem's own start and others within a factor of 1.3 of it."""
+    for name, problem in problems():
+        fit, functions = pyident.fit(problem), pyident.callables(problem)
+        mark = fit.wrss + 1e-6 * fit.sigma**2
+        factors = 1.3 ** np.random.default_rng(0).uniform(-1, 1, (STARTS, len(fit.estimates)))
+        factors[0] = 1
+        counts = defaultdict(list)
+        for start in np.asarray(functions.start) * factors:
+            for method, search in searches(start, functions.bounds).items():
+                counts[method].append(count_to(mark, functions.cost, search))
+        medians = {method: statistics.median(values) for method, values in counts.items()}
+        misses = " / ".join(str(np.isinf(values).sum()) for values in counts.values())
+        detail = " / ".join(f"{count:.0f}" for count in medians.values()) + f"; missed {misses}"
+        ratio = medians["SciPy"] / medians["line search"]
+        yield Row(f"Simplex evaluations, {name}", "SciPy", ratio, detail=detail)

@@ -106,6 +106,7 @@ def experiments():
     return pyident.fit_many(monod_problem(), observations=monod_sets(2000, seed=1), assess=True)
 
 
+@pytest.mark.statistical
 def test_intervals_cover_the_truth_as_often_as_they_say(experiments):
     distance = (experiments.estimates - pd.Series(MONOD_TRUTH)).abs() / experiments.stderr
     assert (distance < stats.t.ppf(0.975, 98)).mean().between(0.93, 0.97).all()
@@ -114,6 +115,7 @@ def test_intervals_cover_the_truth_as_often_as_they_say(experiments):
 
 
 @pytest.mark.parametrize("method", ["parametric", "bootstrap"])
+@pytest.mark.statistical
 def test_monte_carlo_and_fisher_errors_agree(experiments, monod_fit, method):
     np.testing.assert_allclose(experiments.estimates.std(), experiments.stderr.mean(), rtol=0.1)
     result = pyident.monte_carlo(monod_fit, 2000, method)
@@ -121,6 +123,7 @@ def test_monte_carlo_and_fisher_errors_agree(experiments, monod_fit, method):
     np.testing.assert_allclose(result.stderr, monod_fit.stderr, rtol=0.1)
 
 
+@pytest.mark.statistical
 def test_no_search_that_stopped_early_is_called_reliable(experiments):
     sets, far = monod_sets(2000, seed=1), 0
     budgets = [("lm", 2), ("lm", 3), ("lm", 4), ("lm", 5), ("bfgs", 12), ("bfgs", 22)]
@@ -147,6 +150,7 @@ def test_monte_carlo_depends_on_the_seed_and_on_nothing_else(monod_fit):
     assert not (pyident.monte_carlo(monod_fit, 50, seed=8).samples == first).any(axis=None)
 
 
+@pytest.mark.statistical
 def test_parametric_samples_of_a_line_are_gaussian_with_its_covariance():
     fit = pyident.fit(line_problem())
     result = pyident.monte_carlo(fit, 40_000)

@@ -162,6 +162,7 @@ def test_a_better_minimum_on_the_way_is_reported():
     assert "better minimum" in result.notes[0]
 
 
+@pytest.mark.statistical
 def test_profile_intervals_and_prediction_bands_have_their_coverage():
     sets, random = rate_sets(400, seed=5), np.random.default_rng(6)
     at = np.array([0.04, 0.3, 2.0])

@@ -77,6 +77,7 @@ def silicon_problem(model, draws, truth=TRUTH, **options):
     ],
     ids=["ignored", "diagonal", "full"],
 )
+@pytest.mark.statistical
 def test_the_three_weightings_of_the_silicon_model(model, options, ratios, mean, rejected):
     batch = pyident.fit_many(silicon_problem(model, 6000, **options), by="draw")
     assert batch.converged.all()

@@ -194,6 +194,7 @@ def test_a_robust_loss_with_known_noise_and_its_sandwich(loss):
 
 
 @pytest.mark.parametrize("loss", ["huber", "soft_l1"])
+@pytest.mark.statistical
 def test_a_robust_loss_finds_its_own_scale_and_keeps_its_coverage(loss):
     random, problem = np.random.default_rng(0), line_problem(n=100, loss=loss)
     line = 2 + 0.5 * problem.data["x"].to_numpy()
