@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cases import monod_problem, monod_sets
+from cases import MONOD_START, monod_problem, monod_sets
 
 import pyident
 
@@ -20,12 +20,16 @@ ENVIRONMENT = os.environ | {
     )
 }
 
+BOUNDED = {name: pyident.Parameter(x, lower=x / 4, upper=4 * x) for name, x in MONOD_START.items()}
+
 # Each long call, as a function of the options that say where it runs.
 CALLS = {
     "fit_many": lambda fit, **where: pyident.fit_many(
         monod_problem(), observations=monod_sets(60), assess=True, **where
     ),
-    "multistart": lambda fit, **where: pyident.fit(fit.problem, starts=12, seed=3, **where),
+    "multistart": lambda fit, **where: pyident.fit(
+        monod_problem(0, BOUNDED), starts=12, seed=3, **where
+    ),
     "one start": lambda fit, **where: pyident.fit(fit.problem, **where),
     "monte_carlo": lambda fit, **where: pyident.monte_carlo(fit, 90, "bootstrap", seed=5, **where),
     "jackknife": lambda fit, **where: pyident.monte_carlo(fit, method="jackknife", **where),

@@ -142,6 +142,23 @@ def test_a_renamed_file_and_a_new_comment_are_the_same_problem(tmp_path):
     assert not idle.tasks
 
 
+def test_a_black_box_stays_on_its_thread_and_is_known_by_its_answers(tmp_path):
+    threads, gain = set(), 1
+
+    def rate(conc, Vm, K):
+        threads.add(threading.get_ident())
+        return gain * Vm * conc / (K + conc)
+
+    problem = rate_problem().replace(model=pyident.Model.from_black_box(rate, outputs="rate"))
+    sets = {"observations": {"rate": rate_sets(40)}, "workers": 2}
+    found = pyident.fit_many(problem, **sets, checkpoint=tmp_path)
+    assert_identical(found, pyident.fit_many(problem, **sets))
+    assert threads == {threading.get_ident()}
+    gain = 2
+    with pytest.raises(PyidentError, match="answer of the black box"):
+        pyident.fit_many(problem, **sets, checkpoint=tmp_path)
+
+
 def test_runs_that_share_a_directory_need_no_locks(fit, tmp_path):
     def run(workers):
         return pyident.monte_carlo(fit, 5000, workers=workers, checkpoint=tmp_path)

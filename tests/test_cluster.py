@@ -40,9 +40,9 @@ def test_results_do_not_depend_on_the_executor(name, monod_fit, processes):
 def test_solver_settings_and_priors_travel_with_the_problem(processes):
     parameters = {"mu_max": 0.5, "Ks": Parameter(22, prior=(15, 1)), "Y": 0.37, "Kd": 0.04}
     problem = monod_problem(parameters=parameters, solver=Solver("cvodes", rtol=1e-5))
-    found = pyident.fit(problem, starts=3, executor=processes)
-    assert_identical(found, pyident.fit(problem, starts=3))
-    assert not found.estimates.equals(pyident.fit(problem.replace(solver=None), starts=3).estimates)
+    found = pyident.fit(problem, executor=processes)
+    assert_identical(found, pyident.fit(problem))
+    assert not found.estimates.equals(pyident.fit(problem.replace(solver=None)).estimates)
 
 
 def test_profiles_with_open_and_bounded_ends_survive_the_journey():
@@ -206,6 +206,24 @@ def test_a_killed_process_loses_no_finished_work(monod_fit, tmp_path):
     found = pyident.monte_carlo(monod_fit, 2000, executor=executor, checkpoint=tmp_path)
     assert 0 < kept == 2000 - executor.jobs
     assert_identical(found, pyident.monte_carlo(monod_fit, 2000))
+
+
+def saturation(conc, Vm, K):
+    if Vm < 0:
+        raise ZeroDivisionError("from the simulator")
+    return Vm * conc / (K + conc)
+
+
+def test_a_black_box_and_its_exceptions_travel(processes):
+    model = pyident.Model.from_black_box(saturation, outputs="rate")
+    problem = Problem(model, grouped_rates(20), {"Vm": 200, "K": 0.1})
+    found = pyident.fit_many(problem, "well", executor=processes)
+    assert_identical(found, pyident.fit_many(problem, "well"))
+    with pytest.raises(ZeroDivisionError, match="from the simulator"):
+        pyident.fit(problem.replace(parameters={"Vm": -1, "K": 0.1}), executor=processes)
+    local = pyident.Model.from_black_box(lambda conc, Vm, K: Vm * conc / (K + conc), outputs="rate")
+    with pytest.raises(PyidentError, match="top level of a module"):
+        pyident.fit(problem.replace(model=local), executor=processes)
 
 
 def test_unusable_executors_are_explained(monod_fit, monkeypatch):

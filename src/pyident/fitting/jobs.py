@@ -73,4 +73,4 @@ def run_fits(
     objective: Objective, jobs: FitJobs, resources: Resources, label: str = "Fitting"
 ) -> Outcomes:
     with reporting(resources.progress, jobs.count, label) as report:
-        return _core.fit(objective.core, jobs, resources.threads, report)
+        return _core.fit(objective.core, jobs, objective.threads(resources.threads), report)

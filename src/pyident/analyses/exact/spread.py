@@ -33,6 +33,7 @@ def spread_walks(
         baseline,
         lambda span: paths[span.start : span.stop],
         lambda: {**describe(baseline.objective), "estimate": baseline.solution.theta, **identity},
+        baseline.objective.threads(2) > 1,
     )
     found = run_in_chunks(work, resources, executor, checkpoint)
     return [_walk_of(found, job) for job in range(len(paths))]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 
 import numpy as np
@@ -17,8 +17,6 @@ from pyident.fitting.cluster.work import Work
 from pyident.fitting.jobs import Outcomes, Resources
 from pyident.fitting.progress import reporting
 
-# One chunk runs while the next one travels.
-CHUNKS_PER_SLOT = 2
 _POLL_SECONDS = 0.1
 
 Chunks = list[tuple[range, Outcomes]]
@@ -40,8 +38,9 @@ def run_in_chunks(
     with reporting(resources.progress, len(wanted), work.label) as report:
         if missing:
             with (
-                deferred_sigterm() if store else nullcontext(lambda: None) as check_signal,
                 engine_for(executor, work, resources) as engine,
+                # An engine that blocks has no finished chunk waiting, and would delay the signal.
+                deferred_sigterm(store is not None and not engine.blocks) as check_signal,
             ):
 
                 def pulse(left: int) -> None:
@@ -76,7 +75,7 @@ class _Flight:
             while self._left:
                 pulse(self._left)
                 slots = self._engine.slots()
-                while self._pacer.left and len(self._flying) < CHUNKS_PER_SLOT * slots:
+                while self._pacer.left and len(self._flying) < self._engine.chunks_per_slot * slots:
                     self._send(self._pacer.take(slots))
                 if future := self._next_landed():
                     self._receive(future)
@@ -120,14 +119,15 @@ class _Flight:
                 self._store.write(span, reply.outcomes)
             self._chunks.append((span, dict(reply.outcomes)))
             self._left -= len(span)
+            size += sum(array.nbytes for array in reply.outcomes.values())
             self._pacer.observe(len(span), reply.seconds, size)
             self._engine.notice(reply)
         del self._flying[future]
 
     def _salvage(self) -> None:
-        """However the run ends, nothing more starts, and what has finished is stored."""
+        """However the run ends, waiting chunks are called off and finished ones are stored."""
         for future in self._flying:
-            future.cancel()
+            self._engine.cancel(future)
         for future in list(self._flying):
             if future.done() and not future.cancelled() and future.exception() is None:
                 self._keep(future)

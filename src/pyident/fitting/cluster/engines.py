@@ -6,7 +6,14 @@ import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from contextlib import contextmanager
 from typing import Any, Protocol
 
@@ -35,6 +42,10 @@ Pending = Future[Reply | None]
 class Engine:
     """An executor whose workers are in this process, so that nothing needs to be pickled."""
 
+    # One chunk runs while the next one travels.
+    chunks_per_slot = 2
+    blocks = False
+
     def __init__(self, executor: Executor, work: Work, threads: int) -> None:
         self._executor, self._work, self.threads = executor, work, threads
         self._seen: set[object] = set()
@@ -58,6 +69,12 @@ class Engine:
         work, resources = self._work, Resources(self.threads, self._check_stopped)
         return self._submit(timed, work.compute, work.shared, work.part(span), resources), 0
 
+    def cancel(self, future: Pending) -> None:
+        # In Python 3.11, a process pool that breaks with a cancelled future leaves its workers
+        # running. It has queued most of them beyond recall anyway.
+        if not isinstance(self._executor, ProcessPoolExecutor):
+            future.cancel()
+
     def _check_stopped(self, done: int, total: int) -> None:
         if self.stopped and done < total:
             raise CancelledError
@@ -65,6 +82,21 @@ class Engine:
     def _submit(self, function: Callable[..., Reply | None], *arguments: object) -> Pending:
         with _reaching_out():
             return self._executor.submit(function, *arguments)
+
+
+class _InPlace(Engine):
+    """For a model that must stay on the caller's thread. A chunk has run once it is sent."""
+
+    chunks_per_slot = 1
+    blocks = True
+
+    def slots(self) -> int:
+        return 1
+
+    def _submit(self, function: Callable[..., Reply | None], *arguments: object) -> Pending:
+        future = Pending()
+        future.set_result(function(*arguments))
+        return future
 
 
 class _Remote(Engine):
@@ -88,8 +120,8 @@ class _Remote(Engine):
             return self._dumps(content)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise PyidentError(
-                f"The problem cannot be sent to other processes: {error}. Define its function at "
-                "the top level of a module, or use threads."
+                f"The problem cannot be sent to other processes: {str(error).rstrip('.')}. A "
+                "Python function must be defined at the top level of a module."
             ) from error
 
     def _dumps(self, content: object) -> bytes:
@@ -142,7 +174,9 @@ def engine_for(executor: Any, work: Work, resources: Resources) -> Iterator[Engi
     """
     own, threads = None, 1 if resources.workers is None else resources.threads
     dask = sys.modules.get("distributed")
-    if executor is None:
+    if executor is None and not work.thread_safe:
+        engine: Engine = _InPlace(Executor(), work, 1)
+    elif executor is None:
         own = ThreadPoolExecutor(resources.threads, thread_name_prefix="pyident")
         engine = Engine(own, work, resources.threads if work.count == 1 else 1)
     elif isinstance(executor, ThreadPoolExecutor):

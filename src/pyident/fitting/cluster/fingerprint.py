@@ -7,6 +7,7 @@ from dataclasses import fields, is_dataclass
 import numpy as np
 
 from pyident.language import graph as g
+from pyident.problems.black_box import box_of
 from pyident.problems.objective import Objective
 
 
@@ -15,8 +16,11 @@ def describe(objective: Objective) -> dict[str, object]:
     setup, layout = objective.setup, dict(vars(objective.layout))
     sds = layout.pop("sd")
     channels = [(c.name, c.relative, c.power, c.log) for c in objective.channels]
+    # A black box may depend on more than its source shows, so its answer at the start counts too.
+    probe = f"{objective.evaluate(setup.start).cost[0]:.8g}" if box_of(setup.equations) else None
     return {
         "model": objective.system,
+        "answer of the black box": probe,
         "data": layout,
         "parameters": (setup.parameters, setup.constants),
         "noise": (channels, sds, objective.statistics, objective.input_sizes),

@@ -60,7 +60,7 @@ def spread_fits(
         }
 
     shared = Blueprint.of(objective) if in_portions else objective, common
-    work = Work(label, jobs.count, _compute, shared, part, describe_all)
+    work = Work(label, jobs.count, _compute, shared, part, describe_all, objective.threads(2) > 1)
     return run_in_chunks(work, resources, executor, checkpoint)
 
 

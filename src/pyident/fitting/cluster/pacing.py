@@ -13,7 +13,7 @@ CHUNKS_PER_SECOND = 50
 _SHARE_OF_ELAPSED = 0.05
 # ...but a kill should not cost more than this.
 _LONGEST_SECONDS = 30.0
-_MOST_BYTES = 4_000_000
+_MOST_BYTES = 8_000_000
 _GROWTH = 16
 _MEMORY = 0.8
 
@@ -37,10 +37,10 @@ class Pacer:
         self._jobs = self._seconds = self._bytes = 0.0
         self._began = time.monotonic()
 
-    def observe(self, jobs: int, seconds: float, sent_bytes: int) -> None:
+    def observe(self, jobs: int, seconds: float, moved_bytes: int) -> None:
         self._jobs = _MEMORY * self._jobs + jobs
         self._seconds = _MEMORY * self._seconds + seconds
-        self._bytes = _MEMORY * self._bytes + sent_bytes
+        self._bytes = _MEMORY * self._bytes + moved_bytes
         self._ceiling = max(self._ceiling, _GROWTH * jobs)
 
     def take(self, slots: int) -> range:

@@ -8,13 +8,13 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def deferred_sigterm() -> Iterator[Callable[[], None]]:
+def deferred_sigterm(wanted: bool) -> Iterator[Callable[[], None]]:
     """Gives a function that leaves the block if the signal has come. The process then ends by it.
 
     A handler of the host's is left alone: if it raises, as Ctrl-C's does, the block unwinds anyway.
     """
     in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+    if not wanted or not in_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield lambda: None
         return
     owner, received = os.getpid(), False

@@ -21,3 +21,4 @@ class Work:
     part: Callable[[range], Any]
     # All that decides the results, under the names by which a refusal tells what differs.
     identity: Callable[[], Mapping[str, object]]
+    thread_safe: bool
