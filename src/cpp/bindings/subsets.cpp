@@ -7,7 +7,7 @@ namespace {
 
 using namespace subsets;
 
-// Runs a search without the GIL. Gives its answer, and whether the budget was enough.
+// Runs a search without the GIL. Gives its answer, and how much of the budget it spent.
 template <class Search>
 auto search(const Array<double>& values, double singular, Index limit, const Search& run) {
   check(values.ndim() == 2, "columns must have a row for each parameter");
@@ -16,7 +16,7 @@ auto search(const Array<double>& values, double singular, Index limit, const Sea
   Budget budget(limit, make_poll(no_progress));
   const py::gil_scoped_release release;
   auto answer = run(columns, budget);
-  return std::pair(std::move(answer), !budget.exhausted());
+  return std::pair(std::move(answer), budget.spent());
 }
 
 py::array all(const Array<double>& values, double singular, const std::vector<Index>& counts) {

@@ -1,6 +1,7 @@
 #include "subsets/elimination.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <numeric>
 
 namespace pyident::subsets {
@@ -8,6 +9,8 @@ namespace {
 
 constexpr Index kSubsetsBetweenLooks = 1024;
 constexpr std::chrono::milliseconds kPollInterval{50};
+// Among pivots of either sign, one that has cancelled to below this share would magnify round-off.
+constexpr double kSafePivot = 0.1;
 
 // `depth` members came before this one.
 PYIDENT_VECTORISED void eliminate(const Candidate& member, std::span<Candidate> entries,
@@ -57,6 +60,12 @@ Candidates& Elimination::start(std::span<const Index> candidates, double limit) 
 }
 
 Candidates& Elimination::add(const Candidate* member, Rest others) {
+  Level& level = open(member, others);
+  compute(size());
+  return level.list;
+}
+
+Elimination::Level& Elimination::open(const Candidate* member, Rest others) {
   members_.push_back(member->column);
   Level& level = prepare(std::ssize(others));
   level.member = member;
@@ -64,8 +73,7 @@ Candidates& Elimination::add(const Candidate* member, Rest others) {
     level.entries[k].column = others[k]->column;
     level.entries[k].origin = others[k];
   }
-  compute(size());
-  return level.list;
+  return level;
 }
 
 void Elimination::set_limit(double limit) {
@@ -80,6 +88,32 @@ bool Elimination::all_fit(Rest candidates) {
   }
   members_.resize(before);
   return candidates.empty();
+}
+
+// Each negative pivot is a negative eigenvalue (Sylvester), and a column that goes takes at most
+// one with it (interlacing). Stopping early only weakens the bound.
+Index Elimination::fewest_to_drop(Rest candidates, Index enough) {
+  const std::size_t before = members_.size();
+  Index negative = 0;
+  pending_.assign(candidates.begin(), candidates.end());
+  while (negative <= enough && negative + std::ssize(pending_) > enough) {
+    auto next = pending_.end();
+    for (auto each = pending_.begin(); each != pending_.end(); ++each) {
+      if (next != pending_.end() && (*each)->pivot >= (*next)->pivot) continue;
+      const double* u = (*each)->vector;
+      if (std::abs((*each)->pivot) > kSafePivot * lane_dot(u, u, height_)) next = each;
+    }
+    if (next == pending_.end()) break;
+    const Candidate* member = *next;
+    pending_.erase(next);
+    negative += member->fits() ? 0 : 1;
+    Level& level = open(member, pending_);
+    budget_.spend(std::ssize(pending_));
+    eliminate(*member, level.entries, height_, size() - 1, shift_);
+    pending_ = level.list;
+  }
+  members_.resize(before);
+  return negative;
 }
 
 Elimination::Level& Elimination::prepare(Index count) {

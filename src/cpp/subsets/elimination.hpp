@@ -32,6 +32,7 @@ class Budget {
 
   void spend(Index subsets);
   [[nodiscard]] bool exhausted() const { return spent_ >= limit_; }
+  [[nodiscard]] Index limit() const { return limit_; }
   [[nodiscard]] Index spent() const { return spent_; }
 
  private:
@@ -71,6 +72,8 @@ class Elimination {
 
   // Whether the members and all these candidates stay below the limit together.
   bool all_fit(Rest candidates);
+  // A lower bound on how many of them must go for that, or any number above `enough`.
+  Index fewest_to_drop(Rest candidates, Index enough);
 
   [[nodiscard]] const Subset& members() const { return members_; }
   [[nodiscard]] Index size() const { return std::ssize(members_); }
@@ -87,6 +90,7 @@ class Elimination {
   };
 
   Level& prepare(Index count);
+  Level& open(const Candidate* member, Rest others);
   void compute(Index depth);
 
   Columns columns_;
@@ -95,6 +99,7 @@ class Elimination {
   double shift_ = 0;
   Subset members_;
   std::deque<Level> levels_;
+  Candidates pending_;
 };
 
 // 0, 1, ..., count - 1.

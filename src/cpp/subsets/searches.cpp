@@ -1,6 +1,7 @@
 #include "subsets/searches.hpp"
 
 #include <algorithm>
+#include <random>
 
 #include "subsets/collinearity.hpp"
 
@@ -32,6 +33,7 @@ class LeastCollinear {
 
   Subset run() {
     swap_while_it_helps();
+    shake();
     branch(tree_.start(first_columns(columns_.count), limit()));
     return best_;
   }
@@ -54,11 +56,36 @@ class LeastCollinear {
     }
   }
 
-  bool replace_last() {
-    Subset order(best_.begin(), best_.end() - 1);
-    for (Index column = 0; column < columns_.count; ++column) {
-      if (std::ranges::find(best_, column) == best_.end()) order.push_back(column);
+  // Random exchanges lead out of a local optimum. A good bound shortens the proof, and is the
+  // answer where the budget allows none.
+  void shake() {
+    std::minstd_rand random;
+    for (Index trial = 0; trial < columns_.count && budget_.spent() < budget_.limit() / 4;
+         ++trial) {
+      const Subset kept = best_;
+      const double kept_gamma = gamma_;
+      Subset others = outsiders();
+      for (std::size_t k = 0; k < std::min(others.size(), 2 + best_.size() / 4); ++k) {
+        const std::size_t member = random() % best_.size();
+        std::swap(best_[member], others[random() % others.size()]);
+      }
+      gamma_ = std::min(collinearity_.of(best_), columns_.singular);
+      swap_while_it_helps();
+      if (gamma_ < kept_gamma) continue;
+      best_ = kept;
+      gamma_ = kept_gamma;
     }
+  }
+
+  [[nodiscard]] Subset outsiders() const {
+    Subset others = first_columns(columns_.count);
+    std::erase_if(others, [&](Index column) { return std::ranges::count(best_, column) > 0; });
+    return others;
+  }
+
+  bool replace_last() {
+    Subset order = outsiders();
+    order.insert(order.begin(), best_.begin(), best_.end() - 1);
     Rest rest = swaps_.start(order, limit());
     while (swaps_.size() + 1 < std::ssize(best_)) rest = swaps_.add(rest.front(), rest.subspan(1));
     if (rest.empty()) return false;
@@ -71,7 +98,10 @@ class LeastCollinear {
     const Index needed = std::ssize(best_) - tree_.size();
     while (!budget_.exhausted()) {
       drop_misfits(candidates);
-      if (std::ssize(candidates) < needed) return;
+      const Index spare = std::ssize(candidates) - needed;
+      if (spare < 0) return;
+      // With many to spare, this bound seldom repays its cost.
+      if (spare < needed && tree_.fewest_to_drop(candidates, spare) > spare) return;
       const auto tightest = std::ranges::min_element(candidates, {}, &Candidate::pivot);
       const Candidate* member = *tightest;
       candidates.erase(tightest);

@@ -33,6 +33,7 @@ from pyident.problems.setup import Floats
 
 THRESHOLD = 20.0
 _PRINTED_SUBSETS = 5
+_PRINT_LIMIT = 200
 _PRINT_BUDGET = 1_000_000
 
 
@@ -161,7 +162,7 @@ class Identifiability(Result):
             lines.append(f"The {len(self.estimated)} estimated: {self._judge(self.estimated)}")
         sections: list[Section] = [f"{headline}:", self.importance, "\n".join(lines)]
         if self.collinearity() >= self.threshold and p <= searches.MOST_SEARCHED:
-            found = self.unidentifiable(budget=_PRINT_BUDGET)
+            found = self.unidentifiable(limit=_PRINT_LIMIT, budget=_PRINT_BUDGET)
             more = len(found) > _PRINTED_SUBSETS or not found.complete
             summary = "The smallest unidentifiable subsets, with the changes that cancel"
             summary += " (unidentifiable() looks for more):" if more else ":"

@@ -127,29 +127,38 @@ def all_subsets(columns: Columns, max_size: int | None) -> pd.DataFrame:
 
 
 def best_subset(columns: Columns, spread: pd.Series, size: int, budget: int) -> Subset:
+    return _search_size(columns, spread, size, budget)[0]
+
+
+def _search_size(columns: Columns, spread: pd.Series, size: int, budget: int) -> tuple[Subset, int]:
+    """The best subset, and how much of the budget it took."""
     from scipy.linalg import qr
 
     _check_searchable(columns)
     if size > len(columns.names):
         raise PyidentError(f"size is {size}, but there are only {len(columns.names)} parameters.")
-    chosen, proven = qr(columns.unit, mode="r", pivoting=True)[1][:size].tolist(), True
+    chosen, spent = qr(columns.unit, mode="r", pivoting=True)[1][:size].tolist(), 0
     # Beyond the rank, every subset is singular.
     if size <= columns.rank() and size < len(columns.names):
         order = _most_entangled_first(columns)
         guess = np.argsort(order)[chosen].tolist()
-        found, proven = core.best(columns.take(order).unit.T, 1 / columns.tolerance, guess, budget)
+        found, spent = core.best(columns.take(order).unit.T, 1 / columns.tolerance, guess, budget)
         chosen = [order[j] for j in found]
-    return describe(columns.take(sorted(chosen)), spread, proven, budget)
+    return describe(columns.take(sorted(chosen)), spread, spent < budget, budget), spent
 
 
 def best_subsets(columns: Columns, spread: pd.Series, budget: int) -> Subsets:
-    """The sizes share the budget."""
+    """The sizes share the budget. The extreme ones go first, since they leave most of theirs."""
     sizes = range(min(2, len(columns.names)), len(columns.names) + 1)
-    share = max(budget // len(sizes), 1)
-    found = tuple(best_subset(columns, spread, size, share) for size in sizes)
+    left, by_size = budget, {}
+    for size in sorted(sizes, key=lambda size: math.comb(len(columns.names), size)):
+        share = max(left // (len(sizes) - len(by_size)), 1)
+        by_size[size], spent = _search_size(columns, spread, size, share)
+        left -= spent
+    found = tuple(by_size[size] for size in sizes)
     summary = "The subset of each size with the lowest gamma, and its weakest combination."
     if unproven := [len(subset) for subset in found if not subset.proven]:
-        summary += f"\n{not_proven(share, f'subsets each for the sizes {listing(unproven)}')}"
+        summary += f"\n{not_proven(budget)} That leaves open the sizes {listing(unproven)}."
     return Subsets(found, not unproven, summary)
 
 
@@ -158,8 +167,8 @@ def largest_subset(columns: Columns, threshold: float, budget: int) -> tuple[lis
     _check_searchable(columns)
     # By interlacing, no subset has more large singular values than the whole.
     most = columns.rank(1 / threshold)
-    found, proven = core.largest(columns.unit.T, _limit(columns, threshold), most, budget)
-    return [columns.names[j] for j in found], proven or len(found) == most
+    found, spent = core.largest(columns.unit.T, _limit(columns, threshold), most, budget)
+    return [columns.names[j] for j in found], spent < budget or len(found) == most
 
 
 def minimal_subsets(

@@ -110,10 +110,10 @@ def select(
 ) -> Selection:
     """Choose an identifiable subset and fit it, until the choice at the estimates is the same.
 
-    A round takes the largest subset with γ below `threshold`, and among equals the one highest in
-    the ranking. A parameter needs `min_importance` times the largest msqr. The candidates are
-    `parameters`, by default all, the fixed ones too; every other parameter of the model keeps its
-    start. The other options are those of `identifiability` and `fit`.
+    A round takes the largest subset with γ below `threshold`, and among equals the last round's,
+    or else the one highest in the ranking. A parameter needs `min_importance` times the largest
+    msqr. The candidates are `parameters`, by default all, the fixed ones too; every other parameter
+    of the model keeps its start. The other options are those of `identifiability` and `fit`.
     """
     setup = ingredients_of(problem)[0]
     if not 0 <= number(min_importance, "min_importance") <= 1:
@@ -137,8 +137,9 @@ def select(
     analyses = [analyse(problem, spread=stated)]
     rounds: list[Round] = []
     while True:
-        chosen, proven = _choose(analyses[-1], groups, min_importance, budget)
         earlier = [each.parameters for each in rounds]
+        current = earlier[-1] if earlier else ()
+        chosen, proven = _choose(analyses[-1], groups, current, min_importance, budget)
         if chosen in earlier or len(rounds) == max_rounds:
             break
         fitted = refit(_with_only(problem, [n for n in groups if groups[n][0] in chosen]))
@@ -176,7 +177,11 @@ def select(
 
 
 def _choose(
-    analysis: Identifiability, groups: Mapping[str, list[str]], min_importance: float, budget: int
+    analysis: Identifiability,
+    groups: Mapping[str, list[str]],
+    current: tuple[str, ...],
+    min_importance: float,
+    budget: int,
 ) -> tuple[tuple[str, ...], bool]:
     """A `per_experiment` parameter is taken in all experiments, or in none."""
     msqr, matrix = analysis.importance["msqr"], analysis.sensitivities
@@ -186,10 +191,16 @@ def _choose(
     ranked = list(sizes.sort_values(ascending=False, kind="stable").index)
     ranked = [name for name in ranked if sizes[name] >= min_importance * sizes.max()]
     columns = Columns.of(matrix.to_numpy(), matrix.columns, analysis.tolerance)
+    important = {label for name in ranked for label in groups[name]}
+    holds = (
+        current and important >= set(current) and columns.named(current).gamma < analysis.threshold
+    )
     while ranked:
         order = [label for name in ranked for label in groups[name]]
         chosen, proven = largest_subset(columns.named(order), analysis.threshold, budget)
         split = [name for name in ranked if len({label in chosen for label in groups[name]}) > 1]
+        if not split and holds and len(current) >= len(chosen):
+            return current, proven
         if not split:
             return tuple(name for name in columns.names if name in chosen), proven
         ranked.remove(split[-1])
