@@ -219,14 +219,15 @@ def test_a_round_takes_the_largest_subset_that_is_highest_in_the_ranking():
 def test_select_stops_at_a_cycle():
     # The columns are far apart at the start, k = 3, and nearly parallel at the estimate.
     x = np.linspace(0, 1, 20)
-    y = 1 + 2 * np.exp(-0.05 * x) + 1e-4 * np.sin(40 * x)
-    parameters = {"a": 1, "b": 2, "k": Parameter(3, lower=0.01, spread=0.3)}
-    chosen = select(Problem("y = a + b * exp(-k * x)", {"x": x, "y": y}, parameters))
+    y = 20 * (1 - np.exp(-0.05 * x)) + 1e-4 * np.sin(40 * x)
+    parameters = {"a": 1, "k": Parameter(3, lower=0.01, spread=0.01)}
+    problem = Problem("y = a * (1 - exp(-k * x))", {"x": x, "y": y}, parameters)
+    chosen = select(problem, min_importance=0)
     assert chosen.status == "cycle"
-    assert len(chosen.rounds) > 1
+    assert [each.parameters for each in chosen.rounds] == [("a", "k"), ("a",)]
     assert chosen.identifiability.collinearity(chosen.parameters) < 20
     assert "NOT STABLE" in str(chosen)
-    limited = select(chosen.rounds[0].fit.problem, max_rounds=1)
+    limited = select(problem, min_importance=0, max_rounds=1)
     assert (limited.status, len(limited.rounds)) == ("max_rounds", 1)
 
 

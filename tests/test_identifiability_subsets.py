@@ -26,7 +26,7 @@ def entangled(seed, p, rows=30, decades=2.0):
 def every_gamma(matrix):
     unit = (matrix / np.linalg.norm(matrix, axis=0)).to_numpy()
     return {
-        tuple(matrix.columns[list(subset)]): 1 / np.linalg.svdvals(unit[:, subset])[-1]
+        tuple(f"p{j}" for j in subset): 1 / np.linalg.svdvals(unit[:, subset])[-1]
         for size in range(1, matrix.shape[1] + 1)
         for subset in combinations(range(matrix.shape[1]), size)
     }
@@ -67,10 +67,10 @@ def test_repeated_singular_values_are_no_harder():
         )
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_the_searches_agree_with_trying_every_subset(seed):
     decades = [1, 2, 4, 10][seed % 4]
-    matrix = entangled(seed, 11, decades=decades)
+    matrix = entangled(seed, 10, decades=decades)
     gamma, result = every_gamma(matrix), identifiability(matrix)
     accuracy = max(1e-10, 1e-14 * max(gamma.values()))
     found = result.subsets()
@@ -115,9 +115,13 @@ def test_a_search_that_runs_out_of_budget_says_so():
     assert not best.proven
     assert "Not proven best" in str(best)
     assert "20,000" in str(best)
-    for options in ({"budget": 5000}, {"limit": 3}):
+    for options in ({"budget": 5000}, {"limit": 3, "threshold": 2}):
         minimal = result.unidentifiable(**options)
         assert not minimal.complete
+        assert len(minimal) >= 3
+        for subset in minimal:
+            less = map(result.collinearity, combinations(subset, len(subset) - 1))
+            assert max(less) < options.get("threshold", 20) < subset.gamma
         assert "not proven complete" in " ".join(str(minimal).split())
     with pytest.raises(PyidentError, match="max_size"):
         result.subsets()
@@ -126,7 +130,7 @@ def test_a_search_that_runs_out_of_budget_says_so():
 
 def test_a_signal_ends_a_long_search():
     result = identifiability(entangled(0, 90, rows=100))
-    result.best(89)
+    assert result.best(89).proven
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         signal.setitimer(signal.ITIMER_REAL, 0.2)

@@ -34,7 +34,7 @@ class LeastCollinear {
   Subset run() {
     swap_while_it_helps();
     shake();
-    branch(tree_.start(first_columns(columns_.count), limit()));
+    branch(tree_.start(first_columns(columns_.count), limit()), columns_.count);
     return best_;
   }
 
@@ -94,19 +94,23 @@ class LeastCollinear {
   }
 
   // The tightest candidate goes first: with it a branch ends soon, and without it there are fewer.
-  void branch(Candidates& candidates) {
+  // The members and the candidates together were last bounded when there were `bounded` to spare.
+  void branch(Candidates& candidates, Index bounded) {
     const Index needed = std::ssize(best_) - tree_.size();
     while (!budget_.exhausted()) {
       drop_misfits(candidates);
       const Index spare = std::ssize(candidates) - needed;
       if (spare < 0) return;
       // With many to spare, this bound seldom repays its cost.
-      if (spare < needed && tree_.fewest_to_drop(candidates, spare) > spare) return;
+      if (spare < std::min(needed, bounded)) {
+        if (tree_.fewest_to_drop(candidates, spare) > spare) return;
+        bounded = spare;
+      }
       const auto tightest = std::ranges::min_element(candidates, {}, &Candidate::pivot);
       const Candidate* member = *tightest;
       candidates.erase(tightest);
       if (needed > 1) {
-        branch(tree_.add(member, candidates));
+        branch(tree_.add(member, candidates), bounded);
         tree_.remove();
       } else if (accept(joined(tree_.members(), member->column))) {
         swap_while_it_helps();

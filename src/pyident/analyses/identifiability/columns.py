@@ -55,7 +55,7 @@ class Columns:
         # Two columns tie in size, so round-off must not choose the sign.
         weight *= np.sign(weight[np.abs(weight).round(8).argmax()])
         steps = weight / np.where(self.lengths > 0, self.lengths, 1)
-        change = steps / np.abs(steps).max() * spread[list(self.names)].to_numpy()
+        change = steps / np.abs(steps).max() * [spread.at[name] for name in self.names]
         return pd.DataFrame({"weight": weight, "change": change}, list(self.names))
 
     def inverse(self) -> Floats:

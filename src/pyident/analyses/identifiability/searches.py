@@ -1,6 +1,7 @@
 """Searches among the subsets of parameters, and their results."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, combinations
@@ -19,6 +20,7 @@ BUDGET = 50_000_000
 # A search holds about p³ numbers.
 MOST_SEARCHED = 400
 _MOST_LISTED = 2**22
+_PARED_DOWN = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -150,7 +152,8 @@ def _search_size(columns: Columns, spread: pd.Series, size: int, budget: int) ->
 def best_subsets(columns: Columns, spread: pd.Series, budget: int) -> Subsets:
     """The sizes share the budget. The extreme ones go first, since they leave most of theirs."""
     sizes = range(min(2, len(columns.names)), len(columns.names) + 1)
-    left, by_size = budget, {}
+    left = budget
+    by_size: dict[int, Subset] = {}
     for size in sorted(sizes, key=lambda size: math.comb(len(columns.names), size)):
         share = max(left // (len(sizes) - len(by_size)), 1)
         by_size[size], spent = _search_size(columns, spread, size, share)
@@ -178,17 +181,40 @@ def minimal_subsets(
     order = _most_entangled_first(columns)
     limit = _limit(columns, threshold)
     sets, size, complete = core.minimal(columns.take(order).unit.T, limit, most, budget)
-    found = [describe(columns.take(sorted(order[j] for j in each)), spread) for each in sets]
+    members = [sorted(order[j] for j in each) for each in sets]
+    if not complete and len(members) < most:
+        members += [each for each in _pared_down(columns, limit) if each not in members]
+    found = [describe(columns.take(each), spread) for each in members[:most]]
     found.sort(key=lambda subset: (len(subset), -subset.gamma))
     level = f"have gamma above {threshold:g}" if math.isfinite(threshold) else "are singular"
     summary = f"Minimal subsets that {level}, with the changes that cancel: {len(found):,} found."
     if not complete:
-        stop = f"limit of {most:,} found" if len(found) == most else f"budget of {budget:,} subsets"
+        stop = f"limit of {most:,} found" if len(sets) == most else f"budget of {budget:,} subsets"
         summary += (
             f"\nThe search stopped at its {stop}, so the list is not proven complete beyond "
             f"size {size}."
         )
     return Subsets(tuple(found), complete, summary)
+
+
+def _pared_down(columns: Columns, limit: float) -> Iterator[list[int]]:
+    """Some minimal subsets of any size, so that a search that ends among small ones has a few."""
+
+    def is_above(positions: list[int]) -> bool:
+        return bool(positions) and columns.take(positions).gamma >= limit
+
+    pool = list(range(len(columns.names)))
+    for _ in range(_PARED_DOWN):
+        if not is_above(pool):
+            return
+        weights = np.abs(np.linalg.svd(columns.take(pool).unit)[2][-1])
+        pool = [pool[j] for j in np.argsort(-weights, kind="stable")]
+        kept = pool[: bisect_left(range(len(pool)), True, key=lambda k: is_above(pool[:k]))]
+        for member in kept[::-1]:
+            if is_above(fewer := [j for j in kept if j != member]):
+                kept = fewer
+        yield sorted(kept)
+        pool.remove(kept[0])
 
 
 def _limit(columns: Columns, threshold: float) -> float:
