@@ -101,6 +101,13 @@ def plain(name: object, longest: int = _LONGEST_NAME) -> str:
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
+def setting(column: object, value: object) -> str:
+    """As in "Subject 3". A long label speaks for itself."""
+    if isinstance(value, str) and len(value) > 10:
+        return plain(value, 28)
+    return f"{plain(column, 16)} {plain(value)}"
+
+
 def choose(
     given: Iterable[Any] | None, known: Iterable[Any], what: str, limit: int
 ) -> tuple[list[Any], str]:
@@ -122,7 +129,7 @@ def choose(
     return [by_text[name] for name in names], ""
 
 
-def _new_figure(width: float, height: float, layout: str) -> Picture:
+def _new_figure(width: float, height: float, layout: Any) -> Picture:
     figure = Picture(figsize=(width, height), layout=layout)
     FigureCanvasAgg(figure)
     return figure
@@ -244,7 +251,7 @@ def dots(axes: Axes, x: Any, y: Any, k: int = 0, **style: Any) -> None:
         even = np.linspace(0, len(x) - 1, _MOST_POINTS).astype(int)
         kept = np.concatenate([even, order[:500], order[-500:]])
         x, y = x[kept], y[kept]
-    usual = {
+    usual: dict[str, Any] = {
         "color": COLOURS[k % len(COLOURS)],
         "marker": MARKERS[k % len(MARKERS)],
         "markersize": 4 if len(x) < 100 else 3 if len(x) < 1000 else 1.5,

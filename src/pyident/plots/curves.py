@@ -11,7 +11,7 @@ from pyident.analyses.prediction import Bands
 from pyident.analyses.propagation import standard_errors
 from pyident.fitting.result import Fit, is_known, linearisation_of
 from pyident.fitting.solution import t_quantile
-from pyident.plots.canvas import choose, plain
+from pyident.plots.canvas import choose, setting
 from pyident.problems.problem import ingredients_of, objective_of
 from pyident.problems.setup import Floats, Integers
 
@@ -76,7 +76,8 @@ def observations_by_output(
 
 def series_of(fit: Fit, output: str, members: Integers) -> list[Series]:
     """None where the observations lie along no curves, as with two scattered predictors."""
-    group = ingredients_of(fit.problem)[0].experiment
+    setup = ingredients_of(fit.problem)[0]
+    group = setup.experiment
     model = Bands(fit, output, with_noise=False).place(None)
     table_rows = linearisation_of(fit).row[members]
     rows = model.rows.reindex(table_rows).reset_index(drop=True)
@@ -85,7 +86,7 @@ def series_of(fit: Fit, output: str, members: Integers) -> list[Series]:
     distinct = rows.nunique()
     predictor = str(model.time if model.timed else distinct[model.columns].idxmax())
     x = rows[predictor].to_numpy(dtype=float)
-    keys = [column for column in rows if column != predictor]
+    keys = [column for column in rows.columns if column != predictor]
     codes = rows.groupby(keys, sort=False).ngroup().to_numpy() if keys else np.zeros(len(x), int)
     count = codes.max() + 1
     if not np.isfinite(x).all() or (count > 6 and len(x) < 2.5 * count):
@@ -93,7 +94,7 @@ def series_of(fit: Fit, output: str, members: Integers) -> list[Series]:
 
     # An experiment's label stands for all that is constant within it.
     varies = rows.groupby(group).nunique().max() if group else distinct
-    named = [k for k in keys if (distinct if k == group else varies)[k] > 1]
+    named = [k for k in keys if (len(setup.experiments) if k == group else varies[k]) > 1]
     noise = Bands(fit, output, with_noise=True).place(None).rows.reindex(table_rows)
     noise = noise.drop(columns=list(rows)).reset_index(drop=True)
     has_noise = bool((noise.groupby(codes).nunique() == 1).all(axis=None)) if noise.size else True
@@ -101,7 +102,7 @@ def series_of(fit: Fit, output: str, members: Integers) -> list[Series]:
     found = []
     for own in map(np.asarray, pd.Series(codes).groupby(codes).indices.values()):
         held = {column: table[column].iloc[own[0]] for column in table.columns}
-        label = ", ".join(f"{plain(key, 16)} {plain(held[key], 24)}" for key in named)
+        label = ", ".join(setting(key, held[key]) for key in named)
         found.append(
             Series(output, label, predictor, model.timed, x[own], members[own], held, has_noise)
         )

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from pyident.analyses.exact.region import Region
 from pyident.analyses.reliability import Reliability, reliability
 from pyident.errors import PyidentError
 from pyident.fitting.jobs import Resources
-from pyident.fitting.result import Fit, solution_of
+from pyident.fitting.result import Fit, names_of, solution_of
 from pyident.plots import regions
 from pyident.problems.problem import objective_of
 
@@ -56,6 +57,7 @@ class Findings:
         self._hessian = time.monotonic() - began
         self.explanation = attempt(self._explain)
         self.profile = attempt(self._profile)
+        self.exact, self.exact_lacking = self._exact_regions()
 
     def _watch(self, share: float, least: float = 0.0) -> Callable[..., None]:
         """A progress callback that stops its analysis after a share of the time that is left."""
@@ -100,7 +102,7 @@ class Findings:
         watch = self._watch(0.7, self._round(2 * len(self.fit.estimates)))
         return profile(self.fit, level=self.level, workers=self._workers, progress=watch)
 
-    def exact_regions(self, names: list[str]) -> tuple[dict[regions.Pair, Region], str]:
+    def _exact_regions(self) -> tuple[dict[regions.Pair, Region], str]:
         """As many as there is time for, and why any are lacking."""
 
         def one(pair: regions.Pair) -> Region:
@@ -109,8 +111,8 @@ class Findings:
             return regions.exact_region(self.fit, pair, self.level, self._workers, watch)
 
         found: dict[regions.Pair, Region] = {}
-        for pair in regions.exact_pairs(self.fit, names):
-            result = attempt(lambda pair=pair: one(pair))  # type: ignore[misc]
+        for pair in regions.exact_pairs(self.fit, names_of(self.fit)[: regions.MOST_IN_MATRIX]):
+            result = attempt(partial(one, pair))
             if isinstance(result, Missing):
                 return (
                     found,
@@ -122,7 +124,7 @@ class Findings:
     def undetermined(self) -> dict[str, str]:
         """Each parameter that the data cannot determine, and how that shows."""
         fit, reasons = self.fit, {}
-        for name, status in fit.parameter_status.items():
+        for name, status in zip(names_of(fit), fit.parameter_status, strict=True):
             signs = []
             if status == "no effect":
                 signs.append("the observations do not depend on it")
@@ -134,12 +136,12 @@ class Findings:
             if status.startswith("at "):
                 signs.append(f"it ended at its {status.removeprefix('at ')}")
             elif isinstance(self.profile, Profile) and status == "estimated":
-                ends = self.profile.outcomes.loc[str(name)]
+                ends = self.profile.outcomes.loc[name]
                 for side in ends.index[np.isin(ends, ["open", "at_bound"])]:
                     if ends[side] == "open":
-                        signs.append(f"the data set no {side} limit on it")
+                        signs.append(f"the data give it no {side} limit")
                     else:
-                        signs.append(f"its {side} limit is its bound, not one that the data set")
+                        signs.append(f"its {side} limit is its bound, not one from the data")
             if signs:
-                reasons[str(name)] = "; ".join(signs)
+                reasons[name] = "; ".join(signs)
         return reasons

@@ -31,6 +31,7 @@ Names = Iterable[str] | None
 Labels = Iterable[Any] | None
 
 _MOST_SENSITIVE_OUTPUTS = 8
+_LONGEST_BESIDE_SMALL_PANEL = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +78,8 @@ def _draw(
     counts = [len(series) for series in by_output.values()]
     overlaid = max(counts) <= (2 if sum(counts) <= MOST_PANELS else len(canvas.COLOURS))
     wanted = []
-    for name, series in by_output.items():
-        groups = [series] if overlaid or not series else [[each] for each in series]
+    for name, own in by_output.items():
+        groups = [own] if overlaid or not own else [[series] for series in own]
         wanted += [_Panel(name, chosen[name], group) for group in groups]
     if len(wanted) > MOST_PANELS and experiments is None:
         share = max(MOST_PANELS // len(chosen), 1)
@@ -101,7 +102,11 @@ def _draw(
             k = labels.index(series.label) if overlaid and len(labels) > 1 else None
             _draw_series(each, fit, series, curves[series], level, k)
         _frame(each, fit, panel, [curves[series] for series in panel.series], bool(level))
-        each.set_title("" if overlaid else panel.series[0].label)
+        heading = "" if overlaid else panel.series[0].label
+        if len(wanted) > 9 and len(each.get_ylabel()) > _LONGEST_BESIDE_SMALL_PANEL:
+            heading = f"{each.get_ylabel()}\n{heading}".strip()
+            each.set_ylabel("")
+        each.set_title(heading)
     if level and curves and not any(np.isfinite(c.confidence).any() for c in curves.values()):
         remarks = ["There are no bands, since the fit has no standard errors."]
     return finish(figure, title, *remarks, remark)

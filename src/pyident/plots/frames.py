@@ -1,6 +1,7 @@
 """Pictures of the tables from `predict`, `Model.simulate` and `Model.sensitivities`."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ def predictions(frame: pd.DataFrame, *, outputs: Names = None) -> Picture:
                 each.vlines(x[order], lower, upper, color=style["color"], label="interval")
             else:
                 each.plot(x[order], value, **style, label=title or "model")
-                band = {"alpha": 0.25, "linewidth": 0, "label": "band"}
+                band: dict[str, Any] = {"alpha": 0.25, "linewidth": 0, "label": "band"}
                 each.fill_between(x[order], lower, upper, color=style["color"], **band)
         each.set(xlabel=label, ylabel=plain(name))
     if not np.isfinite(frame[["lower", "upper"]]).all(axis=None):
@@ -45,7 +46,7 @@ def series_in(
 ) -> tuple[np.ndarray, str, dict[str, np.ndarray]]:
     """The column that varies most, its label, and the rows for each setting of the others."""
     distinct = rows[columns].nunique()
-    numeric = rows[columns].dropna(axis=1).select_dtypes("floating").columns
+    numeric = rows[columns].dropna(axis=1).select_dtypes("float").columns
     if len(numeric):
         timed = [column for column in numeric if str(column).lower() in ("t", "time")]
         along = timed[0] if timed and distinct[timed[0]] > 1 else distinct[numeric].idxmax()
@@ -58,7 +59,7 @@ def series_in(
             # The first column that tells the groups apart is enough to name them.
             keys = [key for key in keys if distinct[key] == len(groups)][:1] or keys
             titles = [
-                ", ".join(f"{plain(key, 16)} {plain(rows[key].iloc[own[0]], 24)}" for key in keys)
+                ", ".join(canvas.setting(key, rows[key].iloc[own[0]]) for key in keys)
                 for own in groups
             ]
             return x, label, dict(zip(titles, map(np.asarray, groups), strict=True))

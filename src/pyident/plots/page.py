@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -87,7 +88,7 @@ def report(
             chapters=_chapters(found),
             model=str(fit.problem.model),
             settings={name: _html(table) for name, table in settings_of(fit).items()},
-            tables={name: attempt(lambda t=t: _data(t)) for name, t in tables_of(fit).items()},  # type: ignore[misc]
+            tables={name: attempt(partial(_data, t)) for name, t in tables_of(fit).items()},
         )
         file.write(page.encode("utf-8", "replace"))
     return Path(path)
@@ -105,7 +106,7 @@ def _data(table: Table) -> Markup:
 
 def _verdict(found: Findings) -> dict[str, Any]:
     fit, test, undetermined = found.fit, found.test, found.undetermined()
-    name, (tone, headline) = "none", ("doubt", "these estimates have not been tested")
+    name, (tone, headline) = "not tested", ("doubt", "nothing vouches for these estimates")
     if isinstance(test, Reliability):
         name, (tone, headline) = test.verdict.replace("_", " "), _HEADLINES[test.verdict]
     advice, notes = found.explanation, list(fit.notes)
@@ -146,7 +147,7 @@ def _chapters(found: Findings) -> dict[str, list[Block]]:
     for title, make in makers.items():
         blocks = chapters[title] = []
         # What a chapter gave before it failed stays in it.
-        if outcome := attempt(lambda b=blocks, m=make: b.extend(m(found))):  # type: ignore[misc]
+        if outcome := attempt(partial(blocks.extend, make(found))):
             blocks.append(outcome)
     return chapters
 
@@ -157,7 +158,7 @@ def _picture(draw: Callable[[], Picture]) -> Iterator[Block]:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = draw()
         png = base64.b64encode(as_png(figure, _DPI)).decode()
-    yield Image(png, figure.get_label(), round(_SCREEN_DPI * figure.get_figwidth()))
+    yield Image(png, str(figure.get_label()), round(_SCREEN_DPI * figure.get_figwidth()))
 
 
 def _estimates(found: Findings) -> Iterator[Block]:
@@ -199,15 +200,14 @@ def _profiles(found: Findings) -> Iterator[Block]:
 
 def _regions(found: Findings) -> Iterator[Block]:
     (names, remark), test = regions.in_matrix(found.fit, None), found.tested()
-    exact, lacking = found.exact_regions(names)
     yield _html(
         "The exact region holds the values that agree with the data. The Fisher and Hessian "
         "ellipses approximate it. A long, thin, slanted region means that two parameters "
         "compensate each other."
     )
-    yield from _picture(lambda: regions.matrix(test, names, exact, remark))
-    if lacking:
-        yield Missing(lacking)
+    yield from _picture(lambda: regions.matrix(test, names, found.exact, remark))
+    if found.exact_lacking:
+        yield Missing(found.exact_lacking)
 
 
 def _identifiability(found: Findings) -> Iterator[Block]:

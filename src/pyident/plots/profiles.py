@@ -78,16 +78,16 @@ def _window(result: Profile, name: str) -> tuple[float, float]:
 def _curve(axes: Axes, result: Profile, name: str) -> None:
     fit, curve = result.fit, result.curves[name]
     t, window = t_quantile(result.level, fit.dof, is_known(fit)), _window(result, name)
-    estimate, ends = fit.estimates[name], result.intervals.loc[name].to_numpy(dtype=float)
+    estimate, ends = fit.estimates[name], np.ravel(result.intervals.loc[name]).tolist()
     axes.plot(curve["value"], curve["tau"], color=BLUE, label="profile")
     if fit.stderr[name] > 0:
         linear = (np.array(window) - estimate) / fit.stderr[name]
         axes.plot(window, linear, ":", color=canvas.INK, lw=1, label="linear approximation")
-    if not (sure := curve["converged"]).all():
+    if not (sure := curve["converged"].to_numpy()).all():
         label = "refit not converged"
         dots(axes, curve["value"][~sure], curve["tau"][~sure], marker="X", color=GREY, label=label)
     axes.plot(estimate, 0, **canvas.ESTIMATE, label="estimate")
-    outcomes = result.outcomes.loc[name].tolist()
+    outcomes = np.ravel(result.outcomes.loc[name]).tolist()
     for sign, end, outcome in zip((-1, 1), ends, outcomes, strict=True):
         axes.axhline(sign * t, **GUIDE)
         if outcome == "found":

@@ -96,7 +96,8 @@ def _gamma(axes: Axes, result: Identifiability) -> str:
         y = every["gamma"].clip(upper=ceiling)
         dots(axes, every["size"] + jitter, y, color=GREY, alpha=0.5, label="a subset", zorder=2)
     for k, (label, line) in enumerate(lines.items()):
-        style = canvas.line_style(2 * k) | {"marker": canvas.MARKERS[k], "markersize": 4}
+        style = canvas.line_style(2 * k)
+        style |= {"marker": canvas.MARKERS[k], "markersize": 4}
         axes.plot(line.index, line.clip(upper=ceiling), **style, label=label, zorder=4)
     axes.set(xlabel="parameters in the subset", xlim=(1.4, len(ranking) + 0.6))
     return remark
@@ -230,7 +231,7 @@ def design(result: Design) -> Picture:
     errors = errors.reindex(result.stderr.index[:MOST_ROWS])
     figure, (plan, gains) = _side_by_side(len(errors))
     _plan(plan, result.candidates)
-    rows, known = canvas.named_rows(gains, errors.index), np.isfinite(errors)
+    rows, known = canvas.named_rows(gains, errors.index), errors < np.inf
     gains.set(title="Standard errors to expect", xlabel="standard error / |value|")
     for k, stage in enumerate(("before", "after")):
         own = known[stage].to_numpy()

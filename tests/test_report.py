@@ -1,0 +1,181 @@
+"""The report, as a parser and as a browser read it."""
+
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from cases import EXAMPLES, line_problem, rate_problem
+from PIL import Image
+
+import pyident
+from pyident import Parameter, Problem, PyidentError
+from pyident.plots import page as page_module
+
+X = np.linspace(0, 6, 12)
+DECAY = 2 * np.exp(-X / 2) + np.random.default_rng(0).normal(0, 0.02, 12)
+MARKUP = "<script>document.title='ran'</script>{{ 7 * 7 }}"
+
+
+class Page(HTMLParser):
+    """The tags, and the text of each section."""
+
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text, self._section = [], {}, "head"
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+        if tag == "section":
+            self._section = dict(attributes)["id"]
+
+    def handle_data(self, data):
+        self.text[self._section] = " ".join([self.text.get(self._section, ""), *data.split()])
+
+    def count(self, name):
+        return sum(tag == name for tag, _ in self.tags)
+
+
+@pytest.fixture
+def read(tmp_path, monkeypatch):
+    """Makes a report without rendering its pictures, which takes most of the time."""
+    monkeypatch.setattr(page_module, "as_png", lambda figure, dpi: b"")
+
+    def make(fit, **options):
+        text = pyident.report(fit, tmp_path / "report.html", **options).read_text("utf-8")
+        assert "unexpectedly" not in text
+        return Page(text)
+
+    return make
+
+
+@pytest.fixture(scope="module")
+def complete(tmp_path_factory):
+    data = {"x": X, "y": DECAY, "run": np.tile([MARKUP, "b"], 6)}
+    model = f"y = a * exp(-k * x)  # {MARKUP}"
+    start = {"a": Parameter(1.2345678912, per_experiment=True), "k": Parameter(1, lower=0)}
+    fit = pyident.fit(Problem(model, data, start, experiment="run"), starts=3)
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    return pyident.report(fit, path, title=MARKUP, time_limit=np.inf)
+
+
+def test_the_verdict_comes_first_and_nothing_is_left_out(complete):
+    page = Page(text := complete.read_text("utf-8"))
+    assert list(page.text)[:4] == ["head", "verdict", "estimates", "data-and-model"]
+    assert "Verdict: reliable" in page.text["verdict"]
+    assert "Left out." not in text
+    assert page.count("img") == 8
+
+
+def test_the_page_needs_no_other_file(complete):
+    for tag, attributes in Page(complete.read_text("utf-8")).tags:
+        assert attributes.get("href", "#").startswith("#")
+        assert attributes.get("src", "data:").startswith("data:")
+        assert tag != "img" or attributes["alt"]
+
+
+def test_it_holds_what_is_needed_to_repeat_the_fit(complete):
+    text = Page(complete.read_text("utf-8")).text["repeat"]
+    wanted = ["y = a * exp(-k * x)", "1.2345678912", "starts 3", f"numpy {np.__version__}"]
+    assert all(part in text for part in [*wanted, *map(str, DECAY)])
+
+
+def test_a_browser_shows_the_pictures_and_keeps_names_as_text(complete, tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    command = [browser, "--headless", "--no-sandbox", "--disable-gpu", "--window-size=1100,2200"]
+    command += ["--disable-background-networking", f"--user-data-dir={tmp_path / 'profile'}"]
+    command += [f"--screenshot={tmp_path / 'page.png'}", "--dump-dom", complete.as_uri()]
+    page = Page(subprocess.run(command, capture_output=True, check=True).stdout.decode())
+    assert page.count("script") == 0
+    assert all(MARKUP in page.text[section] for section in ("head", "estimates", "repeat"))
+    # Only the picture of the data holds this colour, that of its second experiment.
+    pixels = np.asarray(Image.open(tmp_path / "page.png").convert("RGB"), dtype=int)
+    assert (np.abs(pixels - [0xD5, 0x5E, 0x00]).max(axis=2) < 30).sum() > 50
+
+
+def test_the_estimates_are_those_of_a_regression(read):
+    problem = line_problem()
+    (b, a), covariance = np.polyfit(problem.data["x"], problem.data["y"], 1, cov=True)
+    text = read(pyident.fit(problem)).text["estimates"]
+    for name, value, variance in (("a", a, covariance[1, 1]), ("b", b, covariance[0, 0])):
+        row = [float(cell) for cell in re.search(rf" {name}((?: [\d.]+){{6}})", text)[1].split()]
+        ends = value + 2.228139 * np.sqrt(variance) * np.array([-1, 1, -1, 1])
+        assert row == pytest.approx([value, np.sqrt(variance), *ends], rel=1e-4)
+
+
+def test_it_names_what_the_data_cannot_determine(read):
+    start = {"a": 1, "b": 1, "k": 1, "late": 1, "c": Parameter(0.1, lower=0)}
+    model = "y = a * b * exp(-k * x) + late * max(x - 99, 0) + c"
+    fit = pyident.fit(Problem(model, {"x": X, "y": DECAY - 0.1}, start))
+    text = read(fit, time_limit=0).text["verdict"].split("cannot determine")[-1]
+    assert re.findall(r"(\w+) : ", text) == ["a", "b", "late", "c"]
+
+
+def test_an_open_profile_makes_a_parameter_undetermined(read):
+    fit = pyident.fit(pyident.read_problem(EXAMPLES / "bod.toml"))
+    assert "use the profile intervals" in read(fit).text["verdict"]
+    assert "k : the data give it no upper limit" in read(fit, level=0.995).text["verdict"]
+
+
+def decay(model, start, rows=12):
+    return Problem(model, {"x": X[:rows], "y": DECAY[:rows]}, start)
+
+
+@pytest.mark.parametrize(
+    ("make", "verdict", "section", "reason"),
+    [
+        (lambda: pyident.evaluate(rate_problem()), "not converged", "profiles", "needs a minimum"),
+        (
+            lambda: pyident.fit(decay("y = a + b * x", {"a": 1, "b": 1}, rows=2)),
+            "unidentifiable",
+            "confidence-regions",
+            "no degrees of freedom",
+        ),
+        (lambda: pyident.fit(rate_problem(loss="huber")), "reliable", "estimates", "sandwich"),
+        (lambda: pyident.fit(decay("y = a", {"a": 1})), "reliable", "confidence-regions", "two"),
+        (
+            lambda: pyident.evaluate(decay("y = a * x", {"a": Parameter(1, fixed=True)})),
+            "",
+            "sensitivities",
+            "no parameters",
+        ),
+    ],
+    ids=["not converged", "no dof", "robust", "one parameter", "no parameter"],
+)
+def test_any_fit_has_a_report(read, make, verdict, section, reason):
+    page = read(make())
+    assert f"Verdict: {verdict}" in page.text["verdict"]
+    assert reason in page.text[section]
+    assert "Left out" not in page.text["data-and-model"] + page.text["estimates"]
+
+
+def test_without_time_nothing_is_vouched_for(read):
+    page = read(pyident.fit(line_problem()), time_limit=0)
+    assert "Verdict: not tested" in page.text["verdict"]
+    assert "Raise time_limit" in page.text["profiles"]
+
+
+def test_an_interrupted_report_leaves_the_old_file(tmp_path, monkeypatch):
+    def interrupt(figure, dpi):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(page_module, "as_png", interrupt)
+    (path := tmp_path / "report.html").write_text("old")
+    with pytest.raises(KeyboardInterrupt):
+        pyident.report(pyident.fit(line_problem()), path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_bad_arguments_are_named(tmp_path):
+    fit, path = pyident.fit(line_problem()), tmp_path / "report.html"
+    with pytest.raises(PyidentError, match="needs a Fit"):
+        pyident.report(fit.problem, path)
+    with pytest.raises(PyidentError, match="cannot be written"):
+        pyident.report(fit, tmp_path / "absent" / "report.html")
+    with pytest.raises(PyidentError, match="time_limit"):
+        pyident.report(fit, path, time_limit=-1)
+    assert not list(tmp_path.iterdir())
