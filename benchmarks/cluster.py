@@ -14,6 +14,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from importlib.util import find_spec
+from itertools import count
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -27,7 +28,7 @@ EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
 REFITS = 30_000
 ROUNDS = 3
 TINY_CHUNKS = 200
-QUICK_JOBS = 300_000
+QUICK_JOBS = 1_000_000
 CORES = 1000
 
 
@@ -76,23 +77,23 @@ def rows(engine: str, times: dict[str, float]) -> Iterator[Row]:
         f"One chunk through {engine} and onto disk",
         "",
         1e3 * chunk,
-        unit="ms",
+        unit=" ms",
         detail=f"and {duration(job)} a job",
     )
-    spare, refit = 1 - pacing.CHUNKS_PER_SECOND * chunk, 2 * threads / REFITS
-    cores, detail = (
-        spare * refit / job,
-        f"{CORES:,} cores need fits of {duration(CORES * job / spare)}",
-    )
-    if spare <= 0:
-        cores, detail = 1 / (chunk / pacing.SHORTEST_SECONDS + job / refit), "chunks are the limit"
-    yield Row(
-        f"Monod refits saturate a driver of {engine} (estimate)",
-        "",
-        cores,
-        unit="cores",
-        detail=detail,
-    )
+
+    def spare(cores: int) -> float:
+        """The share of the driver's time that the chunks leave for the jobs."""
+        return 1 - chunk * cores / pacing.chunk_seconds(cores, 0)
+
+    refit = 2 * threads / REFITS
+    saturating = next(cores for cores in count(1) if cores * job / refit >= spare(cores))
+    detail = f"the cost of a chunk alone saturates it before {CORES:,} cores"
+    if spare(CORES) > 0:
+        detail = (
+            f"{CORES:,} cores stay busy with fits of {duration(CORES * job / spare(CORES))} or more"
+        )
+    work = f"Monod refits of {duration(refit)} saturate the driver of {engine} (estimate)"
+    yield Row(work, "", saturating, unit=" cores", detail=detail)
 
 
 def run() -> Iterator[Row]:

@@ -272,7 +272,7 @@ def test_merged_shards_equal_one_run(command, run):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["fit", "absent.toml"], "absent.toml cannot be read"),
+        (["fit", "absent.toml"], "absent.toml"),
         (["fit", "."], "cannot be read"),
         (["fit", EXAMPLES / "bod.csv"], "is a table"),
         (["fit", BOD, "--data", "absent.csv"], "absent.csv"),

@@ -117,6 +117,7 @@ def monte_carlo(
         executor=executor,
         checkpoint=checkpoint,
         identity={"estimate": jobs.starts, "method": method, "seed": int(seed)},
+        needed=("theta", "status"),
     )
     return make_monte_carlo(fit, method, seed, level, found)
 

@@ -28,10 +28,12 @@ def spread_fits(
     executor: AnyExecutor | None,
     checkpoint: Checkpoint | None,
     identity: Mapping[str, object] | None = None,
+    needed: tuple[str, ...] = (),
 ) -> Outcomes:
     """What `run_fits` gives, bit for bit.
 
-    `identity` is whatever, beyond the objective, decides the starts and the resampling.
+    `identity` is whatever, beyond the objective, decides the starts and the resampling. With
+    `needed`, only those outcomes travel and are stored.
     """
     if executor is None and checkpoint is None:
         return run_fits(objective, jobs, resources, label)
@@ -59,7 +61,7 @@ def spread_fits(
             "settings": settings,
         }
 
-    shared = Blueprint.of(objective) if in_portions else objective, common
+    shared = Blueprint.of(objective) if in_portions else objective, common, needed
     work = Work(label, jobs.count, _compute, shared, part, describe_all, objective.threads(2) > 1)
     return run_in_chunks(work, resources, executor, checkpoint)
 
@@ -71,8 +73,11 @@ def _has_rows(jobs: FitJobs, name: str) -> bool:
 
 
 def _compute(
-    shared: tuple[Objective | Blueprint, FitJobs], part: _Part, resources: Resources
+    shared: tuple[Objective | Blueprint, FitJobs, tuple[str, ...]],
+    part: _Part,
+    resources: Resources,
 ) -> Outcomes:
-    (source, jobs), (changes, data) = shared, part
+    (source, jobs, needed), (changes, data) = shared, part
     objective = Portion(source, *data) if isinstance(source, Blueprint) else source
-    return run_fits(objective, replace(jobs, **changes), resources)
+    found = run_fits(objective, replace(jobs, **changes), resources)
+    return {name: found[name] for name in needed or found}

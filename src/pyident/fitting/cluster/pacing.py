@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Iterable
 
 # A chunk should take long enough to hide what it costs to send and to store.
-SHORTEST_SECONDS = 0.25
+_SHORTEST_SECONDS = 0.5
 # With many workers it takes longer, so that the driver gets no more chunks a second than this.
-CHUNKS_PER_SECOND = 50
+_CHUNKS_PER_SECOND = 25
 # Later in a run it takes this share of the time so far, which keeps a checkpoint's files few...
 _SHARE_OF_ELAPSED = 0.05
 # ...but a kill should not cost more than this.
@@ -16,6 +16,11 @@ _LONGEST_SECONDS = 30.0
 _MOST_BYTES = 8_000_000
 _GROWTH = 16
 _MEMORY = 0.8
+
+
+def chunk_seconds(slots: int, elapsed: float) -> float:
+    wanted = max(_SHORTEST_SECONDS, slots / _CHUNKS_PER_SECOND, _SHARE_OF_ELAPSED * elapsed)
+    return min(wanted, _LONGEST_SECONDS)
 
 
 def gaps(wanted: range, have: Iterable[range]) -> list[range]:
@@ -53,12 +58,10 @@ class Pacer:
 
     def _size(self, slots: int) -> int:
         rate = self._jobs / self._seconds if self._seconds else 0.0
-        elapsed = time.monotonic() - self._began
-        seconds = max(SHORTEST_SECONDS, slots / CHUNKS_PER_SECOND, _SHARE_OF_ELAPSED * elapsed)
         # Towards the end chunks shrink, so that the workers finish together.
-        limits = [self._ceiling, max(self.left / (2 * slots), rate * SHORTEST_SECONDS / 10)]
+        limits = [self._ceiling, max(self.left / (2 * slots), rate * _SHORTEST_SECONDS / 10)]
         if rate:
-            limits.append(rate * min(seconds, _LONGEST_SECONDS))
+            limits.append(rate * chunk_seconds(slots, time.monotonic() - self._began))
         if self._bytes:
             limits.append(_MOST_BYTES * self._jobs / self._bytes)
         return max(1, math.ceil(min(limits)))
