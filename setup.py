@@ -60,8 +60,9 @@ class BuildCore(build_ext):
         super().build_extension(extension)
 
 
+# Most loops are short, and slower at -O3. Python asks for -fwrapv, which hinders the others.
 # Neither math flag changes a result. They let loops with sqrt or a comparison be vectorised.
-compile_flags = ["-O3", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
+compile_flags = ["-O2", "-fno-wrapv", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
 compile_flags += ["-Wall", "-Wextra", "-Wno-missing-field-initializers"]
 link_flags = []
 if sys.platform == "linux":

@@ -7,6 +7,7 @@ The kinetics problems are read from the folder PYIDENT_KINETICS, where there is 
 import contextlib
 import json
 import os
+import statistics
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -15,6 +16,8 @@ from pathlib import Path
 import numpy as np
 import ours
 import workloads as w
+from scipy.optimize import minimize
+from timing import Row
 
 import pyident
 

@@ -10,14 +10,14 @@ constexpr int kMostDoublings = 2;
 constexpr double kUsualTolerance = 1e-8;
 
 double room(const Search& search, Index j) {
-  const double theta = search.best.theta[j];
+  const double theta = search.best().theta[j];
   return std::min(theta - search.space().lower[j], search.space().upper[j] - theta);
 }
 
 }  // namespace
 
 Task Assessment::assess(Search& search, double unit, double tolerance) {
-  const Stationarity& local = search.at_best;
+  const Stationarity& local = search.at_best();
   const Problem& problem = search.channel->data->problem();
   // Half a standard error, or more where the residuals are so small that noise would swamp it.
   const bool exact = problem.system->states == 0;
@@ -25,14 +25,15 @@ Task Assessment::assess(Search& search, double unit, double tolerance) {
       std::max({unit > 0 ? 0.5 * std::sqrt(unit) : 0, (exact ? 1e8 : 1e4) * local.noise, 1e-100});
   offset = local.offset;
   if (problem.integrated()) {
-    search.trial.theta = search.best.theta;
-    search.trial.linearise = search.trial.tight = true;
-    co_await search.channel->ask(search.trial);
-    search.trial.tight = false;
-    search.trial.noise = search.best.noise * std::min(1.0, kUsualTolerance / problem.solver.rtol);
-    if (search.trial.status == Status::ok) {
+    search.trial().theta = search.best().theta;
+    search.trial().linearise = search.trial().tight = true;
+    co_await search.channel->ask(search.trial());
+    search.trial().tight = false;
+    search.trial().noise =
+        search.best().noise * std::min(1.0, kUsualTolerance / problem.solver.rtol);
+    if (search.trial().status == Status::ok) {
       search.examine_trial();
-      offset = std::max(offset, search.at_trial.offset);
+      offset = std::max(offset, search.at_trial().offset);
     }
   }
   choose_directions(search);
@@ -44,7 +45,7 @@ Task Assessment::assess(Search& search, double unit, double tolerance) {
       .judged = resolved,
       .lengths = shortened_,
       .tight = true};
-  co_await hessian.compute(*search.channel, search.best.theta, directions, options);
+  co_await hessian.compute(*search.channel, search.best().theta, directions, options);
 
   eigenvalues.assign(resolved, kNaN);
   if (std::isfinite(hessian.error)) eigenvalues = symmetric_eigenvalues(hessian.matrix, resolved);
@@ -52,7 +53,7 @@ Task Assessment::assess(Search& search, double unit, double tolerance) {
 }
 
 void Assessment::choose_directions(const Search& search) {
-  const Stationarity& local = search.at_best;
+  const Stationarity& local = search.at_best();
   const Index p = search.space().size();
   tested_.clear();
   for (const Index j : local.moving) {
@@ -65,7 +66,7 @@ void Assessment::choose_directions(const Search& search) {
   factor_.reshape(p, m);
   for (Index k = 0; k < m; ++k) {
     const Index j = tested_[k];
-    for (Index i = 0; i < p; ++i) factor_(i, k) = search.best.factor(i, j) / local.lengths[j];
+    for (Index i = 0; i < p; ++i) factor_(i, k) = search.best().factor(i, j) / local.lengths[j];
   }
   Vector unused(p);
   triangularise(factor_, unused);

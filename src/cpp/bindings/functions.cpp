@@ -26,9 +26,10 @@ void descend(const py::function& cost, const Vector& start, double cost_at_start
              double spread, double extent) {
   const Space space{lower, upper, std::vector(start.size(), Scale::linear)};
   Channel channel;
-  Search search{.channel = &channel,
-                .setting = {.space = &space},
-                .limit = std::numeric_limits<Index>::max()};
+  Search search;
+  search.channel = &channel;
+  search.setting = {.space = &space};
+  search.limit = std::numeric_limits<Index>::max();
   Point lowest{.theta = start, .cost = cost_at_start};
   Simplex simplex;
   answer(simplex.descend(search, lowest, edges, {line_search, spread, 0, extent}), channel, cost);

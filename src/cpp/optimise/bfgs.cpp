@@ -14,10 +14,10 @@ double downhill(const Space& space, const Point& point, const Stationarity& loca
 
 Task Bfgs::minimise(Search& search) {
   Stagnation stagnation(kPatience);
-  search.trial.linearise = true;
+  search.trial().linearise = true;
   moving_.clear();
   while (!search.on_target() && !search.exhausted()) {
-    const bool fresh = moving_ != search.at_best.moving;
+    const bool fresh = moving_ != search.at_best().moving;
     if (fresh) restart(search);
     choose_direction(search);
 
@@ -25,11 +25,11 @@ Task Bfgs::minimise(Search& search) {
     double share = 1;
     for (int attempt = 0; attempt < kBacktracks && !accepted && !search.exhausted(); ++attempt) {
       const double predicted = place_trial(search, share);
-      if (search.trial.theta == search.best.theta) break;
-      co_await search.channel->ask(search.trial);
-      search.count(search.trial);
+      if (search.trial().theta == search.best().theta) break;
+      co_await search.channel->ask(search.trial());
+      search.count(search.trial());
       double gain = -kInfinity;
-      if (search.trial.status == Status::ok) {
+      if (search.trial().status == Status::ok) {
         search.examine_trial();
         gain = search.gain();
         accepted = predicted > 0 && gain > 1e-4 * predicted;
@@ -53,12 +53,12 @@ Task Bfgs::minimise(Search& search) {
 
 // The first guess is the inverse of JᵀJ within the confidence region, and of its diagonal outside.
 void Bfgs::restart(const Search& search) {
-  const Stationarity& local = search.at_best;
+  const Stationarity& local = search.at_best();
   moving_ = local.moving;
   const Index m = std::ssize(moving_);
   const auto length = [&](Index k) {
     const Index j = moving_[k];
-    return local.lengths[j] * search.space().slope(j, search.best.theta[j]);
+    return local.lengths[j] * search.space().slope(j, search.best().theta[j]);
   };
   inverse_hessian_.assign(m, m, 0);
   const bool near = local.offset < 1 && local.full_rank();
@@ -75,7 +75,7 @@ void Bfgs::choose_direction(const Search& search) {
   const Index m = std::ssize(moving_);
   for (Vector* vector : {&downhill_, &direction_, &step_, &change_, &product_}) vector->resize(m);
   for (Index k = 0; k < m; ++k) {
-    downhill_[k] = downhill(search.space(), search.best, search.at_best, moving_[k]);
+    downhill_[k] = downhill(search.space(), search.best(), search.at_best(), moving_[k]);
   }
   double longest_log_step = 0;
   for (Index k = 0; k < m; ++k) {
@@ -89,12 +89,12 @@ void Bfgs::choose_direction(const Search& search) {
 // Returns the gain that the gradient predicts.
 double Bfgs::place_trial(Search& search, double share) {
   const Space& space = search.space();
-  search.trial.theta = search.best.theta;
+  search.trial().theta = search.best().theta;
   for (Index k = 0; k < std::ssize(moving_); ++k) {
     const Index j = moving_[k];
-    const double from = space.to_search(j, search.best.theta[j]);
-    search.trial.theta[j] = space.to_user(j, from + share * direction_[k]);
-    step_[k] = space.to_search(j, search.trial.theta[j]) - from;
+    const double from = space.to_search(j, search.best().theta[j]);
+    search.trial().theta[j] = space.to_user(j, from + share * direction_[k]);
+    step_[k] = space.to_search(j, search.trial().theta[j]) - from;
   }
   return 2 * dot(step_, downhill_);
 }
@@ -102,7 +102,8 @@ double Bfgs::place_trial(Search& search, double share) {
 void Bfgs::update(const Search& search) {
   const Index m = std::ssize(moving_);
   for (Index k = 0; k < m; ++k) {
-    change_[k] = downhill_[k] - downhill(search.space(), search.trial, search.at_trial, moving_[k]);
+    change_[k] =
+        downhill_[k] - downhill(search.space(), search.trial(), search.at_trial(), moving_[k]);
   }
   const double curvature = dot(step_, change_);
   if (!(curvature > 1e-3 * std::abs(dot(step_, downhill_)))) {

@@ -26,14 +26,14 @@ Task Fitter::fit(Channel& channel, std::span<const double> start,
                     problem.rank_tolerance()};
   search.target_offset = problem.system->states > 0 ? kIntegratedOffset : kAlgebraicOffset;
   search.evaluations = search.failures = 0;
-  search.best.theta.assign(start.begin(), start.end());
-  search.best.linearise = true;
+  search.best().theta.assign(start.begin(), start.end());
+  search.best().linearise = true;
 
   channel.stiff = false;
-  co_await channel.ask(search.best);
-  search.count(search.best);
-  channel.stiff = search.best.stiff;
-  status = search.best.status;
+  co_await channel.ask(search.best());
+  search.count(search.best());
+  channel.stiff = search.best().stiff;
+  status = search.best().status;
   if (status != Status::ok) co_return;
   examine(options.methods.empty());
 
@@ -71,29 +71,29 @@ Task Fitter::run(Method method, Metric metric, Index budget) {
       co_await simplex_.minimise(search, method == Method::simplex);
     }
     if (search.setting.ignores_faint) co_return;
-    const Index moving = search.at_best.size();
+    const Index moving = search.at_best().size();
     examine(true);
-    if (search.at_best.size() == moving) co_return;
+    if (search.at_best().size() == moving) co_return;
   }
 }
 
 // Levenberg-Marquardt; again from the start with cautious steps, if that ends short of a regular
 // minimum; and a simplex, if it still has not converged.
 Task Fitter::fit_automatically() {
-  start_ = search.best;
+  start_ = search.best();
   co_await descend();
-  const auto& roles = search.at_best.roles;
+  const auto& roles = search.at_best().roles;
   const bool on_plateau =
-      !search.at_best.full_rank() || std::ranges::find(roles, Role::no_effect) != roles.end();
+      !search.at_best().full_rank() || std::ranges::find(roles, Role::no_effect) != roles.end();
   if (search.converged() && !on_plateau) co_return;
 
   // The first result stays unless the second is clearly better.
-  const double to_beat = search.best.cost - (search.converged() ? search.cost_noise() : 0);
-  std::swap(search.best, start_);
+  const double to_beat = search.best().cost - (search.converged() ? search.cost_noise() : 0);
+  std::swap(search.best(), start_);
   co_await run(Method::lm, Metric::relative);
   if (!search.converged()) co_await descend();
-  if (search.best.cost >= to_beat) {
-    std::swap(search.best, start_);
+  if (search.best().cost >= to_beat) {
+    std::swap(search.best(), start_);
     examine(true);
   }
   if (search.converged() || search.space().size() > kLargestRescue) co_return;
@@ -111,7 +111,7 @@ Task Fitter::descend() {
 
 void Fitter::examine(bool ignore_faint) {
   search.setting.ignores_faint = ignore_faint;
-  search.at_best.examine(search.best, search.setting);
+  search.at_best().examine(search.best(), search.setting);
 }
 
 }  // namespace pyident

@@ -22,27 +22,27 @@ constexpr double kLongestLogStep = 3;
 }  // namespace
 
 Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
-  scales_.assign(search.best.theta.size(), 0);
+  scales_.assign(search.best().theta.size(), 0);
   update_scales(search, metric, 1);
   double radius = first_radius(search, metric);
   Stagnation stagnation(kPatience);
   Index steps = 0;
   multiplies_ = metric == Metric::relative;
-  search.trial.linearise = corrected_.linearise = true;
+  search.trial().linearise = corrected_.linearise = true;
 
   for (int blind_failures = 0; !search.on_target() && !search.exhausted();) {
-    const Step step = propose(search, search.best, search.at_best, radius, search.trial);
+    const Step step = propose(search, search.best(), search.at_best(), radius, search.trial());
     if (!step.moves || (blind_failures > 0 && search.is_futile(step.predicted))) break;
-    co_await search.channel->ask(search.trial);
-    search.count(search.trial);
-    if (search.trial.status != Status::ok) {
+    co_await search.channel->ask(search.trial());
+    search.count(search.trial());
+    if (search.trial().status != Status::ok) {
       radius = std::min(radius, step.length) / 4;
       continue;
     }
     search.examine_trial();
     const bool blind = step.predicted < 4 * search.cost_noise();
     if (++steps > kCautiousSteps && !blind &&
-        search.best.cost - search.trial.cost < kGoodGain * step.predicted) {
+        search.best().cost - search.trial().cost < kGoodGain * step.predicted) {
       co_await return_to_valley(search, step);
     }
 
@@ -86,23 +86,23 @@ LevenbergMarquardt::Step LevenbergMarquardt::propose(const Search& search, const
 // In a curved valley a straight step climbs the side. A short second step, across the valley, then
 // recovers the predicted gain: it does the work of geodesic acceleration, with first derivatives.
 Task LevenbergMarquardt::return_to_valley(Search& search, Step first) {
-  const Step second =
-      propose(search, search.trial, search.at_trial, kLongestCorrection * first.length, corrected_);
-  const double hoped = search.best.cost - search.trial.cost + second.predicted;
+  const Step second = propose(search, search.trial(), search.at_trial(),
+                              kLongestCorrection * first.length, corrected_);
+  const double hoped = search.best().cost - search.trial().cost + second.predicted;
   if (!second.moves || hoped < kGoodGain * first.predicted || search.exhausted()) co_return;
   co_await search.channel->ask(corrected_);
   search.count(corrected_);
-  if (corrected_.cost >= search.trial.cost) co_return;
-  std::swap(search.trial, corrected_);
+  if (corrected_.cost >= search.trial().cost) co_return;
+  std::swap(search.trial(), corrected_);
   search.examine_trial();
 }
 
 void LevenbergMarquardt::update_scales(const Search& search, Metric metric, double memory) {
   const Space& space = search.space();
-  const Stationarity& local = search.at_best;
+  const Stationarity& local = search.at_best();
   double longest_log = 0;
   for (Index j = 0; j < space.size(); ++j) {
-    const double theta = search.best.theta[j];
+    const double theta = search.best().theta[j];
     const double length = local.lengths[j] * space.slope(j, theta);
     if (space.scale[j] != Scale::linear) {
       longest_log = std::max(longest_log, length);
@@ -126,12 +126,12 @@ void LevenbergMarquardt::update_scales(const Search& search, Metric metric, doub
 double LevenbergMarquardt::first_radius(const Search& search, Metric metric) const {
   if (metric == Metric::relative) return 0.3;
   double squared = 0;
-  for (const Index j : search.at_best.moving) {
+  for (const Index j : search.at_best().moving) {
     const bool linear = search.space().scale[j] == Scale::linear;
-    squared += square(scales_[j] * (linear ? search.best.theta[j] : 1));
+    squared += square(scales_[j] * (linear ? search.best().theta[j] : 1));
   }
   // The floor lets a start at or near zero move.
-  return std::max(0.5 * std::sqrt(squared), 0.01 * search.at_best.reach);
+  return std::max(0.5 * std::sqrt(squared), 0.01 * search.at_best().reach);
 }
 
 void LevenbergMarquardt::pose(const Space& space, const Point& from, const Stationarity& local) {

@@ -1,21 +1,18 @@
 // What the optimisers share: the best point so far, the budget, and the rule for accepting a step.
 #pragma once
 
+#include <array>
+
 #include "optimise/stationarity.hpp"
 #include "optimise/task.hpp"
 
 namespace pyident {
 
-struct Search {
+class Search {
+ public:
   Channel* channel = nullptr;
   Setting setting;
   double target_offset = 0;
-
-  // Between optimisers, `best` is linearised and `at_best` describes it.
-  Point best;
-  Stationarity at_best;
-  Point trial;
-  Stationarity at_trial;
 
   Index evaluations = 0;
   Index failures = 0;
@@ -27,37 +24,50 @@ struct Search {
   }
   [[nodiscard]] const Space& space() const { return *setting.space; }
   [[nodiscard]] bool exhausted() const { return evaluations >= limit; }
-  [[nodiscard]] bool converged() const { return at_best.offset <= kConvergedOffset; }
-  [[nodiscard]] bool on_target() const { return at_best.offset <= target_offset; }
+  [[nodiscard]] bool converged() const { return at_best().offset <= kConvergedOffset; }
+  [[nodiscard]] bool on_target() const { return at_best().offset <= target_offset; }
 
   // The numerical error of the cost at the best point.
   [[nodiscard]] double cost_noise() const {
     const bool rescaled = setting.form == CostForm::concentrated;
     const double typical =
-        std::sqrt(rescaled ? static_cast<double>(setting.observations) : best.wrss);
-    return (4 * typical + at_best.noise) * at_best.noise + 8 * kEpsilon * std::abs(best.cost);
+        std::sqrt(rescaled ? static_cast<double>(setting.observations) : best().wrss);
+    return (4 * typical + at_best().noise) * at_best().noise + 8 * kEpsilon * std::abs(best().cost);
   }
 
-  void examine_trial() { at_trial.examine(trial, setting); }
+  void examine_trial() { at_trial().examine(trial(), setting); }
   // The gain of the step to the trial point. Close to the minimum the cost can no longer tell two
   // points apart; the gradients at both ends can, and are exact for a quadratic.
   [[nodiscard]] double gain() const {
-    const double by_costs = best.cost - trial.cost;
+    const double by_costs = best().cost - trial().cost;
     if (std::abs(by_costs) > 4 * cost_noise()) return by_costs;
     double by_gradients = 0;
-    for (Index j = 0; j < std::ssize(best.theta); ++j) {
-      by_gradients += (at_best.pull[j] + at_trial.pull[j]) * (trial.theta[j] - best.theta[j]);
+    for (Index j = 0; j < std::ssize(best().theta); ++j) {
+      by_gradients +=
+          (at_best().pull[j] + at_trial().pull[j]) * (trial().theta[j] - best().theta[j]);
     }
     return std::abs(by_gradients - by_costs) < 4 * cost_noise() ? by_gradients : by_costs;
   }
   // Whether a step that is predicted to gain so little could be told from noise in the gradient.
   [[nodiscard]] bool is_futile(double predicted) const {
-    return !(std::abs(predicted) > square(1e-3 * at_best.noise));
+    return !(std::abs(predicted) > square(1e-3 * at_best().noise));
   }
-  void accept_trial() {
-    std::swap(best, trial);
-    std::swap(at_best, at_trial);
-  }
+  void accept_trial() { best_ = 1 - best_; }
+
+  // Between optimisers, best() is linearised and at_best() describes it.
+  Point& best() { return points_[best_]; }
+  Point& trial() { return points_[1 - best_]; }
+  Stationarity& at_best() { return examined_[best_]; }
+  Stationarity& at_trial() { return examined_[1 - best_]; }
+  [[nodiscard]] const Point& best() const { return points_[best_]; }
+  [[nodiscard]] const Point& trial() const { return points_[1 - best_]; }
+  [[nodiscard]] const Stationarity& at_best() const { return examined_[best_]; }
+  [[nodiscard]] const Stationarity& at_trial() const { return examined_[1 - best_]; }
+
+ private:
+  std::array<Point, 2> points_;
+  std::array<Stationarity, 2> examined_;
+  int best_ = 0;
 };
 
 // Notices a search that creeps along without getting anywhere.
@@ -66,10 +76,10 @@ class Stagnation {
   explicit Stagnation(Index patience) : patience_(patience) {}
 
   bool after_step(const Search& search) {
-    const bool gained = search.best.cost < cost_ - 1e-4 * square(search.at_best.spread);
-    if (gained || search.at_best.offset < offset_ / 2) {
-      cost_ = search.best.cost;
-      offset_ = search.at_best.offset;
+    const bool gained = search.best().cost < cost_ - 1e-4 * square(search.at_best().spread);
+    if (gained || search.at_best().offset < offset_ / 2) {
+      cost_ = search.best().cost;
+      offset_ = search.at_best().offset;
       idle_ = 0;
     }
     return ++idle_ > patience_;

@@ -18,10 +18,10 @@ Task Simplex::minimise(Search& search, bool line_search) {
   Vector edges(space.size());
   Point lowest;
   for (int restart = 0; restart < kRestarts && !search.exhausted(); ++restart) {
-    const Stationarity& local = search.at_best;
+    const Stationarity& local = search.at_best();
     if (local.offset <= (restart == 0 ? kTargetOffset : kConvergedOffset)) break;
     for (Index j = 0; j < space.size(); ++j) {
-      const double theta = search.best.theta[j];
+      const double theta = search.best().theta[j];
       const double tenth = space.scale[j] == Scale::linear ? 0.1 * std::abs(theta) : 0.2;
       // A parameter near zero is sized by the change that would explain a little of the residuals.
       const double effective = local.reach / (local.lengths[j] * space.slope(j, theta));
@@ -36,20 +36,20 @@ Task Simplex::minimise(Search& search, bool line_search) {
     const double tolerance = square(kTargetOffset) * std::pow(0.1, restart);
     const SimplexOptions options{line_search, scaled ? square(0.1 * local.noise) : tolerance,
                                  tolerance / dof + 4 * kEpsilon};
-    lowest.theta = search.best.theta;
-    lowest.cost = search.best.cost;
+    lowest.theta = search.best().theta;
+    lowest.cost = search.best().cost;
     co_await descend(search, lowest, edges, options);
     co_await snap_to_bounds(search, lowest);
 
-    search.trial.theta = lowest.theta;
-    search.trial.linearise = true;
-    co_await search.channel->ask(search.trial);
-    search.count(search.trial);
-    if (search.trial.status != Status::ok) break;
+    search.trial().theta = lowest.theta;
+    search.trial().linearise = true;
+    co_await search.channel->ask(search.trial());
+    search.count(search.trial());
+    if (search.trial().status != Status::ok) break;
     search.examine_trial();
-    const bool gained = search.trial.cost < search.best.cost - search.cost_noise();
-    const bool nearer = search.trial.cost <= search.best.cost + search.cost_noise() &&
-                        search.at_trial.reach < search.at_best.reach;
+    const bool gained = search.trial().cost < search.best().cost - search.cost_noise();
+    const bool nearer = search.trial().cost <= search.best().cost + search.cost_noise() &&
+                        search.at_trial().reach < search.at_best().reach;
     if (gained || nearer) {
       search.accept_trial();
     } else if (restart % 2 == 1) {

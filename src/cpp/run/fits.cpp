@@ -68,20 +68,20 @@ void put_failure(const FitResults& results, Index job, Index p) {
 
 void put_fit(const FitResults& results, Index job, const Search& search,
              const Covariance& covariance) {
-  const Point& best = search.best;
+  const Point& best = search.best();
   const Index p = std::ssize(best.theta);
   put_row(results.theta, job, p, best.theta);
   for (Index j = 0; j < p; ++j) {
     put(results.variance, job * p + j, covariance.matrix(j, j));
-    put(results.roles, job * p + j, search.at_best.roles[j]);
+    put(results.roles, job * p + j, search.at_best().roles[j]);
   }
   put(results.cost, job, best.cost);
   put(results.wrss, job, best.wrss);
   put(results.sigma, job, covariance.sigma);
   put(results.unit, job, covariance.unit);
-  put(results.offset, job, search.at_best.offset);
+  put(results.offset, job, search.at_best().offset);
   put(results.pinned, job, best.pinned);
-  put(results.dof, job, search.at_best.dof);
+  put(results.dof, job, search.at_best().dof);
   put(results.stiff, job, best.stiff);
   put_matrix(results.covariance, job, p, covariance.matrix);
   put_matrix(results.factor, job, p, best.factor);
@@ -125,7 +125,7 @@ Task fit_jobs(const Problem& problem, const FitJobs& jobs, const FitResults& res
       put_failure(results, job, p);
       continue;
     }
-    covariance.compute(fitter.search.best, fitter.search.at_best, problem);
+    covariance.compute(fitter.search.best(), fitter.search.at_best(), problem);
     put_fit(results, job, fitter.search, covariance);
     if (jobs.hessian_tolerance == 0) continue;
     co_await assessment.assess(fitter.search, covariance.unit, jobs.hessian_tolerance);

@@ -17,6 +17,9 @@ from pyident.problems.options import Dose, Input, Parameter, Solver
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
+# Names that people expect to be built in.
+_HABITS = {"e": " For a power of e, write exp(x).", "π": " Write pi.", "time": " The time is t."}
+
 
 @dataclass(frozen=True, eq=False)
 class Setup:
@@ -93,7 +96,8 @@ class Setup:
                 continue
             where = place or f"Model line {self.equations.free[name].line}"
             known = [*given, *self.table.columns, *self.equations.values]
-            cure = suggestion(name, known) or " Give it a value, or define it in the model."
+            cure = _HABITS.get(name) or suggestion(name, known)
+            cure = cure or " Give it a value, or define it in the model."
             raise ModelError(
                 f"{where}: '{name}' is not a parameter, a constant or a column of "
                 f"{self.table.source}.{cure}"
