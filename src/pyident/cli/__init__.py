@@ -1,5 +1,7 @@
 """The `pyident` command. It imports the library only once a command needs it."""
 
+import atexit
+import gc
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -50,5 +52,9 @@ def _top(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit with one of the codes of `messages.Exit`."""
+    if arguments is None:
+        # The process is ours. Most of its objects come from imports, and are never garbage.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     with plain_messages():
         app(arguments, prog_name="pyident")
