@@ -6,6 +6,8 @@ namespace pyident {
 namespace {
 
 constexpr int kMostDoublings = 2;
+// For a Hessian no better than this, the usual integration is tried first.
+constexpr double kCoarseTolerance = 5e-4;
 // An error of this size in the model is never held against an estimate, even with exact data.
 constexpr double kUsualTolerance = 1e-8;
 
@@ -23,6 +25,7 @@ Task Assessment::assess(Search& search, double unit, double tolerance) {
   const bool exact = problem.system->states == 0;
   const double step =
       std::max({unit > 0 ? 0.5 * std::sqrt(unit) : 0, (exact ? 1e8 : 1e4) * local.noise, 1e-100});
+  search.channel->effort = {.stiff = search.channel->effort.stiff};
   offset = local.offset;
   if (problem.integrated()) {
     search.trial().theta = search.best().theta;
@@ -38,14 +41,18 @@ Task Assessment::assess(Search& search, double unit, double tolerance) {
   }
   choose_directions(search);
   const double slack = keep_within_bounds(search, step);
-  const HessianOptions options{
+  HessianOptions options{
       .step = step,
       .tolerance = tolerance,
       .doublings = static_cast<int>(std::min<double>(std::log2(slack), kMostDoublings)),
       .judged = resolved,
       .lengths = shortened_,
-      .tight = true};
+      .tight = tolerance < kCoarseTolerance};
   co_await hessian.compute(*search.channel, search.best().theta, directions, options);
+  if (!options.tight && problem.integrated() && hessian.error > kCoarseTolerance) {
+    options.tight = true;
+    co_await hessian.compute(*search.channel, search.best().theta, directions, options);
+  }
 
   eigenvalues.assign(resolved, kNaN);
   if (std::isfinite(hessian.error)) eigenvalues = symmetric_eigenvalues(hessian.matrix, resolved);

@@ -110,7 +110,7 @@ class Cvodes::Solver {
         path.stop = std::min(path.stop, path.first_crossing(from, to, interpolate));
         to = std::min(to, path.stop);
       }
-      while (path.next_sample() < to) path.record(sample(path.next_sample()), path.columns, 1);
+      while (path.next_sample() < to) path.record(sample(path.next_sample()));
       for (Index i = 0; i < path.states && path.sizes_grow; ++i) {
         path.size[i] = std::max(path.size[i], std::abs(z[i * path.columns]));
       }

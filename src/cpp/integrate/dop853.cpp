@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "numerics/matrix.hpp"
 
@@ -73,6 +74,7 @@ void Dop853::load(Index l) {
   // After an event the step that served before it is the best guess.
   if (lane.step == 0 || from.time == 0) lane.step = first_step(l);
   step_.rtol[l] = from.rtol;
+  step_.next_sample[l] = from.next_sample();
   lane.time = from.time;
   lane.rejected = false;
 }
@@ -109,6 +111,7 @@ void Dop853::choose_steps() {
     const bool lands = lane.time + 1.01 * lane.step >= trajectory.stop;
     lane.reach = lands ? trajectory.stop : lane.time + lane.step;
     step_.step[l] = lane.reach - lane.time;
+    step_.start[l] = lane.time;
     step_.clock[l] = trajectory.clock(lane.time);
     if (trajectory.clock_runs()) step_.clock_step[l] = step_.step[l];
   }
@@ -149,31 +152,36 @@ bool Dop853::judge(Index l) {
 }
 
 void Dop853::take_samples(const Dop853Step::PerLane& accepted) {
-  const auto due = [&](Index l) {
-    return accepted[l] != 0 && lanes_[l].trajectory->next_sample() < lanes_[l].reach;
-  };
-  bool needed = false;
+  std::array<Index, kLanes> due;
+  Index count = 0;
+  bool watches = false;
   for (Index l = 0; l < step_.lanes; ++l) {
-    needed |= due(l) || (accepted[l] != 0 && lanes_[l].trajectory->watches_states());
+    if (accepted[l] == 0) continue;
+    watches |= lanes_[l].trajectory->watches_states();
+    due[count] = l;
+    count += step_.next_sample[l] < lanes_[l].reach ? 1 : 0;
   }
-  if (!needed) return;
+  if (count == 0 && !watches) return;
   step_.prepare_interpolant();
-  for (Index l = 0; l < step_.lanes; ++l) {
-    if (accepted[l] != 0 && lanes_[l].trajectory->watches_states()) find_crossing(l);
-  }
-  while (true) {
-    alignas(64) Dop853Step::PerLane fraction = {};
-    std::array<Index, kLanes> sampling;
-    Index count = 0;
+  if (watches) {
+    count = 0;
     for (Index l = 0; l < step_.lanes; ++l) {
-      if (!due(l)) continue;
-      fraction[l] = (lanes_[l].trajectory->next_sample() - lanes_[l].time) / step_.step[l];
-      sampling[count++] = l;
+      if (accepted[l] == 0) continue;
+      find_crossing(l);
+      if (step_.next_sample[l] < lanes_[l].reach) due[count++] = l;
     }
-    if (count == 0) return;
-    step_.interpolate(fraction);
-    for (const Index l : std::span(sampling).first(count)) {
-      lanes_[l].trajectory->record(&step_.sample[l], step_.columns * step_.lanes, step_.lanes);
+  }
+  while (count > 0) {
+    step_.interpolate(step_.next_sample);
+    const Index sampled = std::exchange(count, 0);
+    for (Index k = 0; k < sampled; ++k) {
+      const Index l = due[k];
+      Trajectory& trajectory = *lanes_[l].trajectory;
+      step_.lanes == 1 ? trajectory.record(step_.sample.data())
+                       : trajectory.record_lane(&step_.sample[l]);
+      step_.next_sample[l] = trajectory.next_sample();
+      due[count] = l;
+      count += step_.next_sample[l] < lanes_[l].reach ? 1 : 0;
     }
   }
 }
@@ -181,9 +189,9 @@ void Dop853::take_samples(const Dop853Step::PerLane& accepted) {
 void Dop853::find_crossing(Index l) {
   Lane& lane = lanes_[l];
   const auto interpolate = [this, l](double time, double* z) {
-    alignas(64) Dop853Step::PerLane fraction = {};
-    fraction[l] = (time - lanes_[l].time) / step_.step[l];
-    step_.interpolate(fraction);
+    alignas(64) Dop853Step::PerLane times = {};
+    times[l] = time;
+    step_.interpolate(times);
     read_lane(step_.sample, l, z);
   };
   const double crossing = lane.trajectory->first_crossing(lane.time, lane.reach, interpolate);

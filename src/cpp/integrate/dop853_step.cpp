@@ -111,6 +111,8 @@ PYIDENT_INLINE void attempt_in(Dop853Step& s) {
 
 template <Index W>
 PYIDENT_INLINE void prepare_interpolant_in(Dop853Step& s) {
+#pragma omp simd
+  for (Index l = 0; l < kLanes; ++l) s.inverse_step[l] = 1 / s.step[l];
   compute_stages<W, kEndStage + 1>(s, std::make_integer_sequence<int, kStages - kEndStage - 1>());
   const Index length = s.length;
   for (Index i = 0; i < length; i += kLanes) {
@@ -132,7 +134,12 @@ PYIDENT_INLINE void prepare_interpolant_in(Dop853Step& s) {
 }
 
 template <Index W>
-PYIDENT_INLINE void interpolate_in(Dop853Step& s, const Dop853Step::PerLane& fraction) {
+PYIDENT_INLINE void interpolate_in(Dop853Step& s, const Dop853Step::PerLane& times) {
+  alignas(64) Dop853Step::PerLane fraction;
+#pragma omp simd
+  for (Index l = 0; l < kLanes; ++l) {
+    fraction[l] = std::min(std::max((times[l] - s.start[l]) * s.inverse_step[l], 0.0), 1.0);
+  }
   for (Index i = 0; i < s.length; i += kLanes) {
     const double* p = s.polynomial.data() + i * kDegree;
 #pragma omp simd
@@ -179,8 +186,8 @@ PYIDENT_VECTORISED void prepare_step_interpolant(Dop853Step& s) {
   s.lanes == 1 ? prepare_interpolant_in<1>(s) : prepare_interpolant_in<kLanes>(s);
 }
 
-PYIDENT_VECTORISED void interpolate_step(Dop853Step& s, const Dop853Step::PerLane& fraction) {
-  s.lanes == 1 ? interpolate_in<1>(s, fraction) : interpolate_in<kLanes>(s, fraction);
+PYIDENT_VECTORISED void interpolate_step(Dop853Step& s, const Dop853Step::PerLane& times) {
+  s.lanes == 1 ? interpolate_in<1>(s, times) : interpolate_in<kLanes>(s, times);
 }
 
 PYIDENT_VECTORISED void advance_step(Dop853Step& s, const Dop853Step::PerLane& accepted) {
@@ -209,7 +216,7 @@ void Dop853Step::resize(Index lane_count, const Trajectory& like) {
 
 void Dop853Step::attempt() { attempt_step(*this); }
 void Dop853Step::prepare_interpolant() { prepare_step_interpolant(*this); }
-void Dop853Step::interpolate(const PerLane& fraction) { interpolate_step(*this, fraction); }
+void Dop853Step::interpolate(const PerLane& times) { interpolate_step(*this, times); }
 void Dop853Step::advance(const PerLane& accepted) { advance_step(*this, accepted); }
 
 }  // namespace pyident

@@ -23,8 +23,8 @@ struct Dop853Step {
   void attempt();
   // The interpolant of the step just attempted.
   void prepare_interpolant();
-  // Evaluates it, in `sample`, at each lane's fraction of the step.
-  void interpolate(const PerLane& fraction);
+  // Evaluates it, in `sample`, at each lane's time, or at the nearer end of its step.
+  void interpolate(const PerLane& times);
   // Moves the lanes whose flag is nonzero to the end of the step.
   void advance(const PerLane& accepted);
 
@@ -36,7 +36,10 @@ struct Dop853Step {
   const int* column_of = nullptr;
   bool sizes_grow = true;
 
+  alignas(64) PerLane start = {};
   alignas(64) PerLane step = {};
+  alignas(64) PerLane inverse_step = {};
+  alignas(64) PerLane next_sample = {};
   alignas(64) PerLane clock = {};       // the model's time at the start of the step
   alignas(64) PerLane clock_step = {};  // and how far it moves: 0 before a steady state
   alignas(64) PerLane rtol = {};

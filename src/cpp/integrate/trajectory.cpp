@@ -140,7 +140,7 @@ void Trajectory::arrive(double now) {
   if (clock_runs()) apply_actions(time);
 
   if (phase_ == Phase::running) {
-    while (next_sample() <= time) record(z.data(), columns, 1);
+    while (next_sample() <= time) record(z.data());
     if (row_ == rows_) {
       phase_ = Phase::finished;
     } else if (time >= end_) {
@@ -149,7 +149,7 @@ void Trajectory::arrive(double now) {
   } else if (time >= horizon_) {
     if (has_settled()) {
       if (phase_ == Phase::before) return begin_run();
-      while (row_ < rows_) record(z.data(), columns, 1);
+      while (row_ < rows_) record(z.data());
       phase_ = Phase::finished;
     } else if (doublings_ > kMaxDoublings) {
       fail(Status::no_steady_state, time, z.data(), columns);

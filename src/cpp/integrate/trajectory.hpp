@@ -27,7 +27,7 @@ class Trajectory {
   // Ends the trajectory. `states` is read with the given stride.
   void fail(Status reason, double now, const double* states, Index stride);
   // Counts a step, and says whether the budget allows it.
-  bool spend_step() { return ++steps <= problem().solver.max_steps; }
+  bool spend_step() { return ++steps <= max_steps; }
 
   // dz/dt, with the columns of z. Returns whether it is finite.
   bool slope(double now, const double* at, double* out);
@@ -35,18 +35,22 @@ class Trajectory {
   // below zero by less than its tolerance, or a point beyond a switch.
   bool slope_at_edge(double now, const double* at, double* out);
 
+  // Infinite where none is due.
   [[nodiscard]] double next_sample() const {
     return phase_ == Phase::running && row_ < rows_ ? times_[row_] : kInfinity;
   }
-  // Stores z[state][column] as the next sample, reading it with the given strides.
-  void record(const double* from, Index state_stride, Index column_stride) {
-    double* target = &samples[(row_ / kLanes * states * used_columns) * kLanes + row_ % kLanes];
+  // Stores z[state][column] as the next sample.
+  void record(const double* from) {
+    double* target = next_row();
     for (Index i = 0; i < states; ++i) {
-      for (Index c = 0; c < used_columns; ++c, target += kLanes) {
-        *target = from[i * state_stride + c * column_stride];
-      }
+      for (Index c = 0; c < used_columns; ++c, target += kLanes) *target = from[i * columns + c];
     }
-    ++row_;
+  }
+  // The same from one lane, which has no padding.
+  void record_lane(const double* from) {
+    double* target = next_row();
+    for (Index k = 0, end = states * used_columns * kLanes; k < end; k += kLanes)
+      target[k] = from[k];
   }
 
   // The time that the model sees. It stands just before 0 while a steady state is sought.
@@ -82,6 +86,7 @@ class Trajectory {
   double time = 0;
   double stop = 0;
   Index steps = 0;
+  Index max_steps = 0;
 
   Buffer samples;  // [group of rows][state][used column][lane]
   Status status = Status::ok;
@@ -90,6 +95,10 @@ class Trajectory {
  private:
   enum class Phase : std::uint8_t { before, running, after, finished };
 
+  double* next_row() {
+    const auto row = static_cast<std::size_t>(row_++);
+    return &samples[(row - row % kLanes) * states * used_columns + row % kLanes];
+  }
   void start(double at);
   void begin_run();
   void begin_settling(Phase phase);

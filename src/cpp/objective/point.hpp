@@ -35,6 +35,7 @@ struct Point {
 
   Status status = Status::ok;
   bool stiff = false;  // the explicit integrator handed it to CVODES
+  Index steps = 0;     // of its longest integration
   double cost = 0;
   double wrss = 0;
   double robust_scale = 1;
@@ -48,10 +49,16 @@ struct Point {
   Matrix meat;  // Σ (row's share of the gradient)², for the sandwich of a robust loss
 };
 
+// What a job has learnt about the cost of its points.
+struct Effort {
+  bool stiff = false;  // skip the explicit integrator
+  Index max_steps = std::numeric_limits<Index>::max();
+};
+
 struct Request {
   const DataSet* data = nullptr;
   Point* point = nullptr;
-  bool stiff = false;  // skip the explicit integrator
+  Effort effort;
 };
 
 class Evaluator {

@@ -34,6 +34,7 @@ void Predictor::predict(std::span<const Request> requests, std::span<Prediction>
     Point& point = *requests[r].point;
     Prediction& prediction = predictions[r];
     point.stiff = false;
+    point.steps = 0;
     prediction.status = Status::ok;
     prediction.columns = point.linearise ? 1 + problem_.parameters() : 1;
     prediction.cells = data.cells();
@@ -43,6 +44,7 @@ void Predictor::predict(std::span<const Request> requests, std::span<Prediction>
       if (data.experiments[position].rows == 0 || prediction.status != Status::ok) continue;
       Work& work = work_[pending_++];
       work.trajectory.configure(data, position, point.theta, point.linearise, rtol(point));
+      work.trajectory.max_steps = std::min(requests[r].effort.max_steps, problem_.solver.max_steps);
       work.request = &requests[r];
       work.prediction = &prediction;
       if (pending_ == width_) finish_pending();
@@ -60,6 +62,8 @@ void Predictor::finish_pending() {
   for (const Work& work : std::span(work_).first(pending_)) {
     Prediction& prediction = *work.prediction;
     if (prediction.status != Status::ok) continue;
+    Index& steps = work.request->point->steps;
+    steps = std::max(steps, work.trajectory.steps);
     prediction.status = work.trajectory.status;
     if (prediction.status == Status::ok) {
       compute_outputs(work.trajectory, prediction);
@@ -75,7 +79,7 @@ void Predictor::integrate() {
   const auto pending = std::span(work_).first(pending_);
   const auto starts_explicit = [method](const Work& work) {
     return method == Integrator::dop853 ||
-           (method == Integrator::automatic && !work.request->stiff);
+           (method == Integrator::automatic && !work.request->effort.stiff);
   };
   std::array<Trajectory*, kLanes> lanes;
   Index count = 0;

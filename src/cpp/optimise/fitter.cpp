@@ -29,10 +29,11 @@ Task Fitter::fit(Channel& channel, std::span<const double> start,
   search.best().theta.assign(start.begin(), start.end());
   search.best().linearise = true;
 
-  channel.stiff = false;
+  channel.effort = {};
   co_await channel.ask(search.best());
   search.count(search.best());
-  channel.stiff = search.best().stiff;
+  channel.effort.stiff = search.best().stiff;
+  search.limit_steps();
   status = search.best().status;
   if (status != Status::ok) co_return;
   examine(options.methods.empty());

@@ -27,6 +27,7 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
   double radius = first_radius(search, metric);
   Stagnation stagnation(kPatience);
   Index steps = 0;
+  has_just_moved_ = false;
   multiplies_ = metric == Metric::relative;
   search.trial().linearise = corrected_.linearise = true;
 
@@ -48,6 +49,7 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
 
     const double gain = search.gain();
     const bool accepted = gain > 1e-4 * step.predicted;
+    if (step.by_secant && !accepted) continue;
     if (blind && !accepted && ++blind_failures >= kBlindFailures) break;
     if (gain < kPoorGain * step.predicted) {
       // Shrink to the minimum of the parabola along the step.
@@ -59,6 +61,7 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
     if (!accepted) continue;
     blind_failures = 0;
     search.accept_trial();
+    has_just_moved_ = step.undamped;
     update_scales(search, metric, steps > kCautiousSteps ? kFadingMemory : 1);
     if (stagnation.after_step(search)) break;
   }
@@ -68,14 +71,22 @@ LevenbergMarquardt::Step LevenbergMarquardt::propose(const Search& search, const
                                                      const Stationarity& local, double radius,
                                                      Point& to) {
   Step step;
+  has_just_moved_ &= local.full_rank();
   if (local.size() == 0) return step;
   pose(search.space(), from, local);
-  step.undamped = try_gauss_newton(local, radius);
+  step.undamped = try_gauss_newton(search, local, radius, step);
   if (!step.undamped) {
+    step.by_secant = false;
+    const Index m = local.size();
+    region_.a.reshape(m, m);
+    region_.q = local.projection;
+    for (Index k = 0; k < m; ++k) {
+      for (Index i = 0; i < m; ++i) region_.a(i, k) = local.factor(i, k) * stretch_[k];
+    }
     const double smallest = *std::ranges::min_element(stretch_);
     region_.solve(radius, square(1e-2 * search.setting.rank_tolerance * smallest) + 1e-300);
+    region_.predict(step.predicted, step.slope);
   }
-  region_.predict(step.predicted, step.slope);
   step.length = std::sqrt(dot(region_.step, region_.step));
   if (!std::isfinite(step.length)) return step;
   place(search.space(), from, local, to);
@@ -136,8 +147,6 @@ double LevenbergMarquardt::first_radius(const Search& search, Metric metric) con
 
 void LevenbergMarquardt::pose(const Space& space, const Point& from, const Stationarity& local) {
   const Index m = local.size();
-  region_.a.reshape(m, m);
-  region_.q = local.projection;
   for (Vector* vector : {&region_.lower, &region_.upper, &region_.step, &stretch_, &position_}) {
     vector->resize(m);
   }
@@ -146,7 +155,6 @@ void LevenbergMarquardt::pose(const Space& space, const Point& from, const Stati
     const double theta = from.theta[j];
     position_[k] = space.to_search(j, theta);
     stretch_[k] = local.lengths[j] * space.slope(j, theta) / scales_[j];
-    for (Index i = 0; i < m; ++i) region_.a(i, k) = local.factor(i, k) * stretch_[k];
     const double longest = space.scale[j] == Scale::linear ? kInfinity : kLongestLogStep;
     const auto room = [&](double bound) {
       return scales_[j] * std::clamp(space.to_search(j, bound) - position_[k], -longest, longest);
@@ -156,15 +164,25 @@ void LevenbergMarquardt::pose(const Space& space, const Point& from, const Stati
   }
 }
 
-bool LevenbergMarquardt::try_gauss_newton(const Stationarity& local, double radius) {
+bool LevenbergMarquardt::try_gauss_newton(const Search& search, const Stationarity& local,
+                                          double radius, Step& step) {
   if (!local.full_rank()) return false;
+  Vector& y = region_.step;
   for (Index i = 0; i < local.size(); ++i) {
     double sum = 0;
     for (Index k = i; k < local.size(); ++k) sum += local.inverse(i, k) * local.projection[k];
-    const double y = region_.step[i] = sum / stretch_[i];
-    if (y < region_.lower[i] || y > region_.upper[i]) return false;
+    y[i] = sum;
   }
-  return dot(region_.step, region_.step) <= square(1.1 * radius);
+  step.by_secant = std::exchange(has_just_moved_, false) && secant_.correct(search, y);
+  // At the minimum of a quadratic, the gain is half of what the gradient alone predicts.
+  step.slope = 0;
+  for (Index i = 0; i < local.size(); ++i) {
+    step.slope += dot(local.factor.column(i), local.projection) * y[i];
+    y[i] /= stretch_[i];
+    if (y[i] < region_.lower[i] || y[i] > region_.upper[i]) return false;
+  }
+  step.predicted = step.slope;
+  return dot(y, y) <= square(1.1 * radius);
 }
 
 void LevenbergMarquardt::place(const Space& space, const Point& from, const Stationarity& local,

@@ -1,7 +1,7 @@
 // Levenberg-Marquardt as a scaled trust-region method on exact Jacobians, with bounds.
 #pragma once
 
-#include "optimise/search.hpp"
+#include "optimise/secant.hpp"
 #include "optimise/trust_region.hpp"
 
 namespace pyident {
@@ -24,6 +24,7 @@ class LevenbergMarquardt {
   struct Step {
     bool moves = false;
     bool undamped = false;
+    bool by_secant = false;
     double length = 0;
     double predicted = 0;  // the gain
     double slope = 0;      // half the gain that the gradient alone predicts
@@ -35,10 +36,12 @@ class LevenbergMarquardt {
   void update_scales(const Search& search, Metric metric, double memory);
   double first_radius(const Search& search, Metric metric) const;
   void pose(const Space& space, const Point& from, const Stationarity& local);
-  bool try_gauss_newton(const Stationarity& local, double radius);
+  bool try_gauss_newton(const Search& search, const Stationarity& local, double radius, Step& step);
   void place(const Space& space, const Point& from, const Stationarity& local, Point& to) const;
 
   bool multiplies_ = false;
+  bool has_just_moved_ = false;
+  Secant secant_;
   Point corrected_;
   TrustRegion region_;
   Vector scales_;   // of all parameters: y = scale · (change on the search scale)

@@ -52,7 +52,13 @@ class Search {
   [[nodiscard]] bool is_futile(double predicted) const {
     return !(std::abs(predicted) > square(1e-3 * at_best().noise));
   }
-  void accept_trial() { best_ = 1 - best_; }
+  void accept_trial() {
+    best_ = 1 - best_;
+    limit_steps();
+  }
+  // A trial that needs far more steps than the best point has run into a singularity or the like.
+  // It is cheaper to reject it than to spend the solver's whole budget on each such point.
+  void limit_steps() { channel->effort.max_steps = 2000 + 10 * best().steps; }
 
   // Between optimisers, best() is linearised and at_best() describes it.
   Point& best() { return points_[best_]; }

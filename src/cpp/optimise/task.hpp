@@ -56,7 +56,7 @@ class [[nodiscard]] Task {
 // Where one job leaves its questions: `co_await channel.ask(points)`.
 struct Channel {
   const DataSet* data = nullptr;
-  bool stiff = false;       // the job's first point was stiff, so CVODES gets the others at once
+  Effort effort;
   bool idle_lanes = false;  // a few points at once cost no more than one
   std::span<Point> points;
   std::coroutine_handle<> waiting;

@@ -51,7 +51,7 @@ void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker,
     for (std::size_t k = 0; k < channels.size(); ++k) {
       Channel& channel = channels[k];
       if (!channel.waiting) continue;
-      channel.idle_lanes = idle_lanes && !channel.stiff && channel.data != nullptr &&
+      channel.idle_lanes = idle_lanes && !channel.effort.stiff && channel.data != nullptr &&
                            channel.data->experiments.size() <= 2;
       std::exchange(channel.waiting, nullptr).resume();
       if (!channel.waiting) {
@@ -59,7 +59,8 @@ void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker,
         continue;
       }
       ++live;
-      for (Point& point : channel.points) requests.push_back({channel.data, &point, channel.stiff});
+      for (Point& point : channel.points)
+        requests.push_back({channel.data, &point, channel.effort});
     }
     if (live == 0) return;
     if (requests.size() > kLanes) {

@@ -14,7 +14,7 @@ from pyident.problems.status import FIRST_FAILURE
 
 LARGEST_OFFSET = 0.01
 # The step search aims for this relative error where only the verdict is wanted.
-VERDICT_TOLERANCE = 1e-4
+VERDICT_TOLERANCE = 5e-4
 # Above this relative error, no step has given a stable Hessian.
 UNSTABLE = 2e-3
 
