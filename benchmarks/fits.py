@@ -87,15 +87,8 @@ def monod_fits() -> Iterator[Row]:
             "W1, fit_many, per fit", "AMICI + leastsq", times["batch"], times["AMICI"], 100
         )
     if peers.installed("basico", "antimony"):
-        with tempfile.TemporaryDirectory() as folder:
-            unweighted = {
-                "batch": (lambda sets: ours.fit_monod_sets(sets, 1.0), BATCH),
-                "COPASI": one_by_one(peers.copasi_monod(folder)),
-            }
-            found = per_fit(unweighted, 1.0)
-        yield speedup(
-            "W1 unweighted, fit_many, per fit", "COPASI", found["batch"], found["COPASI"], 100
-        )
+        yield against_copasi("W1", sd, 100)
+        yield against_copasi("W1 unweighted", 1.0, None)
     cost = times["assessed"] / times["batch"]
     yield Row(
         "W1, time with assess=True",
@@ -106,6 +99,16 @@ def monod_fits() -> Iterator[Row]:
         detail=duration(times["assessed"]),
     )
     yield speedup("W1, two threads", "one thread", times["threads"], times["batch"], 1.8)
+
+
+def against_copasi(name: str, sd: Floats | float, target: float | None) -> Row:
+    with tempfile.TemporaryDirectory() as folder:
+        contenders = {
+            "batch": (lambda sets: ours.fit_monod_sets(sets, sd), BATCH),
+            "COPASI": one_by_one(peers.copasi_monod(folder, weighted=np.ndim(sd) > 0)),
+        }
+        times = per_fit(contenders, sd)
+    return speedup(f"{name}, fit_many, per fit", "COPASI", times["batch"], times["COPASI"], target)
 
 
 def rate_fits() -> Iterator[Row]:

@@ -20,6 +20,10 @@ ANTIMONY = {
     "robertson": "a' = k3*b*c - k1*a; b' = k1*a - k2*b^2 - k3*b*c; c' = k2*b^2\n"
     "a = 1; b = 0; c = 0; k1 = 0.04; k2 = 3e7; k3 = 1e4",
 }
+COPASI_WEIGHTS = """
+s' = -s/(20+s)*x; x' = 0.5*s/(20+s)*x - 0.03*x; s = 10; x = 0.1
+S_weighted := S/(0.05*s + 0.01); X_weighted := X/(0.05*x + 0.01)
+"""
 # Loose enough to waste no iteration, and a first step short enough to keep Ks above zero.
 LEASTSQ = {"ftol": 1e-4, "factor": 0.3}
 
@@ -58,7 +62,8 @@ def fit_with_simplex(states: Callable[[Floats], Floats], data: Floats, sd: Float
     def cost(theta: Floats) -> float:
         return float(np.sum(((states(theta) - data) / sd) ** 2))
 
-    options = {"xatol": 1e-2, "fatol": 1e-5, "maxfev": 5000}
+    # The loosest setting at which it reaches every minimum.
+    options = {"xatol": 1e-2, "fatol": 1e-6, "maxfev": 5000}
     return optimize.minimize(cost, w.START, method="Nelder-Mead", options=options).x
 
 
@@ -96,7 +101,7 @@ def amici_solver(name: str, folder: Path | None = None) -> Solver:
     from amici.sim import sundials
 
     folder = (folder or Path(tempfile.gettempdir(), "pyident-benchmark-amici")) / name
-    if not folder.exists():
+    if not any(folder.glob(f"{name}/*.so")):
         antimony2amici(ANTIMONY[name], model_name=name, output_dir=folder)
     model = amici.import_model_module(name, folder).get_model()
     stiff = name == "robertson"
@@ -147,18 +152,21 @@ def casadi_robertson(augmented: bool) -> Callable[[Floats], Floats]:
     return lambda theta: function(theta).full().reshape(-1, 3, 3)
 
 
-def copasi_monod(folder: str) -> Callable[[Floats], Floats]:
-    """An unweighted fit, since COPASI weights whole columns and not single points."""
+def copasi_monod(folder: str, weighted: bool) -> Callable[[Floats], Floats]:
+    """COPASI weights whole columns, not single points. So for a weighted fit its model also holds
+    the true trajectory, from which the sds follow, and it observes each state over its sd.
+    """
     import antimony
     import basico
     import COPASI
     import pandas as pd
 
-    antimony.loadAntimonyString(ANTIMONY["monod"])
+    antimony.loadAntimonyString(ANTIMONY["monod"] + (COPASI_WEIGHTS if weighted else ""))
+    sd = w.monod_sd() if weighted else 1.0
     model = basico.load_model_from_string(antimony.getSBMLString(antimony.getMainModuleName()))
     tolerances = {"Relative Tolerance": w.RTOL, "Absolute Tolerance": w.ATOL}
     basico.set_task_settings(basico.T.TIME_COURSE, {"method": tolerances})
-    header = ["Time", "Values[S]", "Values[X]"]
+    header = ["Time", *(f"Values[{state}{'_weighted' * weighted}]" for state in "SX")]
     template = pd.DataFrame(np.column_stack([w.TIMES, w.monod_sets(1)[0]]), columns=header)
     path = os.path.join(folder, basico.add_experiment("data", template, data_dir=folder))
     basico.set_fit_parameters(
@@ -178,7 +186,7 @@ def copasi_monod(folder: str) -> Callable[[Floats], Floats]:
         experiment.getObjectMap().setScale(column, 1.0)
 
     def fit(data: Floats) -> Floats:
-        rows = np.column_stack([w.TIMES, data])
+        rows = np.column_stack([w.TIMES, data / sd])
         np.savetxt(path, rows, delimiter="\t", header="\t".join(header), comments="")
         for j, value in enumerate(w.START):
             problem.getOptItem(j).setStartValue(value)

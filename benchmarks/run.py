@@ -53,6 +53,8 @@ def main() -> None:
     # Before NumPy is imported, so that every tool gets one thread unless a row says otherwise.
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
+    # AMICI builds with the cmake and swig of this environment, even if it is not activated.
+    os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     print(describe_machine())
     print("\n| work | against | result | target | detail |\n| --- | --- | --- | --- | --- |")
     for suite in chosen:

@@ -29,9 +29,9 @@ Task Assessment::assess(Search& search, double unit, double tolerance) {
   offset = local.offset;
   if (problem.integrated()) {
     search.trial().theta = search.best().theta;
-    search.trial().linearise = search.trial().tight = true;
+    search.trial().linearise = true;
+    search.trial().looseness = kTight;
     co_await search.channel->ask(search.trial());
-    search.trial().tight = false;
     search.trial().noise =
         search.best().noise * std::min(1.0, kUsualTolerance / problem.solver.rtol);
     if (search.trial().status == Status::ok) {

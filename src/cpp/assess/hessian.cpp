@@ -71,7 +71,7 @@ Task Hessian::add_levels(int first, int last) {
   if (std::ssize(points_) < count) points_.resize(count);
   for (Point& point : std::span(points_).first(count)) {
     point.theta.assign(theta_.begin(), theta_.end());
-    point.tight = options_.tight;
+    point.looseness = options_.tight ? kTight : 1;
   }
   auto point = points_.begin();
   for (int level = first; level <= last; ++level) {

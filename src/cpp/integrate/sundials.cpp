@@ -58,9 +58,7 @@ PYIDENT_VECTORISED double weighted_norm(N_Vector x, N_Vector w) {
       sums[l] += term * term;
     }
   }
-  double sum = 0;
-  for (const double part : sums) sum += part;
-  return std::sqrt(sum / static_cast<double>(length));
+  return std::sqrt(lane_sum(sums) / static_cast<double>(length));
 }
 
 }  // namespace

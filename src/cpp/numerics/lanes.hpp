@@ -49,14 +49,19 @@ struct CacheAligned {
 using Buffer = std::vector<double, CacheAligned<double>>;
 using Vector = std::vector<double>;
 
-// n is a multiple of kLanes. The order of summation is fixed, whatever the instruction set.
+// The order of summation is fixed, whatever the instruction set.
+PYIDENT_INLINE double lane_sum(const double* x) {
+  return ((x[0] + x[4]) + (x[2] + x[6])) + ((x[1] + x[5]) + (x[3] + x[7]));
+}
+
+// n is a multiple of kLanes.
 PYIDENT_INLINE double lane_dot(const double* a, const double* b, Index n) {
   alignas(64) double sum[kLanes] = {};
   for (Index i = 0; i < n; i += kLanes) {
 #pragma omp simd
     for (Index l = 0; l < kLanes; ++l) sum[l] += a[i + l] * b[i + l];
   }
-  return ((sum[0] + sum[4]) + (sum[2] + sum[6])) + ((sum[1] + sum[5]) + (sum[3] + sum[7]));
+  return lane_sum(sum);
 }
 
 }  // namespace pyident

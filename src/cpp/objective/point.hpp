@@ -27,10 +27,13 @@ struct Prediction {
   }
 };
 
+// Second differences magnify the integrator's error, so they ask for this looseness.
+inline constexpr double kTight = 1e-2;
+
 struct Point {
   Vector theta;  // in the user's units
   bool linearise = false;
-  bool tight = false;                // integrate more accurately than a search needs
+  double looseness = 1;              // a factor on the integrator's tolerance
   Prediction* prediction = nullptr;  // where to leave a copy, if wanted
 
   Status status = Status::ok;

@@ -6,8 +6,6 @@
 namespace pyident {
 namespace {
 
-// Second differences magnify the integrator's error, so they get a tighter tolerance.
-constexpr double kTightening = 1e-2;
 constexpr double kTightestTolerance = 1e-13;
 
 }  // namespace
@@ -23,8 +21,8 @@ Predictor::Predictor(const Problem& problem, Heartbeat heartbeat)
 
 double Predictor::rtol(const Point& point) const {
   const double usual = problem_.solver.rtol;
-  if (!point.tight || !problem_.integrated()) return usual;
-  return std::min(usual, std::max(usual * kTightening, kTightestTolerance));
+  if (!problem_.integrated()) return usual;
+  return std::max(usual * point.looseness, std::min(usual, kTightestTolerance));
 }
 
 void Predictor::predict(std::span<const Request> requests, std::span<Prediction> predictions) {

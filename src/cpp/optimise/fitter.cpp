@@ -7,6 +7,10 @@ namespace {
 constexpr double kAlgebraicOffset = 1e-8;
 constexpr double kIntegratedOffset = 1e-5;
 
+// The opening steps of Levenberg-Marquardt are integrated no looser than this, and are this few.
+constexpr double kLoosestTolerance = 1e-4;
+constexpr Index kLooseEvaluations = 20;
+
 // Evaluations allowed for each parameter.
 constexpr Index kLevenbergMarquardtBudget = 400;
 constexpr Index kBfgsBudget = 1000;
@@ -26,20 +30,38 @@ Task Fitter::fit(Channel& channel, std::span<const double> start,
                     problem.rank_tolerance()};
   search.target_offset = problem.system->states > 0 ? kIntegratedOffset : kAlgebraicOffset;
   search.evaluations = search.failures = 0;
-  search.best().theta.assign(start.begin(), start.end());
+  search.loosest =
+      problem.integrated() ? std::max(kLoosestTolerance / problem.solver.rtol, 1.0) : 1;
   search.best().linearise = true;
-
+  start_.assign(start.begin(), start.end());
+  limit_ = options.max_evaluations;
   channel.effort = {};
-  co_await channel.ask(search.best());
-  search.count(search.best());
-  channel.effort.stiff = search.best().stiff;
-  search.limit_steps();
+
+  const bool hurries = limit_ == 0 && !options.methods.empty() && options.methods[0] <= Method::lm;
+  search.best().theta = start_;
+  if (hurries && std::ranges::count(held, 1) == 0) {
+    search.evaluations = head_start_.run(*channel.data, search.target_offset, search.best().theta);
+  }
+  bool ready = false;
+  if (hurries && search.loosest > 1) {
+    co_await begin(search.loosest);
+    if (search.best().status == Status::ok) {
+      search.limit = search.evaluations + kLooseEvaluations;
+      co_await levenberg_marquardt_.minimise(search, Metric::effect);
+      ready = search.best().looseness == 1;
+    }
+  }
+  if (!ready) co_await begin(1);
+  if (search.best().status != Status::ok && search.best().theta != start_) {
+    search.best().theta = start_;
+    co_await begin(1);
+  }
   status = search.best().status;
   if (status != Status::ok) co_return;
-  examine(options.methods.empty());
+  if (options.methods.empty()) examine(true);
 
-  limit_ = options.max_evaluations;
   for (const Method method : options.methods) {
+    if (search.on_target() && search.at_best().is_regular()) break;
     if (method == Method::automatic) {
       co_await fit_automatically();
     } else {
@@ -55,9 +77,23 @@ Task Fitter::fit(Channel& channel, std::span<const double> start,
   }
 }
 
+// Evaluates the best point afresh.
+Task Fitter::begin(double looseness) {
+  Effort& effort = search.channel->effort;
+  effort = {.stiff = effort.stiff};
+  search.best().looseness = looseness;
+  co_await search.channel->ask(search.best());
+  search.count(search.best());
+  if (search.best().status != Status::ok) co_return;
+  effort.stiff = search.best().stiff;
+  search.limit_steps();
+  examine(false);
+}
+
 // Runs a method on all parameters; and then, if any are faint, on the others.
 Task Fitter::run(Method method, Metric metric, Index budget) {
   if (search.setting.ignores_faint) examine(false);
+  search.trial().looseness = 1;
   if (budget == 0) {
     budget = method == Method::lm ? kLevenbergMarquardtBudget
                                   : (method == Method::bfgs ? kBfgsBudget : kSimplexBudget);
@@ -73,6 +109,7 @@ Task Fitter::run(Method method, Metric metric, Index budget) {
     }
     if (search.setting.ignores_faint) co_return;
     const Index moving = search.at_best().size();
+    if (!search.at_best().has_faint) co_return;
     examine(true);
     if (search.at_best().size() == moving) co_return;
   }
@@ -81,20 +118,21 @@ Task Fitter::run(Method method, Metric metric, Index budget) {
 // Levenberg-Marquardt; again from the start with cautious steps, if that ends short of a regular
 // minimum; and a simplex, if it still has not converged.
 Task Fitter::fit_automatically() {
-  start_ = search.best();
   co_await descend();
-  const auto& roles = search.at_best().roles;
-  const bool on_plateau =
-      !search.at_best().full_rank() || std::ranges::find(roles, Role::no_effect) != roles.end();
-  if (search.converged() && !on_plateau) co_return;
+  if (search.converged() && search.at_best().is_regular()) co_return;
 
   // The first result stays unless the second is clearly better.
   const double to_beat = search.best().cost - (search.converged() ? search.cost_noise() : 0);
-  std::swap(search.best(), start_);
-  co_await run(Method::lm, Metric::relative);
-  if (!search.converged()) co_await descend();
+  first_result_ = search.best();
+  search.best().theta = start_;
+  co_await begin(1);
+  if (search.best().status == Status::ok) {
+    co_await run(Method::lm, Metric::relative);
+    if (!search.converged()) co_await descend();
+  }
   if (search.best().cost >= to_beat) {
-    std::swap(search.best(), start_);
+    search.best() = first_result_;
+    search.limit_steps();
     examine(true);
   }
   if (search.converged() || search.space().size() > kLargestRescue) co_return;

@@ -3,6 +3,7 @@
 
 #include "model/data_set.hpp"
 #include "optimise/bfgs.hpp"
+#include "optimise/head_start.hpp"
 #include "optimise/levenberg_marquardt.hpp"
 #include "optimise/simplex.hpp"
 
@@ -27,6 +28,7 @@ class Fitter {
  private:
   using Metric = LevenbergMarquardt::Metric;
 
+  Task begin(double looseness);
   // `budget` is in evaluations for each parameter; 0 is the method's own.
   Task run(Method method, Metric metric, Index budget = 0);
   Task fit_automatically();
@@ -37,7 +39,9 @@ class Fitter {
   LevenbergMarquardt levenberg_marquardt_;
   Bfgs bfgs_;
   Simplex simplex_;
-  Point start_;
+  HeadStart head_start_;
+  Vector start_;
+  Point first_result_;
 };
 
 }  // namespace pyident

@@ -18,6 +18,16 @@ constexpr double kLongestCorrection = 0.3;
 constexpr int kBlindFailures = 4;
 // On a log or logit scale, a longer step leaves the range in which a linear model means anything.
 constexpr double kLongestLogStep = 3;
+// Loose integration may itself be why steps are rejected, so it ends after a few.
+constexpr Index kLooseRejections = 3;
+
+// Keeps the error of the residuals well below what is left to gain. It never rises.
+double next_looseness(const Search& search) {
+  const Point& best = search.best();
+  if (best.looseness == 1) return 1;
+  const double share = std::min(1e-3 * search.at_best().reach / best.noise, 1.0);
+  return best.looseness * share > 10 ? best.looseness * share : 1;
+}
 
 }  // namespace
 
@@ -31,7 +41,12 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
   multiplies_ = metric == Metric::relative;
   search.trial().linearise = corrected_.linearise = true;
 
-  for (int blind_failures = 0; !search.on_target() && !search.exhausted();) {
+  const bool starts_loose = search.best().looseness > 1;
+  Index rejections = 0;
+
+  for (int blind_failures = 0; !search.on_target() && !search.exhausted(); ++rejections) {
+    if (starts_loose && (search.best().looseness == 1 || rejections > kLooseRejections)) break;
+    search.trial().looseness = corrected_.looseness = next_looseness(search);
     const Step step = propose(search, search.best(), search.at_best(), radius, search.trial());
     if (!step.moves || (blind_failures > 0 && search.is_futile(step.predicted))) break;
     co_await search.channel->ask(search.trial());
@@ -60,6 +75,7 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
     }
     if (!accepted) continue;
     blind_failures = 0;
+    --rejections;
     search.accept_trial();
     has_just_moved_ = step.undamped;
     update_scales(search, metric, steps > kCautiousSteps ? kFadingMemory : 1);

@@ -18,6 +18,7 @@ class LevenbergMarquardt {
     relative,
   };
 
+  // From a loosely integrated point it only approaches the minimum, and may end on another such.
   Task minimise(Search& search, Metric metric);
 
  private:

@@ -13,6 +13,8 @@ class Search {
   Channel* channel = nullptr;
   Setting setting;
   double target_offset = 0;
+  // Far from the minimum, integration may be this many times looser than the solver's tolerance.
+  double loosest = 1;
 
   Index evaluations = 0;
   Index failures = 0;

@@ -5,6 +5,8 @@ namespace {
 
 constexpr int kLongestBracketing = 12;
 constexpr int kRestarts = 30;
+// Loose integration ends while the costs still differ by this many times the final tolerance.
+constexpr double kCoarseStage = 1e4;
 // The offset to aim for. Costs resolve only the square of it.
 constexpr double kTargetOffset = 3e-4;
 
@@ -34,8 +36,10 @@ Task Simplex::minimise(Search& search, bool line_search) {
     const bool scaled = search.setting.form == CostForm::sum_of_squares;
     const double dof = scaled ? static_cast<double>(std::max<Index>(local.dof, 1)) : kInfinity;
     const double tolerance = square(kTargetOffset) * std::pow(0.1, restart);
+    const bool far = restart == 0 && local.offset > 1;
     const SimplexOptions options{line_search, scaled ? square(0.1 * local.noise) : tolerance,
-                                 tolerance / dof + 4 * kEpsilon};
+                                 tolerance / dof + 4 * kEpsilon, kInfinity,
+                                 far ? std::max(search.loosest / 10, 1.0) : 1};
     lowest.theta = search.best().theta;
     lowest.cost = search.best().cost;
     co_await descend(search, lowest, edges, options);
@@ -76,7 +80,7 @@ Task Simplex::descend(Search& search, Point& lowest, std::span<const double> edg
   const Index n = std::ssize(moving_);
   if (n == 0) co_return;
   vertices_.assign(n + 1, start);
-  points_.resize(std::max<Index>(n, kMoves));
+  points_.resize(std::max<Index>(n + 1, kMoves));
   for (Index k = 0; k < n; ++k) {
     const double edge = edges[moving_[k]];
     const double above = upper_[k] - start.x[k];
@@ -84,24 +88,36 @@ Task Simplex::descend(Search& search, Point& lowest, std::span<const double> edg
     const bool upward = above >= edge || above >= below;
     vertices_[k + 1].x[k] += upward ? std::min(edge, above) : -std::min(edge, below);
   }
-  co_await evaluate_vertices(search);
-  while (!has_collapsed(options) && !search.exhausted()) {
-    co_await iterate(search, options.line_search);
+  const bool in_stages = options.looseness > 1;
+  if (in_stages) {
+    SimplexOptions coarse = options;
+    coarse.absolute *= kCoarseStage;
+    coarse.relative *= kCoarseStage;
+    co_await contract(search, coarse, false);
+    options.looseness = 1;
   }
+  co_await contract(search, options, !in_stages);
   if (vertices_[0].cost < lowest.cost) {
     locate(search, vertices_[0].x, lowest);
     lowest.cost = vertices_[0].cost;
   }
 }
 
-// All but the first.
-Task Simplex::evaluate_vertices(Search& search) {
-  const Index n = std::ssize(moving_);
-  for (Index k = 0; k < n; ++k) locate(search, vertices_[k + 1].x, points_[k]);
-  co_await search.channel->ask(std::span(points_).first(n));
-  for (Index k = 0; k < n; ++k) {
+Task Simplex::contract(Search& search, SimplexOptions options, bool knows_first) {
+  for (Point& point : points_) point.looseness = options.looseness;
+  co_await evaluate_vertices(search, knows_first ? 1 : 0);
+  while (!has_collapsed(options) && !search.exhausted() && vertices_[0].cost < kInfinity) {
+    co_await iterate(search, options.line_search);
+  }
+}
+
+Task Simplex::evaluate_vertices(Search& search, Index first) {
+  const Index count = std::ssize(vertices_) - first;
+  for (Index k = 0; k < count; ++k) locate(search, vertices_[first + k].x, points_[k]);
+  co_await search.channel->ask(std::span(points_).first(count));
+  for (Index k = 0; k < count; ++k) {
     search.count(points_[k]);
-    vertices_[k + 1].cost = points_[k].cost;
+    vertices_[first + k].cost = points_[k].cost;
   }
   std::ranges::stable_sort(vertices_, {}, &Vertex::cost);
 }
@@ -147,7 +163,7 @@ Task Simplex::iterate(Search& search, bool line_search) {
         vertices_[v].x[k] = std::lerp(vertices_[0].x[k], vertices_[v].x[k], 1 - 1 / size);
       }
     }
-    co_await evaluate_vertices(search);
+    co_await evaluate_vertices(search, 1);
   }
 }
 

@@ -15,6 +15,7 @@ struct SimplexOptions {
   double absolute = 0;
   double relative = 0;
   double extent = kInfinity;
+  double looseness = 1;  // of the integration, while the simplex is large
 };
 
 class Simplex {
@@ -32,7 +33,8 @@ class Simplex {
     double cost = 0;
   };
 
-  Task evaluate_vertices(Search& search);
+  Task contract(Search& search, SimplexOptions options, bool knows_first);
+  Task evaluate_vertices(Search& search, Index first);
   Task iterate(Search& search, bool line_search);
   Task expand_along_line(Search& search);
   Task snap_to_bounds(Search& search, Point& lowest);

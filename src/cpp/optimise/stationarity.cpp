@@ -42,25 +42,27 @@ void Stationarity::examine(const Point& point, const Setting& setting) {
 
 void Stationarity::assign_roles(const Point& point, const Setting& setting) {
   const Space& space = *setting.space;
-  const double arrived = setting.ignores_faint ? kFaint : kArrived;
+  has_faint = false;
   roles.resize(point.theta.size());
   moving.clear();
   dof = setting.observations;
   for (Index j = 0; j < std::ssize(roles); ++j) {
     const double theta = point.theta[j];
     const double bound = pull[j] < 0 ? space.lower[j] : space.upper[j];
-    const bool pressed =
-        theta == bound || (space.is_open(j, bound) && pull[j] != 0 &&
-                           std::abs(theta - bound) * lengths[j] <= arrived * spread);
+    const auto is_within = [&](double share) {
+      return space.is_open(j, bound) && pull[j] != 0 &&
+             std::abs(theta - bound) * lengths[j] <= share * spread;
+    };
+    const bool pressed = theta == bound || is_within(setting.ignores_faint ? kFaint : kArrived);
     // On a linear scale a value near zero says nothing about the parameter's size.
     const bool silent = lengths[j] * std::max(std::abs(theta), 1.0) <= point.noise;
     const double range = space.scale[j] == Scale::linear
                              ? std::max({std::abs(theta), std::abs(theta - bound), 1.0})
                              : space.slope(j, theta);
-    const bool faint = setting.ignores_faint && !pressed && range * lengths[j] < kFaint * spread;
+    const bool faint = !pressed && range * lengths[j] < kFaint * spread;
     if (setting.holds(j)) {
       roles[j] = Role::held;
-    } else if (silent || faint) {
+    } else if (silent || (faint && setting.ignores_faint)) {
       roles[j] = Role::no_effect;
       --dof;
     } else if (pressed) {
@@ -68,6 +70,7 @@ void Stationarity::assign_roles(const Point& point, const Setting& setting) {
     } else {
       roles[j] = Role::free;
       moving.push_back(j);
+      has_faint |= faint || is_within(kFaint);
       --dof;
     }
   }

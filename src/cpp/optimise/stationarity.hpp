@@ -35,7 +35,12 @@ class Stationarity {
   [[nodiscard]] Index size() const { return std::ssize(moving); }
   [[nodiscard]] bool full_rank() const { return rank == size(); }
 
+  [[nodiscard]] bool is_regular() const {
+    return full_rank() && !has_faint && std::ranges::find(roles, Role::no_effect) == roles.end();
+  }
+
   std::vector<Role> roles;
+  bool has_faint = false;  // ignoring faint parameters would change a role
   std::vector<Index> moving;
   Vector lengths;  // of all Jacobian columns
   Vector pull;     // Jᵀr: minus half the gradient

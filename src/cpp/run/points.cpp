@@ -28,7 +28,7 @@ Task point_jobs(const DataSet& data, std::span<const double> points, bool tight,
   Prediction prediction;
   Point point;
   point.linearise = results.with_sensitivities;
-  point.tight = tight;
+  point.looseness = tight ? kTight : 1;
   if (values_per_point > 0) point.prediction = &prediction;
   channel.data = &data;
   for (Index job = -1; scheduler.next_job(job);) {

@@ -187,8 +187,7 @@ class Reliability(Result):
                     "shape. Doubt the model, and use the exact regions of profile() and region()."
                 )
         return (
-            "This is a local minimum that the data determine, and the Hessian and the Fisher "
-            "matrix agree about its shape."
+            "This is a local minimum, and the Hessian and the Fisher matrix agree about its shape."
         )
 
     def _sections(self) -> list[Section]:

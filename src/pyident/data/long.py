@@ -98,7 +98,8 @@ def pivot(
 
 def _is_numeric(column: Column) -> bool:
     if not column.is_text:
-        return column.cells.dtype.kind in "fiu"
+        # An empty column of values belongs to a plan, which a pivot would lose.
+        return column.cells.dtype.kind in "fiu" and not np.isnan(column.cells).all()
     cells = [cell for cell in column.cells[:_SAMPLE].tolist() if not is_missing(cell)]
     return 2 * sum(is_value(cell) and not is_time(cell) for cell in cells) > len(cells)
 

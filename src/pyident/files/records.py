@@ -117,7 +117,7 @@ _SOLUTION = {
     "dof": "dof",
     "evaluations": "evaluations",
     "failed_evaluations": "failures",
-    "stiff_evaluations": "stiff",
+    "stiff": "stiff",
 }
 _ROLES = {
     "estimated": Role.FREE,

@@ -42,6 +42,8 @@ class Batch(Result):
     evaluations: pd.Series
     status: pd.Series
     verdict: pd.Series | None  # with assess=True
+    method: tuple[str, ...] = ("auto",)
+    max_evaluations: int | None = None
 
     @property
     def converged(self) -> pd.Series:
@@ -114,7 +116,8 @@ def fit_many(
     )
     resources = Resources(workers, progress)
     outcomes = spread_fits(objective, jobs, resources, executor=executor, checkpoint=checkpoint)
-    return make_batch(problem, objective, outcomes, index)
+    batch = make_batch(problem, objective, outcomes, index)
+    return replace(batch, method=method_names(method), max_evaluations=jobs.max_evaluations or None)
 
 
 def plan_batch(

@@ -16,6 +16,7 @@ from pyident.fitting.solution import (
     ON_BOUND,
     Role,
     Solution,
+    index_of,
     intervals,
     t_quantile,
     tail_probability,
@@ -48,6 +49,9 @@ class Fit(Result):
     _solution: Solution
     # After several starts: a row for each distinct end point, the best first.
     minima: pd.DataFrame | None = None
+    starts: int = 1
+    seed: int = 0
+    max_evaluations: int | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fit, tuple(getattr(self, field.name) for field in fields(self))
@@ -160,9 +164,9 @@ class Fit(Result):
         frame = pd.DataFrame({"estimate": self.estimates, "stderr": self.stderr, "t": t, "p": p})
         return frame.join(self.confint()).assign(status=self.parameter_status)
 
-    @cached_property
+    @property
     def _index(self) -> pd.Index:
-        return pd.Index(names_of(self))
+        return index_of(names_of(self))
 
     @cached_property
     def _linearisation(self) -> Linearisation:
@@ -281,5 +285,19 @@ def _notes(fit: Fit) -> Iterable[str]:
             f"With so few observations, maximum likelihood gives sds and standard errors that are "
             f"about {1 - bias:.0%} too small."
         )
+    yield from _notes_on_columns(fit.problem)
     if solution.failures:
         yield f"The model failed at {solution.failures} trial points, which were rejected."
+
+
+def _notes_on_columns(problem: Problem) -> Iterable[str]:
+    """Data that the user probably meant to fit."""
+    setup, channels, _ = ingredients_of(problem)
+    if empty := [channel.name for channel in channels if np.isnan(channel.observed).all()]:
+        yield f"The data has no values of {listing(empty)}."
+    used: set[object] = {*map(setup.column, (*setup.equations.values, *setup.equations.free))}
+    used |= {part for noise in problem.noise.values() for part in (noise.sd, noise.weights)}
+    unobserved = [name for name in setup.equations.values if name not in problem.outputs]
+    for column in setup.table.columns:
+        if column not in used and (hint := suggestion(column, unobserved)):
+            yield f"The column '{column}' is not used.{hint}"

@@ -55,11 +55,13 @@ def fit(
     jobs = FitJobs(1, objective.setup.start, method_codes(names), evaluation_limit(max_evaluations))
     resources = Resources(workers, progress)
     spread = partial(spread_fits, objective, executor=executor, checkpoint=checkpoint)
-    if whole(starts, "starts") == 1:
+    settings = {"starts": whole(starts, "starts"), "seed": whole(seed, "seed", 0)}
+    finish = partial(Fit, problem, names, max_evaluations=jobs.max_evaluations or None, **settings)
+    if starts == 1:
         found = spread(replace(jobs, matrices=True), resources, "Fitting")
-        return Fit(problem, names, _solution(objective, jobs, found, "the starting values"))
+        return finish(_solution(objective, jobs, found, "the starting values"))
 
-    points = space_filling_starts(objective.setup, int(starts), whole(seed, "seed", 0))
+    points = space_filling_starts(objective.setup, int(starts), int(seed))
     every = replace(jobs, count=len(points), starts=points)
     ends = spread(every, resources, "Starts", identity={"seed": int(seed)})
     usable = ends["status"] < FIRST_FAILURE
@@ -71,7 +73,7 @@ def fit(
         evaluations=best.evaluations + int(ends["evaluations"].sum()),
         failures=best.failures + int(ends["failures"].sum()),
     )
-    return Fit(problem, names, best, distinct_minima(ends, list(objective.setup.estimated)))
+    return finish(best, distinct_minima(ends, list(objective.setup.estimated)))
 
 
 def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = None) -> Fit:

@@ -1,8 +1,10 @@
 """One fit's numbers as the core gives them, and the distributions that go with them."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -44,14 +46,14 @@ class Solution:
     dof: int
     evaluations: int
     failures: int
-    stiff: int
+    stiff: bool
     covariance: Floats
     factor: Floats  # R, with RᵀR = JᵀJ
 
     @classmethod
     def of(cls, outcomes: Outcomes, job: int = 0) -> "Solution":
         found = {field.name: outcomes[field.name][job] for field in fields(cls)}
-        found["factor"] = found["factor"].T
+        found |= {"factor": found["factor"].T, "stiff": found["stiff"] != 0}
         return cls(**{name: v if v.ndim else v.item() for name, v in found.items()})
 
     @property
@@ -92,4 +94,14 @@ def tail_probability(size: ArrayLike, p: ArrayLike, dof: ArrayLike, known: bool)
 
 
 def intervals(lower: ArrayLike, upper: ArrayLike, names: Any) -> pd.DataFrame:
-    return pd.DataFrame({"lower": lower, "upper": upper}, index=names)
+    return pd.DataFrame(np.column_stack([lower, upper]), names, index_of(["lower", "upper"]))
+
+
+def index_of(names: Iterable[str]) -> pd.Index:
+    """pandas takes as long to make an index of text as the core does for a small fit."""
+    return _index(tuple(names)).copy()
+
+
+@lru_cache(maxsize=256)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)

@@ -39,7 +39,9 @@ def settings_of(fit: Fit) -> dict[str, pd.DataFrame]:
     general = {
         "data": f"{setup.table.source}, {len(setup.table):,} rows",
         "method": " then ".join(fit.method) or "none: the values were given",
-        "starts": 1 if fit.minima is None else fit.minima["count"].sum(),
+        "starts": fit.starts,
+        "seed": fit.seed,
+        "max_evaluations": fit.max_evaluations or "each method's own",
         **{key: given[key] for key in ("time", "t0", "experiment", "loss")},
         "loss_cutoff": None if given["loss"] == "squares" else given["loss_cutoff"],
         "input_covariance": given["input_covariance"] if given["input_noise"] else None,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pyident import _core
-from pyident.compiler.kernels import compile_system
+from pyident.compiler.kernels import CompiledSystem, compile_system
 from pyident.language import graph as g
 from pyident.language.graph import ZERO
 from pyident.problems.assembly import assemble
@@ -71,8 +71,7 @@ class Objective:
         self.by, self.probe = by, probe
         self.noisy = NoisyInputs(setup, statistics.input_noise)
         self.system = system = assemble(setup, channels, self.noisy)
-        free = tuple(name for name, parameter in setup.parameters.items() if not parameter.fixed)
-        self.compiled = compile_system(system, None if setup.solver.method == "cvodes" else free)
+        self.compiled = self._compile()
         self.model_sd = any(channel.model_sd is not ZERO for channel in channels)
 
         timed = bool(system.slopes or setup.inputs or self.noisy.replacements)
@@ -163,6 +162,11 @@ class Objective:
         names = self.system.covariates if scope == Scope.ROW else self.system.conditions
         sizes = self.noisy.sizes(symbol, self.runs)
         return scope, names.index(symbol), *sizes
+
+    def _compile(self) -> CompiledSystem:
+        setup = self.setup
+        free = tuple(name for name, parameter in setup.parameters.items() if not parameter.fixed)
+        return compile_system(self.system, None if setup.solver.method == "cvodes" else free)
 
     def _make_core(self) -> _core.Problem:
         setup, statistics, solver = self.setup, self.statistics, self.setup.solver

@@ -50,7 +50,7 @@ class Setup:
     def start(self) -> Floats:
         return np.array([parameter.start for parameter in self.estimated.values()])
 
-    @property
+    @cached_property
     def bounds(self) -> Floats:
         """The lower bounds of θ, and the upper ones."""
         return np.reshape([parameter.bounds for parameter in self.estimated.values()], (-1, 2)).T

@@ -1,6 +1,5 @@
 """Profile-t curves, traces and intervals (Bates and Watts 1988, chapter 6)."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -17,7 +16,7 @@ from pyident.fitting.cluster.engines import AnyExecutor
 from pyident.fitting.jobs import Resources
 from pyident.fitting.progress import Progress
 from pyident.fitting.result import Fit, is_known, names_of, positions_of
-from pyident.fitting.solution import ON_BOUND, check_level, intervals, t_quantile
+from pyident.fitting.solution import ON_BOUND, check_level, index_of, intervals, t_quantile
 
 # A point is a better minimum if its cost is lower by this much, in units of s².
 _CLEARLY_BETTER = 1e-3
@@ -79,19 +78,21 @@ def _collect(
     fit: Fit, level: float, chosen: list[int], origins: list[Sample], walks: list[Walk]
 ) -> Profile:
     names = names_of(fit)
-    index, curves, traces = pd.Index([names[j] for j in chosen]), {}, {}
+    index, curves, traces = index_of(names[j] for j in chosen), {}, {}
     notes = [] if fit.converged else ["The fit has not converged, so these are not intervals."]
     for name, origin, down, up in zip(index, origins, walks[::2], walks[1::2], strict=True):
         samples = [*down.samples[::-1], origin, *up.samples]
+        values = np.array([sample.value for sample in samples])
         curves[name] = pd.DataFrame(
             {
-                "value": [sample.value for sample in samples],
-                "tau": [math.copysign(s.tau, s.value - origin.value) for s in samples],
-                "converged": [sample.converged for sample in samples],
+                "value": values,
+                "tau": np.copysign([sample.tau for sample in samples], values - origin.value),
+                "converged": np.array([sample.converged for sample in samples]),
                 "on_bound": [listing(_on_bound(sample, names, name)) for sample in samples],
-            }
+            },
+            copy=False,
         )
-        traces[name] = pd.DataFrame(np.array([sample.theta for sample in samples]), columns=names)
+        traces[name] = pd.DataFrame(np.array([s.theta for s in samples]), None, index_of(names))
         for side, walk in (("lower", down), ("upper", up)):
             notes += _describe_end(f"The {side} end of {name}", walk, names, name)
 

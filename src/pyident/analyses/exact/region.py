@@ -214,7 +214,7 @@ def _cut(
     resources: Resources,
 ) -> Floats:
     """A row for each start: its position along the path, and the two ends of the cut there."""
-    requests = [(along, start[along.index], [start]) for start in starts]
+    requests = [(along, start[along.index], start, start) for start in starts]
     middles = refit(baseline, requests, Resources(resources.workers))
     middles = [middle for middle in middles if not math.isnan(middle.excess)]
     paths = []

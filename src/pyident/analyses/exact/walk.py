@@ -18,7 +18,6 @@ from pyident.fitting.progress import reporting
 from pyident.fitting.solution import Solution
 from pyident.problems.objective import Objective
 from pyident.problems.setup import Floats
-from pyident.problems.status import FIRST_FAILURE
 
 _STEPS_TO_THRESHOLD = 5
 _MOST_STEPS = 80
@@ -82,8 +81,9 @@ class Walk:
     last: Sample | None = None  # at the end, where there is one
 
 
-# It yields a position and the starts to try there, and is sent the best refit.
-Walker = Generator[tuple[float, list[Floats]], Sample, Walk]
+# A position, the start of the refit there, and another start for what would leave the bounds.
+Question = tuple[float, Floats, Floats]
+Walker = Generator[Question, Sample, Walk]
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,46 +131,42 @@ def run_walks(baseline: Baseline, paths: Sequence[Path], resources: Resources) -
 
 
 def refit(
-    baseline: Baseline, requests: Sequence[tuple[Path, float, list[Floats]]], resources: Resources
+    baseline: Baseline, requests: Sequence[tuple[Path, float, Floats, Floats]], resources: Resources
 ) -> list[Sample]:
-    """For each request, the best of the refits from its starts."""
-    objective = baseline.objective
-    owners = [k for k, (_, _, starts) in enumerate(requests) for _ in starts]
-    starts = np.array([start for _, _, starts in requests for start in starts])
-    pins = np.array([(position, path.weight) for path, position, _ in requests])[owners]
-    # An extrapolated start that leaves the bounds falls back on the last one, which is inside.
-    lower, upper = objective.setup.bounds
-    fallback = np.array([starts[-1] for _, _, starts in requests])[owners]
-    starts = np.where((starts > lower) & (starts < upper), starts, fallback)
-    for job, k in enumerate(owners):
-        if (index := requests[k][0].index) is not None:
-            starts[job, index] = requests[k][1]
-    held = np.array([path.held for path, _, _ in requests])[owners]
-    jobs = FitJobs(len(owners), starts, method_codes(["lm", "bfgs"]), held=held, pins=pins)
-    found = run_fits(objective, jobs, resources)
-
-    penalty = np.where(pins[:, 1] > 0, pins[:, 1] * (pins[:, 0] - found["pinned"]), 0) ** 2
-    with_penalty, without = baseline.excess(found["cost"]), baseline.excess(found["cost"] - penalty)
-    # Of two refits that agree, one that has converged is preferred.
-    rank = np.where(
-        found["status"] < FIRST_FAILURE, with_penalty + 1e-6 * (found["status"] > 0), np.inf
+    """The answer to each path's `Question`."""
+    paths, positions, guesses, fallbacks = zip(*requests, strict=True)
+    lower, upper = baseline.objective.setup.bounds
+    starts = np.array(guesses)
+    starts = np.where((starts > lower) & (starts < upper), starts, fallbacks)
+    for start, path, position in zip(starts, paths, positions, strict=True):
+        if path.index is not None:
+            start[path.index] = position
+    weights = np.array([path.weight for path in paths])
+    jobs = FitJobs(
+        len(paths),
+        starts,
+        method_codes(["lm", "bfgs"]),
+        held=np.array([path.held for path in paths]),
+        pins=np.column_stack([positions, weights]),
     )
-    samples, first = [], 0
-    for path, position, tried in requests:
-        job = first + int(rank[first : first + len(tried)].argmin())
-        first += len(tried)
-        follows = path.index is not None or path.counts_penalty
-        samples.append(
-            Sample(
-                position,
-                position if follows else float(found["pinned"][job]),
-                found["theta"][job],
-                float((with_penalty if path.counts_penalty else without)[job]),
-                found["status"][job] == 0,
-                found["roles"][job],
-            )
-        )
-    return samples
+    found = run_fits(baseline.objective, jobs, resources)
+
+    lags = np.array([path.index is None and not path.counts_penalty for path in paths])
+    values = np.where(lags, found["pinned"], positions)
+    excess = baseline.excess(found["cost"] - (weights * (values - positions)) ** 2)
+    columns = (
+        values.tolist(),
+        found["theta"],
+        excess.tolist(),
+        found["status"] == 0,
+        found["roles"],
+    )
+    return list(map(Sample, positions, *columns))
+
+
+def _better(first: Sample, second: Sample) -> Sample:
+    """The lower of two refits. If they agree, one that has converged."""
+    return min(first, second, key=lambda s: (math.isnan(s.excess), s.excess - 1e-6 * s.converged))
 
 
 def _walk(path: Path) -> Walker:
@@ -188,7 +184,9 @@ def _walk(path: Path) -> Walker:
         step = position - last.position
         if step == 0:
             break
-        sample = yield position, [last.theta + step * tangent, last.theta]
+        sample = yield position, last.theta + step * tangent, last.theta
+        if not (sample.converged and sample.tau < last.tau + 1.5 * rise):
+            sample = _better(sample, (yield position, last.theta, last.theta))
 
         # A refit that stops short gives an upper limit, which is good enough while it is inside.
         unsure = not sample.converged and sample.tau > path.threshold
@@ -244,7 +242,7 @@ def _is_level(path: Path, samples: list[Sample]) -> bool:
 
 def _find_crossing(
     path: Path, inside: Sample, outside: Sample
-) -> Generator[tuple[float, list[Floats]], Sample, Sample | None]:
+) -> Generator[Question, Sample, Sample | None]:
     """The secant method, kept within the bracket. Where τ jumps, it ends at the jump."""
     older, newer = inside, outside
     width = abs(outside.position - inside.position)
@@ -257,10 +255,10 @@ def _find_crossing(
             position, share = inside.position + span / 2, 0.5
         if abs(span) < 1e-8 * width or position in (inside.position, outside.position):
             return outside if outside.converged or outside.tau < 1.001 * path.threshold else None
-        sample = yield (
-            position,
-            [inside.theta + share * (outside.theta - inside.theta), inside.theta],
-        )
+        between = inside.theta + share * (outside.theta - inside.theta)
+        sample = yield position, between, inside.theta
+        if not sample.converged or iteration > 2:
+            sample = _better(sample, (yield position, inside.theta, inside.theta))
         if math.isnan(sample.excess):
             return None
         if abs(sample.tau - path.threshold) < _TAU_TOLERANCE:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pyident.compiler.kernels import compile_system
 from pyident.compiler.system import System
 from pyident.problems.channels import Channel, Statistics
 from pyident.problems.layout import Layout
@@ -44,11 +43,7 @@ class Portion(Objective):
 
     def __init__(self, blueprint: Blueprint, layout: Layout, input_sizes: list[Any]) -> None:
         vars(self).update(vars(blueprint), layout=layout, input_sizes=input_sizes)
-        setup = self.setup
-        free = tuple(name for name, parameter in setup.parameters.items() if not parameter.fixed)
-        self.compiled = compile_system(
-            self.system, None if setup.solver.method == "cvodes" else free
-        )
+        self.compiled = self._compile()
         self.core = self._make_core()
 
 
