@@ -75,7 +75,7 @@ def test_every_result_class_and_record_is_in_a_fixture():
     for module in pkgutil.walk_packages(pyident.__path__, "pyident."):
         if module.name.split(".")[1] in ("analyses", "fitting", "interop"):
             import_module(module.name)
-    results = {kind.__name__ for kind in Result.__subclasses__()}
+    results = {kind.__name__ for kind in Result.__subclasses__() if "pyident." in kind.__module__}
     assert {*results, *RECORDS, *FRAMES} <= {record["type"] for record in saved_records()}
 
 

@@ -9,19 +9,8 @@ namespace {
 constexpr double kClearRise = 3;
 constexpr double kSmallError = 1e-3;
 
-// Calls visit(i, j, sign along i, sign along j) for each point of one stencil: two for each
-// diagonal entry, and the four corners for each pair.
-template <class Visit>
-void for_each_point(Index n, Visit visit) {
-  for (Index j = 0; j < n; ++j) {
-    for (Index i = 0; i <= j; ++i) {
-      for (const double sign : {1.0, -1.0}) {
-        visit(i, j, sign, i == j ? 0 : sign);
-        if (i != j) visit(i, j, sign, -sign);
-      }
-    }
-  }
-}
+// Points are asked for in slices: all 8p² of them would take 8p³ numbers.
+constexpr Index kSlice = 1024;
 
 }  // namespace
 
@@ -33,7 +22,6 @@ Task Hessian::compute(Channel& channel, std::span<const double> theta, const Mat
   options_ = options;
   differences_.clear();
   history.clear();
-  evaluations = 0;
   co_await add_levels(0, 3);
 
   int best = 0;
@@ -62,41 +50,54 @@ Task Hessian::compute(Channel& channel, std::span<const double> theta, const Mat
   extrapolate(best, matrix);
 }
 
-// The centre goes with the first levels, so that it has their accuracy.
+// A stencil has two points for each diagonal entry, and the four corners for each pair.
 Task Hessian::add_levels(int first, int last) {
+  const Index n = directions_->columns();
+  corners_.clear();
+  // The centre goes with the first points, so that it has their accuracy.
+  if (differences_.empty()) corners_.push_back({});
+  for (int level = first; level <= last; ++level) {
+    Matrix& difference = differences_[level];
+    difference.assign(n, n, 0);
+    for (Index j = 0; j < n; ++j) {
+      for (Index i = 0; i <= j; ++i) {
+        const double a = step_at(level) * length(i);
+        const double b = i == j ? 0 : step_at(level) * length(j);
+        for (const double sign : {1.0, -1.0}) {
+          corners_.push_back({&difference, i, j, sign * a, sign * b});
+          if (i != j) corners_.push_back({&difference, i, j, sign * a, -sign * b});
+        }
+      }
+      if (std::ssize(corners_) >= kSlice) co_await evaluate_corners();
+    }
+  }
+  if (!corners_.empty()) co_await evaluate_corners();
+}
+
+Task Hessian::evaluate_corners() {
   const Matrix& directions = *directions_;
-  const Index n = directions.columns();
-  const bool with_centre = differences_.empty();
-  const Index count = 2 * n * n * (last - first + 1) + (with_centre ? 1 : 0);
+  const Index count = std::ssize(corners_);
   if (std::ssize(points_) < count) points_.resize(count);
-  for (Point& point : std::span(points_).first(count)) {
+  for (Index c = 0; c < count; ++c) {
+    const auto& [difference, i, j, a, b] = corners_[c];
+    Point& point = points_[c];
     point.theta.assign(theta_.begin(), theta_.end());
     point.looseness = options_.tight ? kTight : 1;
-  }
-  auto point = points_.begin();
-  for (int level = first; level <= last; ++level) {
-    for_each_point(n, [&, delta = step_at(level)](Index i, Index j, double a, double b) {
-      for (Index k = 0; k < directions.rows(); ++k) {
-        point->theta[k] +=
-            delta * (a * length(i) * directions(k, i) + b * length(j) * directions(k, j));
-      }
-      ++point;
-    });
+    for (Index k = 0; k < directions.rows() && difference != nullptr; ++k) {
+      point.theta[k] += a * directions(k, i) + b * directions(k, j);
+    }
   }
   co_await channel_->ask(std::span(points_).first(count));
-  evaluations += count;
-
-  if (with_centre) centre_ = point->cost;
-  point = points_.begin();
-  for (int level = first; level <= last; ++level) {
-    Matrix& d = differences_[level];
-    d.assign(n, n, 0);
-    for_each_point(n, [&, area = square(step_at(level))](Index i, Index j, double a, double b) {
-      d(i, j) +=
-          (i == j ? 1 : a * b / 4) * ((point++)->cost - centre_) / (area * length(i) * length(j));
-      d(j, i) = d(i, j);
-    });
+  for (Index c = 0; c < count; ++c) {
+    const auto& [difference, i, j, a, b] = corners_[c];
+    if (difference == nullptr) {
+      centre_ = points_[c].cost;
+    } else {
+      (*difference)(i, j) += (points_[c].cost - centre_) / (i == j ? a * a : 4 * a * b);
+      (*difference)(j, i) = (*difference)(i, j);
+    }
   }
+  corners_.clear();
 }
 
 void Hessian::extrapolate(int level, Matrix& result) const {

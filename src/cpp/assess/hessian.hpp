@@ -32,10 +32,19 @@ class Hessian {
   double step = 0;
   double error = 0;                  // η, relative; infinite if no step gave a finite result
   std::map<double, double> history;  // η at each δ that was tried
-  Index evaluations = 0;
 
  private:
+  // The point θ + a·(direction i) + b·(direction j). Without a matrix to add to, it is the centre.
+  struct Corner {
+    Matrix* difference = nullptr;
+    Index i = 0;
+    Index j = 0;
+    double a = 0;
+    double b = 0;
+  };
+
   Task add_levels(int first, int last);
+  Task evaluate_corners();
   void extrapolate(int level, Matrix& result) const;
   double disagreement(int level);
   [[nodiscard]] double length(Index k) const {
@@ -49,6 +58,7 @@ class Hessian {
   HessianOptions options_;
   double centre_ = 0;
   std::map<int, Matrix> differences_;
+  std::vector<Corner> corners_;
   std::vector<Point> points_;
   Matrix finer_;
 };

@@ -75,14 +75,12 @@ FitResults allocate(const py::dict& out, Index n, Index p, bool assessed, bool m
   if (matrices) {
     results.covariance = add_array<double>(out, "covariance", {n, p, p});
     results.factor = add_array<double>(out, "factor", {n, p, p});
-    results.projection = add_array<double>(out, "projection", {n, p});
   }
   if (assessed) {
     results.eigenvalues = add_array<double>(out, "eigenvalues", {n, p});
     results.hessian_error = add_array<double>(out, "hessian_error", {n});
   }
   if (assessed && matrices) {
-    results.hessian_step = add_array<double>(out, "hessian_step", {n});
     results.hessian = add_array<double>(out, "hessian", {n, p, p});
     results.directions = add_array<double>(out, "directions", {n, p, p});
     results.ladder = add_array<double>(out, "ladder", {n, kLadderRungs, 2});

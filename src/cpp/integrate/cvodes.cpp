@@ -17,7 +17,7 @@ namespace {
 void free_memory(void* memory) { CVodeFree(&memory); }
 
 void require(int flag) {
-  if (flag < 0) throw std::runtime_error("CVODES refused a setting: flag " + std::to_string(flag));
+  if (flag < 0) throw std::runtime_error("A call to CVODES gave the flag " + std::to_string(flag));
 }
 
 // Weights that give the same norm as the explicit integrator's.
@@ -65,6 +65,7 @@ class Cvodes::Solver {
     require(CVodeWFtolerances(memory, weigh));
     require(CVodeSetLinearSolver(memory, linear_solver_.get(), matrix_.get()));
     require(CVodeSetLinSysFn(memory, factorise));
+    require(CVodeSetMaxHnilWarns(memory, -1));
     require(CVodeSetMaxErrTestFails(memory, 20));
     require(CVodeSetMaxConvFails(memory, 30));
   }

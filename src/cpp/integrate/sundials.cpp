@@ -67,8 +67,6 @@ OwnedContext make_context() {
   SUNContext raw = nullptr;
   SUNContext_Create(SUN_COMM_NULL, &raw);
   OwnedContext context(created(raw));
-  // The wheel's libraries are built to time every vector operation unless the profiler is removed.
-  SUNContext_SetProfiler(raw, nullptr);
   SUNContext_ClearErrHandlers(raw);
   SUNLogger logger = nullptr;
   SUNContext_GetLogger(raw, &logger);

@@ -29,7 +29,7 @@ inline void free_context(SUNContext context) { SUNContext_Free(&context); }
 using OwnedContext = Owned<SUNContext, free_context>;
 using OwnedVector = Owned<N_Vector, N_VDestroy>;
 
-// A context that neither prints nor profiles.
+// A context that prints nothing.
 OwnedContext make_context();
 
 // A serial vector of zeros, padded to whole lanes, whose busiest operations use the CPU's widest

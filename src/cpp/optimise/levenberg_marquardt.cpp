@@ -25,7 +25,7 @@ constexpr Index kLooseRejections = 3;
 double next_looseness(const Search& search) {
   const Point& best = search.best();
   if (best.looseness == 1) return 1;
-  const double share = std::min(1e-3 * search.at_best().reach / best.noise, 1.0);
+  const double share = std::min(5e-3 * search.at_best().reach / best.noise, 1.0);
   return best.looseness * share > 10 ? best.looseness * share : 1;
 }
 

@@ -51,12 +51,11 @@ Status load(const FitJobs& jobs, Index job, Vector& scratch, DataSet& data) {
 }
 
 void put_failure(const FitResults& results, Index job, Index p) {
-  for (const auto array :
-       {results.theta, results.variance, results.projection, results.eigenvalues}) {
+  for (const auto array : {results.theta, results.variance, results.eigenvalues}) {
     put_row(array, job, p, {});
   }
   for (const auto array : {results.cost, results.wrss, results.sigma, results.unit, results.offset,
-                           results.pinned, results.hessian_error, results.hessian_step}) {
+                           results.pinned, results.hessian_error}) {
     put(array, job, kNaN);
   }
   for (const auto array :
@@ -85,14 +84,12 @@ void put_fit(const FitResults& results, Index job, const Search& search,
   put(results.stiff, job, best.stiff);
   put_matrix(results.covariance, job, p, covariance.matrix);
   put_matrix(results.factor, job, p, best.factor);
-  put_row(results.projection, job, p, best.projection);
 }
 
 void put_assessment(const FitResults& results, Index job, Index p, const Assessment& assessment) {
   put(results.offset, job, assessment.offset);
   put_row(results.eigenvalues, job, p, assessment.eigenvalues);
   put(results.hessian_error, job, assessment.hessian.error);
-  put(results.hessian_step, job, assessment.hessian.step);
   put_matrix(results.hessian, job, p, assessment.hessian.matrix);
   put_matrix(results.directions, job, p, assessment.directions);
   if (results.ladder.empty()) return;

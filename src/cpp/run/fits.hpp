@@ -56,12 +56,10 @@ struct FitResults {
 
   std::span<double> covariance;  // [job][column][row], as are the matrices below
   std::span<double> factor;
-  std::span<double> projection;
 
   // The assessment. Unused rows and columns are NaN.
   std::span<double> eigenvalues;
   std::span<double> hessian_error;
-  std::span<double> hessian_step;
   std::span<double> hessian;
   std::span<double> directions;
   std::span<double> ladder;  // [job][kLadderRungs][δ, η]

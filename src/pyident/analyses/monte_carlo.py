@@ -131,7 +131,7 @@ def plan_monte_carlo(fit: Fit, n: int, method: Method, seed: int) -> FitJobs:
             "Give Noise(sd=..., known=True)."
         )
     count = fit.observations if method == "jackknife" else whole(n, "n", 2)
-    plan = {"method": _METHODS[method], "seed": whole(seed, "seed", 0) % 2**64, **_noise(fit)}
+    plan = {"method": _METHODS[method], "seed": whole(seed, "seed", 0), **_noise(fit)}
     return FitJobs(count, solution.theta, method_codes(fit.method or ["auto"]), resampling=plan)
 
 

@@ -72,5 +72,8 @@ def evaluation_limit(max_evaluations: int | None) -> int:
 def run_fits(
     objective: Objective, jobs: FitJobs, resources: Resources, label: str = "Fitting"
 ) -> Outcomes:
+    # One search is one step of a bar, and only a Hessian has many points to share among threads.
+    if jobs.count == 1 and not jobs.hessian_tolerance and resources == Resources(None, None):
+        return _core.fit(objective.core, jobs, 1, None)
     with reporting(resources.progress, jobs.count, label) as report:
         return _core.fit(objective.core, jobs, objective.threads(resources.threads), report)

@@ -52,9 +52,10 @@ class Solution:
 
     @classmethod
     def of(cls, outcomes: Outcomes, job: int = 0) -> "Solution":
-        found = {field.name: outcomes[field.name][job] for field in fields(cls)}
-        found |= {"factor": found["factor"].T, "stiff": found["stiff"] != 0}
-        return cls(**{name: v if v.ndim else v.item() for name, v in found.items()})
+        found = {name: outcomes[name][job] for name in ("theta", "roles", "covariance")}
+        numbers = {name: outcomes[name].item(job) for name in _NUMBERS}
+        stiff = outcomes["stiff"].item(job) != 0
+        return cls(**found, **numbers, stiff=stiff, factor=outcomes["factor"][job].T)
 
     @property
     def stderr(self) -> Floats:
@@ -64,6 +65,9 @@ class Solution:
     def tested(self) -> NDArray[np.bool_]:
         """The parameters that are not on a bound."""
         return ~np.isin(self.roles, ON_BOUND)
+
+
+_NUMBERS = [field.name for field in fields(Solution) if field.type in (int, float)]
 
 
 def check_level(level: float) -> float:

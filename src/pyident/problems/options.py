@@ -37,6 +37,8 @@ def positive(value: object, what: str) -> float:
 def whole(value: object, what: str, least: int = 1) -> int:
     if (result := number(value, what)) % 1 or result < least:
         raise PyidentError(f"{what} must be a whole number, {least} or more, not {value}.")
+    if result >= 2**63:
+        raise PyidentError(f"{what} must be below 2^63, not {value}.")
     return int(value)  # type: ignore[call-overload, no-any-return]
 
 

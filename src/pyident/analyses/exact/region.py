@@ -31,7 +31,7 @@ Kind = Literal["profile", "conditional"]
 # An open region is drawn out to this many first steps times the threshold.
 _DRAWN_REACH = 6.0
 # An outline gets more points where it bends by more than this share of its height.
-_CORNER, _REFINEMENTS = 0.01, 6
+_CORNER, _REFINEMENTS = 0.004, 7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
