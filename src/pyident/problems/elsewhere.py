@@ -58,7 +58,7 @@ class Elsewhere:
         part = np.zeros(len(rows), dtype=np.int64)
         if conditions := [column for column in self._conditions if column in rows]:
             kinds = rows.groupby(conditions, sort=False, dropna=False).ngroup()
-            part = (kinds.groupby(rows[group]).rank("dense") if group else kinds).to_numpy()
+            part = (kinds.groupby(rows[group]).rank("dense") if group in rows else kinds).to_numpy()
         for value in np.unique(part):
             members = np.flatnonzero(part == value)
             yield members, self.setup_for(members)
