@@ -72,16 +72,6 @@ def test_find():
     assert table.find("s", taken=("S", "s")) is None
 
 
-def test_with_columns():
-    table = read_table({"S (mM)": ["a", "b"]})
-    changed = table.with_columns({"S": [1, 2], "X": 5})
-    assert_array_equal(changed.to_frame(), [[1, 5], [2, 5]])
-    assert changed.units == {"S": "mM"}
-    assert table.labels("S").tolist() == ["a", "b"]
-    with pytest.raises(DataError, match="needs 2 numbers"):
-        table.with_columns({"X": [1, 2, 3]})
-
-
 def saved_and_loaded(table):
     document, arrays = content_of(table)
     return from_content(json.loads(json.dumps(document)), arrays.get)

@@ -170,7 +170,10 @@ def test_a_logistic_curve_far_in_its_tails():
 
 
 @pytest.mark.parametrize("lanes", [1, _core.LANES])
-def test_a_kernel_that_is_split_into_several_functions(lanes):
+@pytest.mark.parametrize("on_heap", [False, True])
+def test_a_kernel_that_is_split_into_several_functions(lanes, on_heap, monkeypatch):
+    if on_heap:
+        monkeypatch.setattr("pyident.compiler.codegen._MOST_ON_STACK", 0)
     text = " + ".join(f"sin({k} * x + a) / ({k} + n^2)" for k in range(1, 80))
     point = (0.3, 0.7, 1.1)
     expected = exact(

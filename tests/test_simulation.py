@@ -40,7 +40,7 @@ def robertson_states(times, k1, k2, k3):
 def test_sensitivities_to_a_parameter_and_an_initial_state(solver):
     t = np.linspace(0, 8, 30)
     model = Model("dx/dt = -k * x\nx(0) = 3\ny = c * x")
-    found = model.sensitivities(t, {"k": 0.7, "c": 2}, wrt=["k", "c", "x(0)"], solver=solver)
+    found = model.sensitivities(t, {"k": 0.7, "c": 2}, parameters=["k", "c", "x(0)"], solver=solver)
     decay = np.exp(-0.7 * t)
     expected = [-3 * t * decay, 0 * t, decay, -6 * t * decay, 3 * decay, 2 * decay]
     assert list(found.columns) == [(y, p) for y in "xy" for p in ("k", "c", "x(0)")]

@@ -4,6 +4,7 @@ import multiprocessing
 import signal
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,6 +14,7 @@ from cases import CONC, MICHAELIS_MENTEN, monod_problem, monod_sets
 
 import pyident
 from pyident import Model, ModelError, Problem, Solver
+from pyident.language import graph
 
 RATES = {"conc": CONC, "rate": 210 * CONC / (0.06 + CONC) + np.sin(np.arange(12)) * 8}
 START = {"Vm": 200, "K": 0.1}
@@ -72,6 +74,21 @@ def test_a_forked_child_uses_the_parents_problem_and_compiles_its_own():
     )
     assert found == expected
     assert value == 14.5
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_fork_while_another_thread_builds_a_graph():
+    inside = threading.Event()
+
+    def building():
+        with graph._interning:
+            inside.set()
+            time.sleep(0.2)
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(building)
+        assert inside.wait(120)
+        assert in_a_fork(lambda: Model("y = 8.25 * x").simulate([2])["y"].item()) == 16.5
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")

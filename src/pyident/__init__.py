@@ -10,12 +10,16 @@ _MODULES = {
     "analyses.calibration": "Calibration invert",
     "analyses.comparison": "Comparison compare",
     "analyses.curvature": "Curvature curvature",
+    "analyses.derived": "Derived derive",
     "analyses.exact.profile": "Profile profile",
     "analyses.exact.region": "Region region",
     "analyses.exact.surface": "Surface surface",
-    "analyses.identifiability": "Identifiability Selection Design identifiability select design",
+    "analyses.identifiability": (
+        "Bias Design Identifiability Round Selection Subset Subsets Sweep "
+        "design identifiability select"
+    ),
     "analyses.monte_carlo": "MonteCarlo monte_carlo",
-    "analyses.prediction": "Derived derive predict",
+    "analyses.prediction": "predict",
     "analyses.reliability": "Reliability reliability",
     "analyses.residuals": "Residuals residuals",
     "data": "DataFile",
@@ -27,7 +31,7 @@ _MODULES = {
     "fitting.result": "Fit",
     "fitting.single": "evaluate fit",
     "fitting.verdict": "Verdict",
-    "interop": "Callables callables hessian simplex",
+    "interop": "Callables Hessian callables hessian simplex",
     "plots": "plot report",
     "problems.model": "Model",
     "problems.options": "Dose Input Noise Parameter Solver",
@@ -38,6 +42,7 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names.s
 
 __all__ = [
     "Batch",
+    "Bias",
     "Calibration",
     "Callables",
     "Comparison",
@@ -48,6 +53,7 @@ __all__ = [
     "Design",
     "Dose",
     "Fit",
+    "Hessian",
     "Identifiability",
     "Input",
     "Model",
@@ -61,10 +67,14 @@ __all__ = [
     "Region",
     "Reliability",
     "Residuals",
+    "Round",
     "Selection",
     "Solver",
     "Status",
+    "Subset",
+    "Subsets",
     "Surface",
+    "Sweep",
     "Verdict",
     "callables",
     "compare",
@@ -99,19 +109,25 @@ if TYPE_CHECKING:
     from pyident.analyses.calibration import Calibration, invert
     from pyident.analyses.comparison import Comparison, compare
     from pyident.analyses.curvature import Curvature, curvature
+    from pyident.analyses.derived import Derived, derive
     from pyident.analyses.exact.profile import Profile, profile
     from pyident.analyses.exact.region import Region, region
     from pyident.analyses.exact.surface import Surface, surface
     from pyident.analyses.identifiability import (
+        Bias,
         Design,
         Identifiability,
+        Round,
         Selection,
+        Subset,
+        Subsets,
+        Sweep,
         design,
         identifiability,
         select,
     )
     from pyident.analyses.monte_carlo import MonteCarlo, monte_carlo
-    from pyident.analyses.prediction import Derived, derive, predict
+    from pyident.analyses.prediction import predict
     from pyident.analyses.reliability import Reliability, reliability
     from pyident.analyses.residuals import Residuals, residuals
     from pyident.data import DataFile
@@ -123,7 +139,7 @@ if TYPE_CHECKING:
     from pyident.fitting.result import Fit
     from pyident.fitting.single import evaluate, fit
     from pyident.fitting.verdict import Verdict
-    from pyident.interop import Callables, callables, hessian, simplex
+    from pyident.interop import Callables, Hessian, callables, hessian, simplex
     from pyident.plots import plot, report
     from pyident.problems.model import Model
     from pyident.problems.options import Dose, Input, Noise, Parameter, Solver

@@ -4,6 +4,7 @@ import html
 import re
 import textwrap
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -20,6 +21,10 @@ def figure(value: float) -> str:
 
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
+
+
+def as_notes(notes: Iterable[str]) -> str:
+    return "\n".join(f"Note: {note}" for note in notes)
 
 
 class Result(ABC):

@@ -191,7 +191,7 @@ def _grid(
             raise PyidentError(f"within must be (from, to), rising, not {within!r}.")
         edges = list(map(float, within))
         parts.append(np.linspace(edges[0], edges[1], 401))
-    return np.unique(np.clip(np.concatenate(parts), *edges)), edges
+    return np.unique(np.clip(np.concatenate(parts), edges[0], edges[1])), edges
 
 
 def _changes(test: Callable[[Floats], np.ndarray], grid: Floats) -> Floats:

@@ -156,7 +156,7 @@ def _maximum(faces: Floats) -> float:
     """The largest ‖uᵀAu‖ over unit vectors, by Bates and Watts's iteration from several starts."""
     p = faces.shape[1]
     if len(faces) > p * p:
-        faces = np.linalg.qr(faces.reshape(-1, p * p), mode="r").reshape(-1, p, p)
+        faces = np.reshape(np.linalg.qr(faces.reshape(-1, p * p), mode="r"), (-1, p, p))
     u = np.linalg.eigh(np.tensordot(faces, faces, ([0, 1], [0, 1])))[1][:, -6:]
     u = np.hstack([u, (u + np.roll(u, 1, axis=1)) / 2])
     sizes = np.zeros(u.shape[1])

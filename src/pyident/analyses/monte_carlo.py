@@ -108,7 +108,7 @@ def monte_carlo(
     resampled residuals; both perturb noisy inputs too. "jackknife" leaves out each observation in
     turn, and ignores `n`. `executor` and `checkpoint` are as in `fit_many`.
     """
-    jobs, level = plan_monte_carlo(fit, n, method, seed), check_level(level)
+    jobs, level = _plan(fit, n, method, seed), check_level(level)
     found = spread_fits(
         objective_of(fit.problem),
         jobs,
@@ -119,10 +119,10 @@ def monte_carlo(
         identity={"estimate": jobs.starts, "method": method, "seed": int(seed)},
         needed=("theta", "status"),
     )
-    return make_monte_carlo(fit, method, seed, level, found)
+    return _collect(fit, method, seed, level, found)
 
 
-def plan_monte_carlo(fit: Fit, n: int, method: Method, seed: int) -> FitJobs:
+def _plan(fit: Fit, n: int, method: Method, seed: int) -> FitJobs:
     solution = solution_of(fit)
     check_choice(method, "method", _METHODS)
     if math.isnan(fit.sigma):
@@ -135,9 +135,7 @@ def plan_monte_carlo(fit: Fit, n: int, method: Method, seed: int) -> FitJobs:
     return FitJobs(count, solution.theta, method_codes(fit.method or ["auto"]), resampling=plan)
 
 
-def make_monte_carlo(
-    fit: Fit, method: Method, seed: int, level: float, found: Outcomes
-) -> MonteCarlo:
+def _collect(fit: Fit, method: Method, seed: int, level: float, found: Outcomes) -> MonteCarlo:
     status = labelled(found["status"], STATUSES, pd.RangeIndex(len(found["status"])), "status")
     samples = pd.DataFrame(found["theta"], columns=names_of(fit))[status == Status.CONVERGED.value]
     return MonteCarlo(fit, method, int(seed), level, samples, status)

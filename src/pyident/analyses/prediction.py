@@ -1,14 +1,12 @@
-"""Confidence and prediction bands, and derived quantities."""
+"""Confidence and prediction bands."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from pyident.analyses.propagation import METHODS, Method, profile_quantity, standard_errors
-from pyident.display import Result, Section, percent
 from pyident.errors import PyidentError, listing
 from pyident.fitting.jobs import Resources
 from pyident.fitting.progress import Progress, reporting
@@ -21,36 +19,6 @@ from pyident.problems.coercion import check_keys
 from pyident.problems.elsewhere import Elsewhere
 from pyident.problems.options import check_choice
 from pyident.problems.problem import ingredients_of
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Derived(Result):
-    """A function of the parameters. `se` is always from the delta method.
-
-    For a profile, `outcomes` says how the lower and upper ends came about, as in `Profile`.
-    """
-
-    expression: str
-    value: float
-    se: float
-    lower: float
-    upper: float
-    level: float
-    method: Method
-    outcomes: tuple[str, ...] = ()
-
-    def to_frame(self) -> pd.DataFrame:
-        columns = {name: getattr(self, name) for name in ("value", "se", "lower", "upper")}
-        return pd.DataFrame(columns, [self.expression])
-
-    def _sections(self) -> list[Section]:
-        how = "the delta method" if self.method == "delta" else "profile"
-        notes = []
-        if np.isnan(self.se):
-            notes.append("Note: the data do not determine this, so it has no standard error.")
-        if set(self.outcomes) - {"found"}:
-            notes.append(f"Note: the ends are {listing(self.outcomes)}.")
-        return [f"A {percent(self.level)} interval by {how}.", self.to_frame(), "\n".join(notes)]
 
 
 def predict(
@@ -82,47 +50,6 @@ def predict(
     rows = pd.concat([where.rows] * len(bands.names), ignore_index=True)
     # A predictor that is called like a column of the result gets a prime.
     return rows.rename(columns=lambda name: f"{name}'" if name in frame else name).join(frame)
-
-
-def derive(
-    fit: Fit,
-    expression: str,
-    *,
-    at: Any = None,
-    level: float = 0.95,
-    method: Method = "delta",
-    workers: int | None = None,
-) -> Derived:
-    """An expression in the parameters, such as "log(2)/k", with its interval.
-
-    It may use the model's names too. `at` then gives one row, as for `predict`.
-    """
-    solution, level = solution_of(fit), check_level(level)
-    check_choice(method, "method", METHODS)
-    if not isinstance(expression, str):
-        raise PyidentError(f"expression must be text, such as 'log(2)/k', not {expression!r}.")
-    setup, place = ingredients_of(fit.problem)[0], f"The expression '{expression}'"
-    node = setup.equations.expression(expression, place)
-    setup.require_names(g.names_in([node]), place)
-    where = Elsewhere(setup, {expression: node}, {} if at is None else at)
-    if len(where.rows) != 1:
-        raise PyidentError(
-            f"{place} has a value for each of {len(where.rows)} rows of "
-            f"{listing(where.rows.columns)}. Choose one with at=, or use predict()."
-        )
-    linearised = where.compute(solution.theta)[0, :, 0]
-    if not np.isfinite(linearised).all():
-        raise PyidentError(f"{place}, or its derivative, is not finite at the estimate.")
-    value, se = float(linearised[0]), float(standard_errors(fit, linearised[None, 1:])[0])
-    if method == "delta":
-        half = t_quantile(level, fit.dof, is_known(fit)) * se
-        return Derived(expression, value, se, value - half, value + half, level, method)
-    down, up = profile_quantity(
-        fit, node, where.setup_for([0]), linearised, level, Resources(workers)
-    )
-    return Derived(
-        expression, value, se, down.value, up.value, level, method, (down.end.value, up.end.value)
-    )
 
 
 class Bands:

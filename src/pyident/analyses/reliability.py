@@ -197,12 +197,17 @@ class Reliability(Result):
                 f"\nRadii {self.radii.min():.4g} to {self.radii.max():.4g}: ratio {self.ratio:.4g} "
                 f"(limit {self.threshold:.4g} at {percent(self.level)})."
             )
-        sections = [f"Verdict: {self.verdict}", self.explanation, figures, self.to_frame()]
+        sections: list[Section] = [
+            f"Verdict: {self.verdict}",
+            self.explanation,
+            figures,
+            self.to_frame(),
+        ]
         if len(pairs := self.pairs) > _MOST_PRINTED_PAIRS:
             sections += ["The most curved pairs:", pairs.nlargest(_MOST_PRINTED_PAIRS, "ratio")]
         elif len(pairs) > 1:
             sections += ["Radii for each pair:", pairs]
-        return sections  # type: ignore[return-value]
+        return sections
 
 
 def reliability(

@@ -10,6 +10,8 @@ from pyident.language.graph import Node
 
 # LLVM's time grows faster than linearly with a function's length, so a long kernel is split.
 _OPERATIONS_PER_FUNCTION = 400
+# A thread may have only 2 MB of stack, so more values than this pass between pieces on the heap.
+_MOST_ON_STACK = 32_768
 _LARGEST_UNROLLED_POWER = 16
 
 _ARGUMENTS = "ptr %time, ptr %states, i64 %stride, ptr %covariates, ptr %slots, ptr %out"
@@ -63,7 +65,7 @@ class Module:
             for k, body in enumerate(bodies):
                 self._define(f"{name}.{k}", arguments, body)
             calls = [f"call void @{name}.{k}({arguments})" for k in range(len(bodies))]
-            bodies = [[f"%scratch = alloca double, i64 {len(scratch) * frame.lanes}", *calls]]
+            bodies = [self._with_scratch(calls, len(scratch) * frame.lanes)]
         self._define(name, _ARGUMENTS, bodies[0])
         return name
 
@@ -87,6 +89,13 @@ class Module:
         arguments = ", ".join(f"{vector} %x{k}" for k in range(count))
         self._define(f"{name}.lanes", arguments, lines, vector, result)
         return f"{name}.lanes"
+
+    def _with_scratch(self, lines: list[str], size: int) -> list[str]:
+        if size <= _MOST_ON_STACK:
+            return [f"%scratch = alloca double, i64 {size}", *lines]
+        self._parts["heap"] = "declare ptr @malloc(i64)\ndeclare void @free(ptr)"
+        allocate = f"%scratch = call ptr @malloc(i64 {8 * size})"
+        return [allocate, *lines, "call void @free(ptr %scratch)"]
 
     def _define(
         self, name: str, arguments: str, lines: list[str], kind: str = "void", result: str = ""

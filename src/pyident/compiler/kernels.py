@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import chain
 from typing import Any
 
 from pyident import _core
@@ -50,9 +49,7 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         functions["roots"] = _differentiate(system, system.roots, by_time=True)
     for k, reset in enumerate(system.resets):
         functions[f"reset{k}"] = _differentiate(system, reset, by_time=True)
-    moving = set(
-        g.names_in([*system.starts, *system.slopes, *system.roots, *chain(*system.resets)])
-    )
+    moving = set(g.names_in(system.dynamics))
     columns = [name for name in estimated or () if name in moving]
     size = len(system.slopes) * (1 + len(columns))
     in_lanes = estimated is not None and 0 < size <= _LARGEST_FOR_LANES

@@ -5,6 +5,7 @@ Names that pyident makes up contain a character that no identifier can.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from pyident.language import graph as g
 from pyident.language.derivatives import derivative, tangents
@@ -34,6 +35,11 @@ class System:
     @property
     def sides(self) -> tuple[str, ...]:
         return tuple(_side(k).name for k in range(len(self.roots)))
+
+    @property
+    def dynamics(self) -> list[Node]:
+        """Every expression that decides the states."""
+        return [*self.starts, *self.slopes, *self.roots, *chain(*self.resets)]
 
     def is_timed(self, root: Node) -> bool:
         """Whether a root is linear in time and free of states."""

@@ -114,20 +114,6 @@ class Table:
         columns = {name: column.take(indices) for name, column in self._columns.items()}
         return Table(self._source, columns, self._rows[indices], self._conventions)
 
-    def with_columns(self, mapping: Mapping[str, ArrayLike]) -> "Table":
-        """A table with these numeric columns added or replaced."""
-        columns = dict(self._columns)
-        for name, values in mapping.items():
-            try:
-                cells = np.array(np.broadcast_to(values, len(self)), dtype=np.float64)
-            except (TypeError, ValueError):
-                raise DataError(
-                    f"Column '{name}' needs {len(self)} numbers, one for each row of {self.source}."
-                ) from None
-            old = columns.get(name, Column(cells))
-            columns[name] = Column(cells, old.unit, None, old.rows)
-        return Table(self._source, columns, self._rows, self._conventions)
-
     def to_frame(self) -> pd.DataFrame:
         """The table with numbers wherever a whole column can be read as numbers."""
         return pd.DataFrame({name: self._cleaned(c) for name, c in self._columns.items()})

@@ -97,11 +97,11 @@ class Linearisation:
         groups = owners[max(objective.noisy.scopes.values())]
         if objective.statistics.input_covariance == "diagonal":
             groups = np.arange(len(groups))
-        blocks = []
+        blocks: list[tuple[Integers, Floats]] = []
         for members in map(np.asarray, pd.Series(groups).groupby(groups).indices.values()):
             covariance = np.eye(len(members))
             for owner, gain in gains:
                 shared = np.equal.outer(owner[members], owner[members])
                 covariance += shared * np.outer(gain[members], gain[members])
-            blocks.append((members, np.linalg.cholesky(covariance)))
+            blocks.append((members, np.asarray(np.linalg.cholesky(covariance))))
         return blocks

@@ -8,6 +8,7 @@ A condition is a number: 1, 0, or NaN where its operands are. `where` passes tha
 """
 
 import math
+import os
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -81,6 +82,10 @@ class Node:
 
 _interned: WeakValueDictionary[tuple[Any, ...], Node] = WeakValueDictionary()
 _interning = threading.RLock()
+# A child process must not inherit the lock from a thread that it does not have.
+os.register_at_fork(
+    before=_interning.acquire, after_in_parent=_interning.release, after_in_child=_interning.release
+)
 
 
 def _intern(op: str, args: tuple[Node, ...] = (), value: float = math.nan, name: str = "") -> Node:

@@ -10,21 +10,26 @@ from matplotlib.figure import Figure
 from pyident.analyses.calibration import Calibration
 from pyident.analyses.comparison import Comparison
 from pyident.analyses.curvature import Curvature
+from pyident.analyses.derived import Derived
 from pyident.analyses.exact.profile import Profile
 from pyident.analyses.exact.region import Region
 from pyident.analyses.exact.surface import Surface
-from pyident.analyses.identifiability import Design, Identifiability, Selection
-from pyident.analyses.identifiability.fixing import Bias, Sweep
-from pyident.analyses.identifiability.searches import Subset, Subsets
+from pyident.analyses.identifiability import (
+    Bias,
+    Design,
+    Identifiability,
+    Selection,
+    Subset,
+    Subsets,
+    Sweep,
+)
 from pyident.analyses.monte_carlo import MonteCarlo
-from pyident.analyses.prediction import Derived
 from pyident.analyses.reliability import Reliability
 from pyident.analyses.residuals import Residuals
 from pyident.errors import PyidentError, listing
 from pyident.fitting.batch import Batch
 from pyident.fitting.result import Fit
-from pyident.interop import Callables
-from pyident.interop.curvature_matrix import Hessian
+from pyident.interop import Callables, Hessian
 from pyident.plots import diagnostics, fits, frames, profiles, regions, samples, subsets, summaries
 from pyident.plots.canvas import styled
 from pyident.problems.options import check_choice

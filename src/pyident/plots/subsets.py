@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pyident.analyses.identifiability import Design, Identifiability, Selection
-from pyident.analyses.identifiability.fixing import Bias, Sweep
+from pyident.analyses.identifiability import Bias, Design, Identifiability, Selection, Sweep
 from pyident.analyses.identifiability.searches import MOST_SEARCHED, Subset, Subsets, describe_gamma
 from pyident.errors import PyidentError
 from pyident.plots import canvas

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyident.analyses.calibration import Calibration
 from pyident.analyses.comparison import Comparison
-from pyident.analyses.prediction import Derived
+from pyident.analyses.derived import Derived
 from pyident.display import percent
 from pyident.fitting.verdict import Verdict
 from pyident.interop.curvature_matrix import Hessian

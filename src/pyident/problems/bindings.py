@@ -1,7 +1,6 @@
 """Which entries of θ each experiment reads, and which sensitivities it must carry."""
 
 from collections.abc import Collection, Sequence
-from itertools import chain
 from typing import Any, NamedTuple
 
 from pyident.compiler.system import System
@@ -25,7 +24,7 @@ class Binding(NamedTuple):
 
 
 def make_bindings(setup: Setup, system: System, layout: Layout, in_lanes: bool) -> list[Binding]:
-    dynamics = [*system.starts, *system.slopes, *system.roots, *chain(*system.resets)]
+    dynamics = system.dynamics
     shared = g.names_in(dynamics), g.names_in(system.outputs)
     experiments = len(layout.labels)
     # Lanes share their columns, so only large models skip the parameters that they do not use.

@@ -82,7 +82,7 @@ def observed_outputs(setup: Setup, noise: Noise | Mapping[str, Noise]) -> dict[s
             "line such as 'column = state' to the model."
         )
     if isinstance(noise, Noise) or not noise:
-        return dict.fromkeys(names, noise or Noise())  # type: ignore[arg-type]
+        return dict.fromkeys(names, noise if isinstance(noise, Noise) else Noise())
     if missing := [name for name in names if name not in noise]:
         raise PyidentError(f"noise has no entry for {listing(missing)}. Give every output its own.")
     return {name: noise[name] for name in names or noise}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyident.data import DataFile, read_table
 from pyident.errors import DataError, PyidentError, listing, suggestion
-from pyident.problems.options import Dose, Input, Noise, Parameter, is_array
+from pyident.problems.options import Dose, Input, Noise, Parameter, is_array, number
 
 Options = TypeVar("Options")
 
@@ -50,6 +50,10 @@ def as_mapping(value: object, what: str) -> dict[str, Any]:
     if not isinstance(value, Mapping | pd.Series):
         raise PyidentError(f"{what} must map names to values, as in {{'k': 0.5}}, not {value!r}.")
     return {str(name): item for name, item in value.items()}
+
+
+def as_values(value: object) -> dict[str, float]:
+    return {name: number(v, f"'{name}'") for name, v in as_mapping(value, "values").items()}
 
 
 def as_parameters(value: object) -> dict[str, Parameter]:

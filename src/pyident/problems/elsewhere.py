@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pyident.data import Table, read_table
 from pyident.errors import DataError, PyidentError, listing
@@ -55,7 +56,7 @@ class Elsewhere:
     def setups(self) -> Iterator[tuple[Integers, Setup]]:
         """The rows in parts, within which each experiment has one set of conditions."""
         rows, group = self.rows, self._setup.experiment
-        part = np.zeros(len(rows), dtype=np.int64)
+        part: NDArray[Any] = np.zeros(len(rows), dtype=np.int64)
         if conditions := [column for column in self._conditions if column in rows]:
             kinds = rows.groupby(conditions, sort=False, dropna=False).ngroup()
             part = (kinds.groupby(rows[group]).rank("dense") if group in rows else kinds).to_numpy()

@@ -16,7 +16,7 @@ from pyident.language.signatures import GivenArguments, as_arguments, as_names, 
 from pyident.language.tracing import trace_curve, trace_ode
 from pyident.problems.black_box import BlackBox, black_box_equations, box_of
 from pyident.problems.c_function import CFunction
-from pyident.problems.coercion import as_doses, as_input, as_mapping, as_options
+from pyident.problems.coercion import as_doses, as_input, as_mapping, as_options, as_values
 from pyident.problems.options import Parameter, Solver, number
 from pyident.problems.schedule import check_doses
 from pyident.problems.setup import Setup
@@ -169,12 +169,12 @@ class Model:
         t0: float = 0.0,
         inputs: Mapping[str, Any] | None = None,
         doses: Any = None,
-        solver: Solver = _SIMULATION_SOLVER,
+        solver: Solver | None = None,
     ) -> pd.DataFrame:
         """A column for each state and defined name, and a row for each time, in the given order.
 
         `values` gives the unknowns. For a model with predictors, `times` is a table of them, or
-        the values of the only one.
+        the values of the only one. Without `solver`, rtol is 1e-10.
         """
         setup, index = self._set_up(times, values, (), t0, inputs, doses, solver)
         found = simulate(objective_of_values(setup, setup.equations.values), setup.start)
@@ -185,18 +185,19 @@ class Model:
         times: Any,
         values: Mapping[str, float] | pd.Series | None = None,
         *,
-        wrt: Iterable[str] | None = None,
+        parameters: Iterable[str] | None = None,
         t0: float = 0.0,
         inputs: Mapping[str, Any] | None = None,
         doses: Any = None,
-        solver: Solver = _SIMULATION_SOLVER,
+        solver: Solver | None = None,
     ) -> pd.DataFrame:
         """The derivatives of `simulate`, with columns (output, parameter).
 
-        `wrt` names some of the values (by default all) and initial states, written "X(0)".
+        `parameters` names some of the values (by default all) and initial states, written "X(0)".
         """
-        wrt = [wrt] if isinstance(wrt, str) else list(wrt or as_mapping(values, "values"))
-        setup, index = self._set_up(times, values, wrt, t0, inputs, doses, solver)
+        chosen = as_values(values) if parameters is None else parameters
+        varied = [chosen] if isinstance(chosen, str) else list(chosen)
+        setup, index = self._set_up(times, values, varied, t0, inputs, doses, solver)
         objective = objective_of_values(setup, setup.equations.values)
         found = simulate(objective, setup.start, sensitivities=True)[:, 1:]
         columns = pd.MultiIndex.from_product(
@@ -208,22 +209,22 @@ class Model:
         self,
         times: Any,
         values: object,
-        wrt: Iterable[str],
+        varied: Iterable[str],
         t0: float,
         inputs: object,
         doses: object,
-        solver: Solver,
+        solver: Solver | None,
     ) -> tuple[Setup, pd.Index]:
-        given = {n: number(v, f"'{n}'") for n, v in as_mapping(values, "values").items()}
+        given = as_values(values)
         series = {n: as_input(n, v) for n, v in as_mapping(inputs, "inputs").items()}
         equations = self._equations
         refuse_defined(equations, [*given, *series])
         starts = {f"{state}(0)": state for state in equations.states}
         parameters = {}
-        for name in wrt:
+        for name in varied:
             if name not in given and name not in starts:
                 raise PyidentError(
-                    f"wrt names '{name}', which is neither one of the values nor an initial state."
+                    f"The parameter '{name}' is neither one of the values nor an initial state."
                     + suggestion(name, [*given, *starts])
                 )
             parameters[name] = Parameter(given.pop(name, 0.0))
@@ -244,7 +245,7 @@ class Model:
             t0=number(t0, "t0"),
             inputs=series,
             doses=as_doses(doses, None, None),
-            solver=as_options(Solver, solver, "solver"),
+            solver=as_options(Solver, solver or _SIMULATION_SOLVER, "solver"),
         )
         if lacking := [name for name in missing if not setup.column(name)]:
             raise ModelError(

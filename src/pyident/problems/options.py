@@ -1,58 +1,14 @@
 """The plain data that describe a problem. Each is checked once, when it is made."""
 
 import math
-import re
-import sys
-from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 
-from pyident.errors import PyidentError, listing, suggestion
-
-
-def number(value: object, what: str, *, finite: bool = True) -> float:
-    """A user's number as a float."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real):
-        is_text = isinstance(value, str) and re.fullmatch(r"[-+\s]*[.,]?\d[-+\d.,eE\s]*", value)
-        cure = " Write it without quotes, and with a decimal point." if is_text else ""
-        raise PyidentError(f"{what} must be a number, not {value!r:.80}.{cure}")
-    if isinstance(value, int) and abs(value) > sys.float_info.max:
-        raise PyidentError(f"{what} is too large a number. The largest is about 1e308.")
-    if math.isnan(value) or (finite and math.isinf(value)):
-        raise PyidentError(f"{what} must be a finite number, not {value}.")
-    return float(value)
-
-
-def positive(value: object, what: str) -> float:
-    if (result := number(value, what)) <= 0:
-        raise PyidentError(f"{what} must be above zero, not {value}.")
-    return result
-
-
-def whole(value: object, what: str, least: int = 1) -> int:
-    if (result := number(value, what)) % 1 or result < least:
-        raise PyidentError(f"{what} must be a whole number, {least} or more, not {value}.")
-    if result >= 2**63:
-        raise PyidentError(f"{what} must be below 2^63, not {value}.")
-    return int(value)  # type: ignore[call-overload, no-any-return]
-
-
-def check_choice(value: object, what: str, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise PyidentError(
-            f"{what} cannot be {value!r}. The choices are {listing(map(repr, choices))}."
-            + suggestion(str(value), choices)
-        )
-
-
-def is_array(value: object) -> bool:
-    """Whether a value is a list or the like. NumPy alone cannot tell that of a ragged list."""
-    return isinstance(value, list | tuple) or np.ndim(value) > 0  # type: ignore[arg-type]
+from pyident.errors import PyidentError
+from pyident.problems.checks import check_choice, is_array, number, positive, whole
 
 
 def _check_flags(options: object, *names: str) -> None:
@@ -111,7 +67,7 @@ class Parameter:
             raise PyidentError(
                 f"lower ({lower:g}) must be below upper ({upper:g}). To hold a parameter, fix it."
             )
-        if fault := self.fault_of(self.start):
+        if fault := fault_of(self, self.start):
             raise PyidentError(f"The start {fault}.")
 
     @property
@@ -125,14 +81,15 @@ class Parameter:
             float(upper if self.upper is None else self.upper),
         )
 
-    def fault_of(self, value: float) -> str:
-        """Why the parameter cannot take a value, or an empty string."""
-        lower, upper = self.bounds
-        if not lower <= value <= upper:
-            return f"{value:g} is outside the bounds, {lower:g} to {upper:g}. Move it, or them"
-        if value in {"log": (0,), "logit": (lower, upper)}.get(self.scale, ()):
-            return f"{value:g} cannot be reached on a {self.scale} scale. Move it off the bound"
-        return ""
+
+def fault_of(parameter: Parameter, value: float) -> str:
+    """Why a parameter cannot take a value, or an empty string."""
+    lower, upper = parameter.bounds
+    if not lower <= value <= upper:
+        return f"{value:g} is outside the bounds, {lower:g} to {upper:g}. Move it, or them"
+    if value in {"log": (0,), "logit": (lower, upper)}.get(parameter.scale, ()):
+        return f"{value:g} cannot be reached on a {parameter.scale} scale. Move it off the bound"
+    return ""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -125,7 +125,8 @@ class Problem:
 
     @property
     def model(self) -> Model:
-        return self._arguments["model"]  # type: ignore[no-any-return]
+        model: Model = self._arguments["model"]
+        return model
 
     @property
     def data(self) -> pd.DataFrame:
@@ -227,7 +228,8 @@ def _make_setup(given: Mapping[str, Any]) -> Setup:
         table,
         experiments=() if group is None else tuple(pd.unique(table.labels(group)).tolist()),
         **{k: given[k] for k in ("parameters", "constants", "t0", "inputs", "doses", "solver")},
-        **columns,  # type: ignore[arg-type]
+        time=columns["time"],
+        experiment=group,
     )
     for name, parameter in setup.parameters.items():
         if parameter.per_experiment and group is None:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pyident.data import Table
 from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
 from pyident.language.equations import Equations
-from pyident.problems.options import Dose, Input, Parameter, Solver
+from pyident.problems.options import Dose, Input, Parameter, Solver, fault_of
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -118,7 +118,7 @@ class Setup:
                 if label not in theta:
                     hint = suggestion(name, theta) or f" They are {listing(theta)}."
                     raise PyidentError(f"'{name}' is not one of the parameters.{hint}")
-                if fault := self.estimated[label].fault_of(value):
+                if fault := fault_of(self.estimated[label], value):
                     raise PyidentError(f"Parameter '{label}': {fault}.")
                 theta[label] = value
         return np.array(list(theta.values()))

@@ -9,6 +9,7 @@ from pyident.analyses.exact.walk import Baseline, Path, Sample
 from pyident.errors import PyidentError
 from pyident.fitting.result import Fit, solution_of
 from pyident.problems.objective import Objective
+from pyident.problems.options import fault_of
 from pyident.problems.problem import objective_of
 
 
@@ -60,7 +61,7 @@ def parameter_paths(
             threshold,
             index,
             bound if math.isfinite(bound) else math.nan,
-            bool(parameter.fault_of(bound)),
+            bool(fault_of(parameter, bound)),
         )
         for sign, bound in zip((-1, 1), parameter.bounds, strict=True)
     ]

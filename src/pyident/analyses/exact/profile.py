@@ -9,7 +9,7 @@ import pandas as pd
 from pyident.analyses.exact.paths import baseline_of, parameter_paths
 from pyident.analyses.exact.spread import spread_walks
 from pyident.analyses.exact.walk import End, Sample, Walk
-from pyident.display import Result, Section, figure, percent
+from pyident.display import Result, Section, as_notes, figure, percent
 from pyident.errors import listing
 from pyident.fitting.cluster.checkpoint import Checkpoint
 from pyident.fitting.cluster.engines import AnyExecutor
@@ -45,7 +45,7 @@ class Profile(Result):
         return pd.concat([estimates, self.intervals, self.outcomes.add_suffix(" end")], axis=1)
 
     def _sections(self) -> list[Section]:
-        notes = "\n".join(f"Note: {note}" for note in self.notes)
+        notes = as_notes(self.notes)
         return [f"Profile intervals at {percent(self.level)}.", self.to_frame(), notes]
 
 

@@ -16,14 +16,14 @@ from pyident.analyses.exact.paths import baseline_of, parameter_paths
 from pyident.analyses.exact.profile import better_minimum
 from pyident.analyses.exact.walk import Baseline, End, Path, Walk, refit, run_walks
 from pyident.analyses.reliability import Reliability, reliability
-from pyident.display import Result, Section, percent
+from pyident.display import Result, Section, as_notes, percent
 from pyident.errors import PyidentError, listing
 from pyident.fitting.jobs import Resources
 from pyident.fitting.progress import Progress
 from pyident.fitting.result import Fit, is_known, names_of, positions_of, solution_of
 from pyident.fitting.solution import check_level, region_size
-from pyident.problems.coercion import as_mapping
-from pyident.problems.options import check_choice, number, whole
+from pyident.problems.coercion import as_values
+from pyident.problems.options import check_choice, fault_of, whole
 from pyident.problems.setup import Floats
 
 Kind = Literal["profile", "conditional"]
@@ -57,17 +57,17 @@ class Region(Result):
     @property
     def open(self) -> dict[float, bool]:
         """Whether the exact region reaches infinity, at each level."""
-        infinite = np.isinf(self.extent).any(axis=1).groupby(level="level").any()
+        infinite = self.extent.abs().eq(math.inf).any(axis=1).groupby(level="level").any()
         return {level: bool(infinite[level]) for level in self.levels}
 
     def contains(self, values: Mapping[str, float] | pd.Series, level: float | None = None) -> bool:
         """Whether a full parameter vector is in the exact region, by default at the top level."""
         baseline = baseline_of(self.fit)
-        given = {name: number(v, f"'{name}'") for name, v in as_mapping(values, "values").items()}
+        given = as_values(values)
         if missing := [name for name in names_of(self.fit) if name not in given]:
             raise PyidentError(f"contains() needs every parameter, but lacks {listing(missing)}.")
         setup = baseline.objective.setup
-        if any(parameter.fault_of(given[name]) for name, parameter in setup.estimated.items()):
+        if any(fault_of(parameter, given[name]) for name, parameter in setup.estimated.items()):
             return False
         cost = baseline.objective.evaluate(setup.theta(given)).cost
         size = joint_size(self.fit, max(self.levels) if level is None else level)
@@ -79,11 +79,12 @@ class Region(Result):
         frames = {
             (kind, level): getattr(self, kind)[level] for kind in kinds for level in self.levels
         }
-        return pd.concat(frames, names=["outline", "level", "point"])
+        table: pd.DataFrame = pd.concat(frames, names=["outline", "level", "point"])
+        return table
 
     def _sections(self) -> list[Section]:
         headline = f"Limits of the exact {self.kind} region of {listing(self.pair)}."
-        return [headline, self.extent, "\n".join(f"Note: {note}" for note in self.notes)]
+        return [headline, self.extent, as_notes(self.notes)]
 
 
 def region(
@@ -169,7 +170,7 @@ def _ellipses(test: Reliability, pair: list[int], kind: Kind) -> dict[str, Float
 def _conditional_block(covariance: Floats, pair: list[int]) -> Floats:
     known = ~np.isnan(np.diag(covariance))
     others = np.flatnonzero(known & ~np.isin(np.arange(len(known)), pair))
-    cross = covariance[np.ix_(others, pair)]
+    cross = covariance[others][:, pair]
     explained = cross.T @ np.linalg.solve(covariance[np.ix_(others, others)], cross)
     return np.asarray(covariance[np.ix_(pair, pair)] - explained)
 
@@ -236,9 +237,8 @@ def _beside_corners(cuts: Floats) -> Floats:
     line = ends[:-2] + (x[1:-1] - x[:-2]) / (x[2:] - x[:-2]) * (ends[2:] - ends[:-2])
     height = np.fmax.reduce(ends, axis=None) - np.fmin.reduce(ends, axis=None)
     corner = (np.abs(ends[1:-1] - line) > _CORNER * height).any(axis=1)
-    return np.asarray((x[1:, 0] + x[:-1, 0]) / 2)[
-        np.append(corner, False) | np.append(False, corner)
-    ]
+    midpoints = (x[1:, 0] + x[:-1, 0]) / 2
+    return np.asarray(midpoints[np.append(corner, False) | np.append(False, corner)])
 
 
 def _drawn_limit(path: Path, walk: Walk) -> float:

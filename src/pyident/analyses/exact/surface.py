@@ -16,7 +16,7 @@ from pyident.fitting.jobs import FitJobs, Resources, method_codes, run_fits
 from pyident.fitting.progress import Progress, reporting
 from pyident.fitting.result import Fit, names_of
 from pyident.problems.coercion import as_mapping, check_keys
-from pyident.problems.options import number, whole
+from pyident.problems.options import fault_of, number, whole
 from pyident.problems.setup import Floats
 
 
@@ -94,7 +94,8 @@ def surface(
         cost, wrss, usable = fits["cost"], fits["wrss"], fits["status"] == 0
 
     def table(values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(np.where(usable, values, np.nan).reshape(len(axes[0]), -1), *axes)
+        cells = np.where(usable, values, np.nan).reshape(len(axes[0]), -1)
+        return pd.DataFrame(cells, axes[0], axes[1])
 
     return Surface(fit, (names[0], names[1]), kind, table(wrss), table(baseline.excess(cost)), size)
 
@@ -106,7 +107,7 @@ def _range(
     if given is not None:
         if np.shape(given) != (2,) or not number(given[0], name) < number(given[1], name):
             raise PyidentError(f"The range of '{name}' must be (from, to), rising, not {given!r}.")
-        if fault := parameter.fault_of(given[0]) or parameter.fault_of(given[1]):
+        if fault := fault_of(parameter, given[0]) or fault_of(parameter, given[1]):
             raise PyidentError(f"The range of '{name}': {fault}.")
         return given[0], given[1]
     ends = []

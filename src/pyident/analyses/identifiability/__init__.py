@@ -1,7 +1,20 @@
-"""Which parameters the data can determine, and what to measure next (Brun et al. 2001)."""
-
 from pyident.analyses.identifiability.analysis import Identifiability, identifiability
+from pyident.analyses.identifiability.fixing import Bias
 from pyident.analyses.identifiability.planning import Design, design
-from pyident.analyses.identifiability.selection import Selection, select
+from pyident.analyses.identifiability.searches import Subset, Subsets
+from pyident.analyses.identifiability.selection import Round, Selection, select
+from pyident.analyses.identifiability.sweep import Sweep
 
-__all__ = ["Design", "Identifiability", "Selection", "design", "identifiability", "select"]
+__all__ = [
+    "Bias",
+    "Design",
+    "Identifiability",
+    "Round",
+    "Selection",
+    "Subset",
+    "Subsets",
+    "Sweep",
+    "design",
+    "identifiability",
+    "select",
+]

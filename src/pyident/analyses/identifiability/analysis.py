@@ -16,12 +16,13 @@ from pyident.analyses.identifiability.columns import (
     positions_in,
     square_factor,
 )
-from pyident.analyses.identifiability.fixing import Bias, Sweep, bias_of, sweep_of
+from pyident.analyses.identifiability.fixing import Bias, bias_of
 from pyident.analyses.identifiability.matrix import read_matrix
 from pyident.analyses.identifiability.measurements import check_output
 from pyident.analyses.identifiability.searches import BUDGET, Subset, Subsets, describe_gamma
 from pyident.analyses.identifiability.sensitivities import Point, given_spreads, noise_only_note
-from pyident.display import Result, Section
+from pyident.analyses.identifiability.sweep import Sweep, sweep_of
+from pyident.display import Result, Section, as_notes
 from pyident.errors import PyidentError, listing
 from pyident.fitting.jobs import Resources
 from pyident.fitting.progress import Progress
@@ -169,7 +170,7 @@ class Identifiability(Result):
             sections += replace(
                 found, found=found.found[:_PRINTED_SUBSETS], summary=summary
             )._sections()
-        return [*sections, "\n".join(f"Note: {note}" for note in self.notes)]
+        return [*sections, as_notes(self.notes)]
 
     def _judge(self, names: Iterable[str] | None) -> str:
         gamma = self.collinearity(names)
@@ -182,6 +183,7 @@ class Identifiability(Result):
 
 def identifiability(
     source: Problem | Fit | pd.DataFrame,
+    /,
     *,
     parameters: Iterable[str] | None = None,
     at: Any = None,

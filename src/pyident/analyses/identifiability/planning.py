@@ -13,7 +13,7 @@ from pyident.analyses.identifiability.exchange import Criterion, Search
 from pyident.analyses.identifiability.measurements import check_output, has_values
 from pyident.analyses.identifiability.searches import not_proven
 from pyident.analyses.identifiability.sensitivities import Derivatives, Point
-from pyident.display import Result, Section
+from pyident.display import Result, Section, as_notes
 from pyident.errors import PyidentError, listing
 from pyident.fitting.result import Fit
 from pyident.problems.coercion import as_mapping, as_options
@@ -60,7 +60,7 @@ class Design(Result):
             "The standard errors to expect, if the parameters have these values:",
             pd.concat([self.values, self.stderr], axis=1),
             f"Gamma is {self.gamma['before']:.4g} before and {self.gamma['after']:.4g} after.",
-            "\n".join(f"Note: {note}" for note in self.notes),
+            as_notes(self.notes),
         ]
 
 

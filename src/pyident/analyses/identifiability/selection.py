@@ -22,7 +22,7 @@ from pyident.analyses.identifiability.searches import (
     not_proven,
 )
 from pyident.analyses.identifiability.sensitivities import Point, given_spreads
-from pyident.display import Result, Section, sections_of
+from pyident.display import Result, Section, as_notes, sections_of
 from pyident.errors import ModelError, PyidentError, listing
 from pyident.fitting.jobs import FitJobs, Resources, method_codes
 from pyident.fitting.progress import Progress
@@ -87,7 +87,7 @@ class Selection(Result):
             f"{_OUTCOMES[self.status]}. Estimated: {listing(self.parameters, 30)}, with "
             f"{describe_gamma(gamma)}. Fixed: {listing(self.fixed, 30) or 'none'}.",
             self.to_frame(),
-            "\n".join(f"Note: {note}" for note in self.notes),
+            as_notes(self.notes),
             *sections_of(self.fit),
         ]
 

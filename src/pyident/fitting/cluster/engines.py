@@ -54,11 +54,12 @@ class Engine:
     def slots(self) -> int:
         """How many chunks can run at once. An executor that does not say is judged by its replies.
 
-        The standard library's pools and mpi4py's all have `_max_workers`, and nothing public.
+        mpi4py's pools have `num_workers`. The standard library's have only `_max_workers`.
         """
-        stated = getattr(self._executor, "_max_workers", None)
-        if isinstance(stated, int) and stated > 0:
-            return stated
+        for name in ("num_workers", "_max_workers"):
+            stated = getattr(self._executor, name, None)
+            if isinstance(stated, int) and stated > 0:
+                return stated
         return min(max(default_workers(), len(self._seen)), _MOST_DISCOVERED_SLOTS)
 
     def notice(self, reply: Reply) -> None:
