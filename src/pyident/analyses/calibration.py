@@ -15,8 +15,8 @@ from pyident.display import Result, Section, figure, percent
 from pyident.errors import PyidentError, listing
 from pyident.fitting.result import Fit, is_known
 from pyident.fitting.solution import check_level, intervals, t_quantile
+from pyident.problems.checks import number, whole
 from pyident.problems.coercion import as_mapping, check_keys
-from pyident.problems.options import number, whole
 from pyident.problems.problem import ingredients_of
 from pyident.problems.setup import Floats
 
@@ -108,7 +108,9 @@ def invert(
     free = [column for column in own.columns if column not in others]
     name = predictor or (free[0] if len(free) == 1 and not own.timed else own.predictor)
     check_keys(
-        [name], own.rows.columns.drop(ingredients_of(fit.problem)[0].experiment or []), "predictor"
+        [name],
+        own.rows.columns.drop(ingredients_of(fit.problem).setup.experiment or []),
+        "predictor",
     )
     t = t_quantile(level, fit.dof, is_known(fit))
 
@@ -171,7 +173,7 @@ def _grid(
     fit: Fit, data: Floats, within: tuple[float, float] | None, is_time: bool
 ) -> tuple[Floats, list[float]]:
     """The points to search, and what to report for a piece that reaches either edge."""
-    setup = ingredients_of(fit.problem)[0]
+    setup = ingredients_of(fit.problem).setup
     low, high = float(data.min()), float(data.max())
     integrated = bool(setup.equations.states)
     span = high - low or abs(high) or 1.0

@@ -13,8 +13,8 @@ from pyident.fitting.jobs import Resources
 from pyident.fitting.result import Fit, is_known, solution_of
 from pyident.fitting.solution import check_level, t_quantile
 from pyident.language import graph as g
+from pyident.problems.checks import check_choice
 from pyident.problems.elsewhere import Elsewhere
-from pyident.problems.options import check_choice
 from pyident.problems.problem import ingredients_of
 
 
@@ -65,7 +65,7 @@ def derive(
     check_choice(method, "method", METHODS)
     if not isinstance(expression, str):
         raise PyidentError(f"expression must be text, such as 'log(2)/k', not {expression!r}.")
-    setup, place = ingredients_of(fit.problem)[0], f"The expression '{expression}'"
+    setup, place = ingredients_of(fit.problem).setup, f"The expression '{expression}'"
     node = setup.equations.expression(expression, place)
     setup.require_names(g.names_in([node]), place)
     where = Elsewhere(setup, {expression: node}, {} if at is None else at)

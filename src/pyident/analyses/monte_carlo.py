@@ -17,7 +17,7 @@ from pyident.fitting.jobs import FitJobs, Outcomes, Resources, method_codes
 from pyident.fitting.progress import Progress
 from pyident.fitting.result import Fit, is_known, linearisation_of, names_of, solution_of
 from pyident.fitting.solution import check_level, intervals, t_quantile
-from pyident.problems.options import check_choice, whole
+from pyident.problems.checks import check_choice, whole
 from pyident.problems.problem import objective_of
 from pyident.problems.status import STATUSES, Status
 

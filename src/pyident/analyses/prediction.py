@@ -15,9 +15,9 @@ from pyident.fitting.solution import check_level, t_quantile
 from pyident.language import graph as g
 from pyident.language.graph import Node
 from pyident.problems.channels import Channel
+from pyident.problems.checks import check_choice
 from pyident.problems.coercion import check_keys
 from pyident.problems.elsewhere import Elsewhere
-from pyident.problems.options import check_choice
 from pyident.problems.problem import ingredients_of
 
 

@@ -35,7 +35,7 @@ def standard_errors(fit: Fit, gradients: Floats) -> Floats:
     solution = solution_of(fit)
     tested = solution.tested
     gradients = gradients[:, tested]
-    if ingredients_of(fit.problem)[2].loss != "squares":
+    if ingredients_of(fit.problem).statistics.loss != "squares":
         covariance = solution.covariance[np.ix_(tested, tested)]
         unknown = gradients[:, np.isnan(np.diag(covariance))].any(axis=1)
         variances = np.einsum("ij,jk,ik->i", gradients, np.nan_to_num(covariance), gradients)

@@ -71,7 +71,7 @@ def _simulate(
     from pyident.problems.elsewhere import Elsewhere
     from pyident.problems.problem import ingredients_of
 
-    setup = ingredients_of(problem)[0]
+    setup = ingredients_of(problem).setup
     check_keys(values, {**setup.parameters, **setup.estimated, **setup.constants}, "--set")
     check_keys(names or (), setup.equations.values, "--only")
     parameters = {

@@ -53,7 +53,7 @@ class Source:
         """Find a mistake before the work, not after it."""
         from pyident.problems.problem import ingredients_of
 
-        table = ingredients_of(self.problem)[0].table
+        table = ingredients_of(self.problem).setup.table
         for path in filter(None, paths):
             if os.path.isdir(path) or not os.path.isdir(path.parent):
                 raise PyidentError(

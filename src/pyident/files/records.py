@@ -44,9 +44,7 @@ class Record:
     put_together: Callable[[Fields], Any]
 
 
-def _dataclass(
-    name: str, module: str = "pyident", renamed: Mapping[str, str] | None = None
-) -> Record:
+def _dataclass(name: str, renamed: Mapping[str, str] | None = None) -> Record:
     """A dataclass, whose module is imported only when a file has one."""
 
     def saved_names(kind: Any) -> dict[str, str]:
@@ -56,7 +54,7 @@ def _dataclass(
         return {saved: getattr(value, own) for saved, own in saved_names(value).items()}
 
     def put_together(given: Fields) -> Any:
-        kind = getattr(import_module(module), name)
+        kind = getattr(import_module("pyident"), name)
         names = saved_names(kind)
         check_known(given, names, f"the {name} field")
         return kind(**{names[saved]: value for saved, value in given.items()})
@@ -167,9 +165,9 @@ def _word(kind: type[StrEnum]) -> Record:
 
 _PUBLIC = (
     "Parameter Noise Solver Input Dose Batch Calibration Callables Comparison Curvature Derived "
-    "Design MonteCarlo Profile Region Reliability Residuals Selection Surface"
+    "Design MonteCarlo Profile Region Reliability Residuals Selection Surface "
+    "Bias Hessian Round Subset Subsets Sweep"
 )
-_SUBSETS = "pyident.analyses.identifiability"
 RECORDS: dict[str, Record] = {
     "Model": Record(lambda model: {"text": model.text}, _model),
     "Problem": Record(arguments_of, _problem),
@@ -183,12 +181,6 @@ RECORDS: dict[str, Record] = {
         "Identifiability",
         renamed={"_information": "information_factor", "_bias_notes": "bias_notes"},
     ),
-    "Bias": _dataclass("Bias", f"{_SUBSETS}.fixing"),
-    "Sweep": _dataclass("Sweep", f"{_SUBSETS}.fixing"),
-    "Subset": _dataclass("Subset", f"{_SUBSETS}.searches"),
-    "Subsets": _dataclass("Subsets", f"{_SUBSETS}.searches"),
-    "Round": _dataclass("Round", f"{_SUBSETS}.selection"),
-    "Hessian": _dataclass("Hessian", "pyident.interop.curvature_matrix"),
 }
 
 

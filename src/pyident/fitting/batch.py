@@ -107,7 +107,7 @@ def fit_many(
     a directory that keeps finished work, from which the same call resumes. Neither changes the
     result.
     """
-    objective, jobs, index = plan_batch(problem, by, observations)
+    objective, jobs, index = _plan(problem, by, observations)
     jobs = replace(
         jobs,
         methods=method_codes(method_names(method)),
@@ -116,11 +116,11 @@ def fit_many(
     )
     resources = Resources(workers, progress)
     outcomes = spread_fits(objective, jobs, resources, executor=executor, checkpoint=checkpoint)
-    batch = make_batch(problem, objective, outcomes, index)
+    batch = _collect(problem, objective, outcomes, index)
     return replace(batch, method=method_names(method), max_evaluations=jobs.max_evaluations or None)
 
 
-def plan_batch(
+def _plan(
     problem: Problem, by: str | None, observations: Mapping[str, ArrayLike] | None
 ) -> tuple[Objective, FitJobs, pd.Index]:
     if (by is None) == (observations is None):
@@ -128,7 +128,7 @@ def plan_batch(
     return _plan_arrays(problem, observations) if by is None else _plan_groups(problem, by)
 
 
-def make_batch(problem: Problem, objective: Objective, found: Outcomes, index: pd.Index) -> Batch:
+def _collect(problem: Problem, objective: Objective, found: Outcomes, index: pd.Index) -> Batch:
     names = pd.Index(objective.setup.estimated)
     assessed = "eigenvalues" in found
     return Batch(

@@ -11,8 +11,8 @@ from pyident import _core
 from pyident.errors import PyidentError
 from pyident.fitting.progress import Progress, reporting
 from pyident.fitting.workers import default_workers
+from pyident.problems.checks import check_choice, whole
 from pyident.problems.objective import Objective
-from pyident.problems.options import check_choice, whole
 from pyident.problems.setup import Floats, Integers
 
 # In the order of optimise/fitter.hpp.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyident.display import Result, Section, figure
+from pyident.display import Result, Section, as_notes, figure
 from pyident.errors import PyidentError, listing, suggestion
 from pyident.fitting.linearisation import Linearisation
 from pyident.fitting.solution import (
@@ -79,7 +79,7 @@ class Fit(Result):
     def correlation(self) -> pd.DataFrame:
         stderr = self._solution.stderr
         with np.errstate(invalid="ignore"):
-            return self.covariance / np.outer(stderr, stderr)
+            return self.covariance.div(np.outer(stderr, stderr))
 
     @property
     def parameter_status(self) -> pd.Series:
@@ -127,7 +127,7 @@ class Fit(Result):
     @property
     def loglik(self) -> float:
         """The Gaussian log-likelihood, without priors. A robust loss has none: NaN."""
-        statistics = ingredients_of(self.problem)[2]
+        statistics = ingredients_of(self.problem).statistics
         if statistics.loss != "squares":
             return math.nan
         return linearisation_of(self).log_likelihood(statistics.known)
@@ -192,7 +192,7 @@ class Fit(Result):
                 f"Where the {self.minima['count'].sum()} starts ended:",
                 self.minima.head(8),
             ]
-        return [*sections, "\n".join(f"Note: {note}" for note in self.notes)]
+        return [*sections, as_notes(self.notes)]
 
 
 def solution_of(fit: Fit) -> Solution:
@@ -208,12 +208,12 @@ def linearisation_of(fit: Fit) -> Linearisation:
 
 
 def names_of(fit: Fit) -> list[str]:
-    return list(ingredients_of(fit.problem)[0].estimated)
+    return list(ingredients_of(fit.problem).setup.estimated)
 
 
 def is_known(fit: Fit) -> bool:
     """Whether normal and χ² quantiles take the place of t and F."""
-    return ingredients_of(fit.problem)[2].known
+    return ingredients_of(fit.problem).statistics.known
 
 
 def parameter_count(fit: Fit) -> int:
@@ -233,7 +233,7 @@ def positions_of(fit: Fit, names: Iterable[str]) -> list[int]:
 
 
 def _headline(fit: Fit) -> str:
-    setup = ingredients_of(fit.problem)[0]
+    setup = ingredients_of(fit.problem).setup
     what = f"{fit.observations} observations of {listing(fit.problem.outputs)}"
     if len(setup.experiments) > 1:
         what += f" in {len(setup.experiments)} experiments"
@@ -244,7 +244,7 @@ def _headline(fit: Fit) -> str:
 
 
 def _goodness(fit: Fit) -> str:
-    statistics = ingredients_of(fit.problem)[2]
+    statistics = ingredients_of(fit.problem).statistics
     noise = f"The noise variance is estimated from the residuals: sigma = {figure(fit.sigma)}."
     if statistics.known:
         noise = "The noise is taken as known, so the standard errors are not rescaled."
@@ -266,7 +266,7 @@ def _notes(fit: Fit) -> Iterable[str]:
 
     if not fit.converged:
         yield f"{fit.status.advice} The standard errors hold only at a minimum."
-    start = ingredients_of(fit.problem)[0].start
+    start = ingredients_of(fit.problem).setup.start
     if fit.method and len(start) and np.array_equal(solution.theta, start):
         yield "The search never moved from its start."
     if bound := having(*ON_BOUND):

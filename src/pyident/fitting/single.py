@@ -24,9 +24,9 @@ from pyident.fitting.multistart import distinct_minima, space_filling_starts
 from pyident.fitting.progress import Progress
 from pyident.fitting.result import Fit
 from pyident.fitting.solution import Solution
-from pyident.problems.coercion import as_mapping
+from pyident.problems.checks import whole
+from pyident.problems.coercion import as_values
 from pyident.problems.objective import Objective
-from pyident.problems.options import number, whole
 from pyident.problems.problem import Problem, objective_of
 from pyident.problems.simulation import explain_failure
 from pyident.problems.status import FIRST_FAILURE, STATUSES, Status
@@ -55,15 +55,15 @@ def fit(
     jobs = FitJobs(1, objective.setup.start, method_codes(names), evaluation_limit(max_evaluations))
     resources = Resources(workers, progress)
     spread = partial(spread_fits, objective, executor=executor, checkpoint=checkpoint)
-    settings = {"starts": whole(starts, "starts"), "seed": whole(seed, "seed", 0)}
-    finish = partial(Fit, problem, names, max_evaluations=jobs.max_evaluations or None, **settings)
+    starts, seed, limit = whole(starts, "starts"), whole(seed, "seed", 0), jobs.max_evaluations
+    finish = partial(Fit, problem, names, starts=starts, seed=seed, max_evaluations=limit or None)
     if starts == 1:
         found = spread(replace(jobs, matrices=True), resources, "Fitting")
         return finish(_solution(objective, jobs, found, "the starting values"))
 
-    points = space_filling_starts(objective.setup, int(starts), int(seed))
+    points = space_filling_starts(objective.setup, starts, seed)
     every = replace(jobs, count=len(points), starts=points)
-    ends = spread(every, resources, "Starts", identity={"seed": int(seed)})
+    ends = spread(every, resources, "Starts", identity={"seed": seed})
     usable = ends["status"] < FIRST_FAILURE
     if usable.any():
         jobs = replace(jobs, starts=ends["theta"][np.nanargmin(ends["cost"])])
@@ -82,8 +82,7 @@ def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = 
     Parameters that are left out keep their starts.
     """
     objective = objective_of(problem)
-    given = {name: number(v, f"'{name}'") for name, v in as_mapping(values, "values").items()}
-    jobs = FitJobs(1, objective.setup.theta(given))
+    jobs = FitJobs(1, objective.setup.theta(as_values(values)))
     return Fit(problem, (), solve(objective, jobs, Resources(), "these values"))
 
 

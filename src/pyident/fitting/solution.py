@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pyident.errors import PyidentError
 from pyident.fitting.jobs import Outcomes
-from pyident.problems.options import number
+from pyident.problems.checks import number
 from pyident.problems.setup import Floats
 
 

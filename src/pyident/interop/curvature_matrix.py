@@ -13,7 +13,7 @@ from pyident._core import functions
 from pyident.display import Result, Section
 from pyident.errors import PyidentError, listing
 from pyident.interop.plain_function import PlainFunction, as_bounds, as_vector, power_of_two
-from pyident.problems.options import positive
+from pyident.problems.checks import positive
 from pyident.problems.setup import Floats
 
 _EPSILON = float(np.finfo(float).eps)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pyident._core import functions
 from pyident.errors import PyidentError, listing
 from pyident.interop.plain_function import PlainFunction, as_bounds, as_vector, power_of_two
-from pyident.problems.options import positive, whole
+from pyident.problems.checks import positive, whole
 from pyident.problems.setup import Floats
 
 if TYPE_CHECKING:

@@ -66,7 +66,9 @@ def observations_by_output(
     linear, everything = linearisation_of(fit), fit.problem.outputs
     wanted = np.ones(len(linear.row), dtype=bool)
     if experiments is not None:
-        labels = choose(experiments, ingredients_of(fit.problem)[0].experiments, "experiments", 0)
+        labels = choose(
+            experiments, ingredients_of(fit.problem).setup.experiments, "experiments", 0
+        )
         wanted = np.isin(objective_of(fit.problem).runs.labels, labels[0])[linear.experiment]
     measured = [everything[k] for k in np.unique(linear.output[wanted])]
     names, remark = choose(outputs, measured, "outputs", limit)
@@ -76,7 +78,7 @@ def observations_by_output(
 
 def series_of(fit: Fit, output: str, members: Integers) -> list[Series]:
     """None where the observations lie along no curves, as with two scattered predictors."""
-    setup = ingredients_of(fit.problem)[0]
+    setup = ingredients_of(fit.problem).setup
     group = setup.experiment
     model = Bands(fit, output, with_noise=False).place(None)
     table_rows = linearisation_of(fit).row[members]
@@ -110,7 +112,7 @@ def series_of(fit: Fit, output: str, members: Integers) -> list[Series]:
 
 
 def dose_times(fit: Fit, series: Series) -> Floats:
-    setup = ingredients_of(fit.problem)[0]
+    setup = ingredients_of(fit.problem).setup
     times = []
     for dose in setup.doses if series.timed else ():
         if dose.experiment is None or str(dose.experiment) == str(
@@ -126,7 +128,7 @@ def dose_times(fit: Fit, series: Series) -> Floats:
 
 
 def _grid(fit: Fit, series: Series) -> Floats:
-    setup = ingredients_of(fit.problem)[0]
+    setup = ingredients_of(fit.problem).setup
     low = setup.t0 if series.timed and setup.equations.states else series.x.min()
     high = series.x.max()
     even = (np.geomspace if series.is_wide else np.linspace)(low, high, _POINTS)

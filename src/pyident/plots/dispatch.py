@@ -32,7 +32,7 @@ from pyident.fitting.result import Fit
 from pyident.interop import Callables, Hessian
 from pyident.plots import diagnostics, fits, frames, profiles, regions, samples, subsets, summaries
 from pyident.plots.canvas import styled
-from pyident.problems.options import check_choice
+from pyident.problems.checks import check_choice
 from pyident.problems.problem import Problem
 
 # The first is the default.

@@ -47,7 +47,7 @@ def data(
     fit: Fit, *, outputs: Names = None, experiments: Labels = None, level: float = 0.95
 ) -> Picture:
     remarks = [] if fit.converged else ["This is not a minimum, so the bands do not hold."]
-    if ingredients_of(fit.problem)[2].input_noise:
+    if ingredients_of(fit.problem).statistics.input_noise:
         remarks.append("The bands are for inputs that are known exactly.")
     return _draw(fit, outputs, experiments, check_level(level), "Data and fitted model", remarks)
 
@@ -165,7 +165,7 @@ def _frame(axes: Axes, fit: Fit, panel: _Panel, curves: list[Curve], has_bands: 
 
 def axis_label(fit: Fit, name: str) -> str:
     """A name with the unit that its column was given."""
-    setup = ingredients_of(fit.problem)[0]
+    setup = ingredients_of(fit.problem).setup
     unit = setup.table.units.get(setup.column(name) or name)
     return plain(name, 26) + (f" ({plain(unit, 16)})" if unit else "")
 

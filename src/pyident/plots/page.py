@@ -30,7 +30,7 @@ from pyident.plots import diagnostics, fits, profiles, regions, subsets
 from pyident.plots.canvas import Picture, as_png, styled
 from pyident.plots.findings import Findings, Missing, attempt
 from pyident.plots.settings import settings_of, tables_of
-from pyident.problems.options import number
+from pyident.problems.checks import number
 from pyident.problems.problem import ingredients_of
 
 _DPI, _SCREEN_DPI = 130, 100
@@ -82,7 +82,7 @@ def report(
         found = Findings(fit, level, time_limit, workers)
         page = template.render(
             title=title or f"Fit to {listing(fit.problem.outputs, 4)}",
-            source=ingredients_of(fit.problem)[0].table.source,
+            source=ingredients_of(fit.problem).setup.table.source,
             date=datetime.now().astimezone().strftime("%Y-%m-%d %H:%M %Z"),
             verdict=_verdict(found),
             chapters=_chapters(found),

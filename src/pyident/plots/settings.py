@@ -35,7 +35,7 @@ def _changed(options: Any) -> dict[str, Any]:
 
 def settings_of(fit: Fit) -> dict[str, pd.DataFrame]:
     problem, given = fit.problem, arguments_of(fit.problem)
-    setup = ingredients_of(problem)[0]
+    setup = ingredients_of(problem).setup
     general = {
         "data": f"{setup.table.source}, {len(setup.table):,} rows",
         "method": " then ".join(fit.method) or "none: the values were given",
@@ -76,6 +76,6 @@ def settings_of(fit: Fit) -> dict[str, pd.DataFrame]:
 
 
 def tables_of(fit: Fit) -> dict[str, Table]:
-    setup = ingredients_of(fit.problem)[0]
+    setup = ingredients_of(fit.problem).setup
     inputs = {f"The input {n}": each.data for n, each in setup.inputs.items() if each.data}
     return {"The data": setup.table, **inputs}

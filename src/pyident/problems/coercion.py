@@ -10,7 +10,8 @@ import pandas as pd
 
 from pyident.data import DataFile, read_table
 from pyident.errors import DataError, PyidentError, listing, suggestion
-from pyident.problems.options import Dose, Input, Noise, Parameter, is_array, number
+from pyident.problems.checks import is_array, number
+from pyident.problems.options import Dose, Input, Noise, Parameter
 
 Options = TypeVar("Options")
 

@@ -16,8 +16,9 @@ from pyident.language.signatures import GivenArguments, as_arguments, as_names, 
 from pyident.language.tracing import trace_curve, trace_ode
 from pyident.problems.black_box import BlackBox, black_box_equations, box_of
 from pyident.problems.c_function import CFunction
+from pyident.problems.checks import number
 from pyident.problems.coercion import as_doses, as_input, as_mapping, as_options, as_values
-from pyident.problems.options import Parameter, Solver, number
+from pyident.problems.options import Parameter, Solver
 from pyident.problems.schedule import check_doses
 from pyident.problems.setup import Setup
 from pyident.problems.simulation import objective_of_values, simulate

@@ -76,7 +76,7 @@ class Objective:
 
         timed = bool(system.slopes or setup.inputs or self.noisy.replacements)
         timed |= "t" in g.names_in([*system.starts, *system.outputs])
-        needed = ~np.isnan([channel.observed for channel in channels]).all(axis=0)
+        needed = np.asarray(~np.isnan([channel.observed for channel in channels]).all(axis=0))
         self.runs = Runs(setup, needed, timed=timed, by=by)
         self.layout = make_layout(self.runs, channels, system, self.compiled)
         self.input_sizes = [self._describe_input(symbol) for symbol in self.noisy.symbols]
@@ -153,9 +153,8 @@ class Objective:
         if self.noisy.scopes[symbol] == Scope.ROW:
             values = self.layout.covariates[self.system.covariates.index(symbol)]
             return np.asarray(values[: len(self.runs.rows)])
-        return self.layout.conditions[
-            self.runs.experiment_of_row, self.system.conditions.index(symbol)
-        ]
+        values = self.layout.conditions[:, self.system.conditions.index(symbol)]
+        return np.asarray(values[self.runs.experiment_of_row])
 
     def _describe_input(self, symbol: str) -> tuple[Scope, int, Floats, float]:
         scope = self.noisy.scopes[symbol]

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from types import MappingProxyType
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,10 @@ from pyident.problems.channels import (
     observed_outputs,
     read_observations,
 )
+from pyident.problems.checks import check_choice, number, positive
 from pyident.problems.model import Model, equations_of, refuse_defined
 from pyident.problems.objective import Objective
-from pyident.problems.options import Noise, Parameter, Solver, check_choice, number, positive
+from pyident.problems.options import Noise, Parameter, Solver
 from pyident.problems.runs import VaryingCondition
 from pyident.problems.schedule import check_doses
 from pyident.problems.setup import Floats, Setup
@@ -187,8 +188,16 @@ def objective_of(problem: Problem) -> Objective:
     return _checked(problem)._objective
 
 
-def ingredients_of(problem: Problem) -> tuple[Setup, tuple[Channel, ...], Statistics]:
-    return _checked(problem)._setup, problem._channels, problem._statistics
+class Ingredients(NamedTuple):
+    """What an `Objective` is made from."""
+
+    setup: Setup
+    channels: tuple[Channel, ...]
+    statistics: Statistics
+
+
+def ingredients_of(problem: Problem) -> Ingredients:
+    return Ingredients(_checked(problem)._setup, problem._channels, problem._statistics)
 
 
 def arguments_of(problem: Problem) -> dict[str, Any]:

@@ -98,10 +98,10 @@ def _collect(
 
     better = better_minimum(fit, walks)
     if better is not None:
-        values = listing(f"{name} = {figure(value)}" for name, value in better.items())
+        place = listing(f"{name} = {figure(value)}" for name, value in better.items())
         notes.insert(
             0,
-            f"A better minimum was met on the way, near {values}. These intervals belong to the "
+            f"A better minimum was met on the way, near {place}. These intervals belong to the "
             "poorer one: fit again from `better`.",
         )
     ends = np.reshape([walk.value for walk in walks], (-1, 2))

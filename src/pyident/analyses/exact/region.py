@@ -22,8 +22,9 @@ from pyident.fitting.jobs import Resources
 from pyident.fitting.progress import Progress
 from pyident.fitting.result import Fit, is_known, names_of, positions_of, solution_of
 from pyident.fitting.solution import check_level, region_size
+from pyident.problems.checks import check_choice, whole
 from pyident.problems.coercion import as_values
-from pyident.problems.options import check_choice, fault_of, whole
+from pyident.problems.options import fault_of
 from pyident.problems.setup import Floats
 
 Kind = Literal["profile", "conditional"]

@@ -15,8 +15,9 @@ from pyident.errors import PyidentError
 from pyident.fitting.jobs import FitJobs, Resources, method_codes, run_fits
 from pyident.fitting.progress import Progress, reporting
 from pyident.fitting.result import Fit, names_of
+from pyident.problems.checks import number, whole
 from pyident.problems.coercion import as_mapping, check_keys
-from pyident.problems.options import fault_of, number, whole
+from pyident.problems.options import fault_of
 from pyident.problems.setup import Floats
 
 

@@ -27,8 +27,9 @@ from pyident.errors import PyidentError, listing
 from pyident.fitting.jobs import Resources
 from pyident.fitting.progress import Progress
 from pyident.fitting.result import Fit, solution_of
+from pyident.problems.checks import number, positive, whole
 from pyident.problems.coercion import as_mapping, check_keys
-from pyident.problems.options import Noise, number, positive, whole
+from pyident.problems.options import Noise
 from pyident.problems.problem import Problem, ingredients_of
 from pyident.problems.setup import Floats
 

@@ -16,9 +16,10 @@ from pyident.analyses.identifiability.sensitivities import Derivatives, Point
 from pyident.display import Result, Section, as_notes
 from pyident.errors import PyidentError, listing
 from pyident.fitting.result import Fit
+from pyident.problems.checks import check_choice, whole
 from pyident.problems.coercion import as_mapping, as_options
 from pyident.problems.input_noise import Scope
-from pyident.problems.options import Noise, check_choice, whole
+from pyident.problems.options import Noise
 from pyident.problems.problem import Problem, ingredients_of, objective_of
 
 _AIMS = {
@@ -102,7 +103,7 @@ def design(
         )
     rows = offered.whitened * ~point.silent(offered, spreads)
     measured = rows[:0]
-    if augment and has_values(ingredients_of(point.problem)[1]):
+    if augment and has_values(ingredients_of(point.problem).channels):
         own = point.at_own_rows()
         measured = own.whitened * ~point.silent(own, spreads) / point.sigma
     priors = point.prior_rows()
@@ -132,7 +133,7 @@ def design(
     if undetermined := listing(stderr.index[np.isinf(stderr["after"])]):
         cure = "Raise n." if possible.rank() == len(point.names) else "Offer other candidates."
         notes.append(f"Still not determined: {undetermined}. {cure}")
-    if ingredients_of(point.problem)[2].loss != "squares":
+    if ingredients_of(point.problem).statistics.loss != "squares":
         notes.append("The standard errors are those of least squares, not of the robust loss.")
     return Design(
         offered.labels.iloc[chosen].reset_index(drop=True),
@@ -150,7 +151,7 @@ def _point_of(source: Problem | Fit, parameters: Iterable[str] | None) -> Point:
     point = Point.of(source, parameters)
     if parameters is not None:
         return point
-    free = [name for name in point.names if name in ingredients_of(point.problem)[0].estimated]
+    free = [name for name in point.names if name in ingredients_of(point.problem).setup.estimated]
     if not free:
         raise PyidentError("Every parameter is fixed. Name those to determine with parameters=.")
     return Point.of(source, free)

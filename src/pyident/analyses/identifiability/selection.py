@@ -28,7 +28,7 @@ from pyident.fitting.jobs import FitJobs, Resources, method_codes
 from pyident.fitting.progress import Progress
 from pyident.fitting.result import Fit, names_of, solution_of
 from pyident.fitting.single import fit, solve
-from pyident.problems.options import number, whole
+from pyident.problems.checks import number, whole
 from pyident.problems.problem import Problem, ingredients_of, objective_of
 
 _OUTCOMES = {
@@ -115,7 +115,7 @@ def select(
     msqr. The candidates are `parameters`, by default all, the fixed ones too; every other parameter
     of the model keeps its start. The other options are those of `identifiability` and `fit`.
     """
-    setup = ingredients_of(problem)[0]
+    setup = ingredients_of(problem).setup
     if not 0 <= number(min_importance, "min_importance") <= 1:
         raise PyidentError(f"min_importance is a share from 0 to 1, not {min_importance}.")
     threshold, budget = check_threshold(threshold), check_budget(budget)
@@ -209,7 +209,7 @@ def _choose(
 
 def _with_only(problem: Problem, chosen: list[str]) -> Problem:
     """Parameters of the noise alone stay as they are."""
-    used = ingredients_of(problem)[0].equations.free
+    used = ingredients_of(problem).setup.equations.free
     return problem.replace(
         parameters={
             name: replace(parameter, fixed=name not in chosen) if name in used else parameter

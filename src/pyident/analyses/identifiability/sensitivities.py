@@ -17,9 +17,10 @@ from pyident.analyses.identifiability.measurements import (
 from pyident.errors import DataError, ModelError, PyidentError, listing
 from pyident.fitting.linearisation import Linearisation
 from pyident.fitting.result import Fit
+from pyident.problems.checks import positive
 from pyident.problems.coercion import as_mapping
 from pyident.problems.objective import Objective
-from pyident.problems.options import Noise, Parameter, positive
+from pyident.problems.options import Noise, Parameter
 from pyident.problems.problem import Problem, ingredients_of, objective_of
 from pyident.problems.setup import Floats, Setup
 from pyident.problems.simulation import explain_failure
@@ -51,7 +52,7 @@ class Point:
         """By default, every parameter of the model. Those of the noise alone move no output."""
         fit = source if isinstance(source, Fit) else None
         problem = source.problem if isinstance(source, Fit) else source
-        setup = ingredients_of(problem)[0]
+        setup = ingredients_of(problem).setup
         owners = {
             label: name
             for name in setup.parameters
@@ -83,7 +84,9 @@ class Point:
 
     @property
     def noise_note(self) -> list[str]:
-        if ingredients_of(self.problem)[2].known or (self.fit is not None and self.fit.sigma > 0):
+        if ingredients_of(self.problem).statistics.known or (
+            self.fit is not None and self.fit.sigma > 0
+        ):
             return []
         return ["No fit gives the size of the noise, so standard errors take its sds as stated."]
 
@@ -112,7 +115,7 @@ class Point:
 
     def prior_rows(self) -> Floats:
         """What the priors add to the whitened derivatives."""
-        priors = ingredients_of(self.problem)[0].estimated
+        priors = ingredients_of(self.problem).setup.estimated
         weights = np.zeros(len(self.names))
         for j, (name, value) in enumerate(self.theta[self.names].items()):
             if (parameter := priors.get(str(name))) and parameter.prior:
@@ -122,10 +125,12 @@ class Point:
         return np.compress(weights != 0, np.diag(weights), axis=0)
 
     def at_own_rows(self) -> Derivatives:
-        return self._differentiate([own_measurements(self.setup, ingredients_of(self.problem)[1])])
+        return self._differentiate(
+            [own_measurements(self.setup, ingredients_of(self.problem).channels)]
+        )
 
     def at_plan(self, plan: Any, noise: Mapping[str, Noise], cure: str) -> Derivatives:
-        input_noise = ingredients_of(self.problem)[2].input_noise.values()
+        input_noise = ingredients_of(self.problem).statistics.input_noise.values()
         return self._differentiate(planned_measurements(self.setup, noise, input_noise, plan, cure))
 
     def silent(self, found: Derivatives, spread: pd.Series) -> np.ndarray:
@@ -140,7 +145,7 @@ class Point:
 
     def _differentiate_part(self, part: Measurements) -> Derivatives:
         theta = self.theta
-        objective = Objective(part.setup, part.channels, ingredients_of(self.problem)[2])
+        objective = Objective(part.setup, part.channels, ingredients_of(self.problem).statistics)
         linear = Linearisation(objective, theta.to_numpy())
         jacobian = linear.jacobian[:, theta.index.get_indexer(pd.Index(self.names))]
         if not np.isfinite(column_lengths(np.c_[linear.fitted, jacobian])).all():
@@ -197,6 +202,6 @@ def set_free(setup: Setup, names: Iterable[str]) -> Setup:
 
 
 def noise_only_note(problem: Problem) -> list[str]:
-    used = ingredients_of(problem)[0].equations.free
+    used = ingredients_of(problem).setup.equations.free
     names = [name for name in problem.parameters if name not in used]
     return [f"Left out, as parameters of the noise alone: {listing(names)}."] if names else []

@@ -11,8 +11,9 @@ from pyident.display import Result, Section, figure
 from pyident.errors import PyidentError
 from pyident.fitting.jobs import FitJobs, Resources, method_codes, run_fits
 from pyident.fitting.result import Fit, names_of
+from pyident.problems.checks import number
 from pyident.problems.objective import Objective
-from pyident.problems.options import Parameter, fault_of, number
+from pyident.problems.options import Parameter, fault_of
 from pyident.problems.problem import ingredients_of
 from pyident.problems.setup import Floats
 
@@ -51,7 +52,8 @@ def sweep_of(
     point = Point.of(fit, [name])
     theta, parameter = point.theta, point.setup.estimated[name]
     grid = _grid(name, parameter, theta[name], spread, values, points)
-    objective = Objective(point.setup, *ingredients_of(fit.problem)[1:])
+    _, channels, statistics = ingredients_of(fit.problem)
+    objective = Objective(point.setup, channels, statistics)
     refitted = [other for other in names_of(fit) if other != name]
     swept = theta.index == name
 
