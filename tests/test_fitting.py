@@ -84,6 +84,14 @@ def test_starts_at_and_near_zero_move(method, start):
     )
 
 
+@pytest.mark.parametrize("model", ["x = n * exp(r * t)", "dx/dt = r * x\nx(0) = n"])
+def test_a_start_ten_decades_below_the_data_still_has_an_effect(model):
+    t = np.arange(8.0)
+    x = 1e10 * np.exp(0.3 * t) * (1 + np.random.default_rng(0).normal(0, 0.02, 8))
+    answer = scipy_fit(lambda p: p[0] * np.exp(p[1] * t) - x, {"n": 1e10, "r": 0.3})
+    assert_matches(pyident.fit(Problem(model, {"t": t, "x": x}, {"n": 1, "r": 0.2})), *answer)
+
+
 @every_method
 @pytest.mark.parametrize("start", [0, 1e-25, 3e-11, 1e-10])
 def test_starts_on_or_beside_a_bound(method, start):

@@ -20,7 +20,7 @@ double weigh(const Prediction& prediction, const double* observed, const double*
       }
     }
   };
-  store(rows, [observed](Index i) { return observed[i]; });
+  store(rows, [model = prediction.at(0, 0)](Index i) { return model[i]; });
   const double signal = lane_dot(rows, rows, cells);
   store(rows, [observed, model = prediction.at(0, 0)](Index i) { return observed[i] - model[i]; });
   for (Index c = 1; c < prediction.columns; ++c) {

@@ -16,7 +16,7 @@ class Rows {
   double& operator()(Index row, Index c) { return values_[c * height_ + row]; }
 
   // The first `cells` rows become weight · (observed - model) and weight · ∂model/∂θ, or zero
-  // where the weight is. Returns the norm of weight · observed.
+  // where the weight is. Returns the norm of weight · model.
   double fill(const Prediction& prediction, const double* observed, const double* weight);
   void scale(Index rows, double factor);
   double sum_of_squares();

@@ -55,7 +55,7 @@ void Whitening::apply(const DataSet& data, Prediction& prediction, double accura
   if (data.has_log) signal += std::sqrt(dot({weight, weight + cells}, {weight, weight + cells}));
   if (!noise.inputs.empty()) input_noise_.apply(data, prediction, rows_, cells);
   point.cost = point.wrss = rows_.sum_of_squares();
-  point.noise = accuracy * signal;
+  point.noise = accuracy * signal + kEpsilon * std::sqrt(point.wrss);
 
   if (noise.loss != Loss::squares) {
     point.cost = apply_robust_loss(noise, cells, dof, rows_, point);
