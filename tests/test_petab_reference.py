@@ -101,3 +101,14 @@ def test_boehm_multistart_reaches_the_published_optimum():
     }
     fit = pyident.fit(problem.replace(parameters=elsewhere), starts=12, seed=0)
     assert fit.loglik == pytest.approx(expected["llh"], abs=1e-3)
+    assert fit.converged
+    explanation = pyident.reliability(fit).explanation
+    assert all(name in explanation for name in ("k_exp_hetero", "k_imp_homo"))
+    assert fit.stderr[["k_exp_hetero", "k_imp_homo"]].isna().all()
+
+
+def test_a_problem_that_the_petab_package_has_loaded():
+    petab = pytest.importorskip("petab.v1")
+    expected = reference("petab/expected.json")["benchmarks"]["Brannmark_JBC2010"]
+    loaded = petab.Problem.from_yaml(reference(f"petab/{expected['yaml']}"))
+    assert pyident.evaluate(read_petab(loaded)).loglik == pytest.approx(expected["llh"], abs=2e-3)

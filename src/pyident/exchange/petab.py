@@ -2,9 +2,11 @@
 
 import os
 import re
+import tempfile
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from pyident.errors import suggestion
+from pyident.errors import PyidentError, suggestion
 from pyident.exchange.conditions import ConditionWriter, targets_of
 from pyident.exchange.expressions import literal
 from pyident.exchange.names import Names
@@ -12,14 +14,28 @@ from pyident.exchange.network import Network, read_network
 from pyident.exchange.observables import Observables
 from pyident.exchange.parameters import read_parameters
 from pyident.exchange.sheet import Sheet
+from pyident.exchange.sources import library
 from pyident.exchange.tables import Tables, read_tables
 from pyident.problems.problem import Problem
+
+if TYPE_CHECKING:
+    import petab.v1
 
 _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
 
 
-def read_petab(path: str | os.PathLike[str]) -> Problem:
-    """Read a PEtab problem of format 1 from its YAML file. The nominal values are the start."""
+def read_petab(path: "str | os.PathLike[str] | petab.v1.Problem") -> Problem:
+    """Read a PEtab problem of format 1. The nominal values are the start.
+
+    `path` is its YAML file, or a problem that the `petab` package has loaded or built.
+    """
+    if not isinstance(path, str | os.PathLike):
+        if not isinstance(path, library("petab.v1").Problem):
+            raise PyidentError(
+                f"read_petab takes a path or a petab.v1.Problem, not a {type(path).__name__}."
+            )
+        with tempfile.TemporaryDirectory() as folder:
+            return read_petab(path.to_files_generic(folder))
     tables = read_tables(Path(path))
     network = read_network(tables.model)
     _check_targets(tables, network)
