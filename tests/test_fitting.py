@@ -266,6 +266,14 @@ def test_richards_growth_on_either_side_of_zero(n, start):
     assert pyident.reliability(fit).verdict == "reliable"
 
 
+def test_a_column_that_was_probably_meant_to_be_fitted_is_pointed_out(monod_fit):
+    assert monod_fit.notes == ()
+    model = monod_fit.problem.model.text.replace("X", "biomass")
+    data = monod_fit.problem.data[["t", "S", "X"]].rename(columns={"X": "biomas"})
+    fit = pyident.fit(Problem(model, data.assign(remark="none"), monod_fit.estimates))
+    assert "does not use: biomas. Did you mean 'biomass'?" in " ".join(fit.notes)
+
+
 def test_the_printed_fit():
     assert str(pyident.fit(pyident.read_problem(EXAMPLES / "bod.toml"))).splitlines()[1:] == [
         "",

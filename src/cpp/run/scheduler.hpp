@@ -31,7 +31,7 @@ class Scheduler {
   bool next_job(Index& job);
 
  private:
-  struct Abandoned {};
+  struct Abandoned : std::exception {};
   using Clock = std::chrono::steady_clock;
 
   void serve(const MakeEvaluator& make_evaluator, const Worker& worker, bool polls);

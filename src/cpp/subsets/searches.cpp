@@ -59,6 +59,7 @@ class LeastCollinear {
   // Random exchanges lead out of a local optimum. A good bound shortens the proof, and is the
   // answer where the budget allows none.
   void shake() {
+    // NOLINTNEXTLINE(bugprone-random-generator-seed): every run must give the same answer.
     std::minstd_rand random;
     for (Index trial = 0; trial < columns_.count && budget_.spent() < budget_.limit() / 4;
          ++trial) {

@@ -295,9 +295,23 @@ def _notes_on_columns(problem: Problem) -> Iterable[str]:
     setup, channels, _ = ingredients_of(problem)
     if empty := [channel.name for channel in channels if np.isnan(channel.observed).all()]:
         yield f"The data has no values of {listing(empty)}."
-    used: set[object] = {*map(setup.column, (*setup.equations.values, *setup.equations.free))}
-    used |= {part for noise in problem.noise.values() for part in (noise.sd, noise.weights)}
+    objective = objective_of(problem)
+    noises = [*problem.noise.values(), *objective.statistics.input_noise.values()]
+    named = [
+        *setup.equations.values,
+        *setup.equations.free,
+        *objective.system.covariates,
+        *objective.system.conditions,
+        *(part for noise in noises for part in (noise.sd, noise.weights)),
+        *(part for dose in setup.doses for part in (dose.time, dose.amount, dose.duration)),
+        *(given.column for given in setup.inputs.values()),
+        objective.runs.time_column,
+        setup.experiment,
+    ]
+    used = {name.casefold() for name in named if isinstance(name, str)}
     unobserved = [name for name in setup.equations.values if name not in problem.outputs]
-    for column in setup.table.columns:
-        if column not in used and (hint := suggestion(column, unobserved)):
-            yield f"The column '{column}' is not used.{hint}"
+    table = setup.table
+    unused = [c for c in table.columns if c.casefold() not in used and table.is_numeric(c)]
+    if unused and unobserved:
+        hints = "".join(suggestion(column, unobserved) for column in unused)
+        yield f"Columns of numbers that the model does not use: {listing(unused)}.{hints}"
