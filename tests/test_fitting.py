@@ -270,7 +270,7 @@ def test_a_column_that_was_probably_meant_to_be_fitted_is_pointed_out(monod_fit)
     assert monod_fit.notes == ()
     model = monod_fit.problem.model.text.replace("X", "biomass")
     data = monod_fit.problem.data[["t", "S", "X"]].rename(columns={"X": "biomas"})
-    fit = pyident.fit(Problem(model, data.assign(remark="none"), monod_fit.estimates))
+    fit = pyident.fit(Problem(model, data.assign(remark="fine"), monod_fit.estimates))
     assert "does not use: biomas. Did you mean 'biomass'?" in " ".join(fit.notes)
 
 
