@@ -59,7 +59,12 @@ def robertson_slopes(states: Sequence, rates: Sequence) -> list:
 def monod_states(theta: Floats, rtol: float = 1e-13, atol: float = 1e-15) -> Floats:
     values = theta.tolist()
     return odeint(
-        lambda x, _: monod_slopes(x.tolist(), values), INITIAL, TIMES, rtol=rtol, atol=atol
+        lambda x, _: monod_slopes(x.tolist(), values),
+        INITIAL,
+        TIMES,
+        rtol=rtol,
+        atol=atol,
+        mxstep=5000,
     )
 
 

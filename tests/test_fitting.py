@@ -84,6 +84,16 @@ def test_starts_at_and_near_zero_move(method, start):
     )
 
 
+@pytest.mark.parametrize("start", [0, 1e-15, 1e-12, 1e-9, 1e-6])
+def test_an_amplitude_near_zero_does_not_send_the_others_astray(start, rate_answer):
+    assert_matches(pyident.fit(rate_problem(parameters={"Vm": start, "K": 0.1})), *rate_answer)
+    t = np.arange(10.0)
+    x = 5 * np.exp(-0.3 * t) + np.random.default_rng(0).normal(0, 0.05, 10)
+    answer = scipy_fit(lambda p: p[0] * np.exp(-p[1] * t) - x, {"a": 5, "k": 0.3})
+    for model in ("x = a * exp(-k * t)", "dx/dt = -k * x\nx(0) = a"):
+        assert_matches(pyident.fit(Problem(model, {"t": t, "x": x}, {"a": start, "k": 1})), *answer)
+
+
 @pytest.mark.parametrize("model", ["x = n * exp(r * t)", "dx/dt = r * x\nx(0) = n"])
 def test_a_start_ten_decades_below_the_data_still_has_an_effect(model):
     t = np.arange(8.0)

@@ -101,7 +101,8 @@ BlackBoxSampler::Difference BlackBoxSampler::differ(Trajectory& trajectory, Inde
 // as a share of the parameter's value, which is not always the scale on which the model responds.
 bool BlackBoxSampler::difference(Trajectory& trajectory, Index parameter,
                                  const Heartbeat& heartbeat) {
-  const double relative = std::cbrt(trajectory.problem().solver.rtol) / 10;
+  const double rtol = trajectory.problem().solver.rtol;
+  const double relative = std::max(std::cbrt(rtol) / 10, 2 * std::sqrt(rtol));
   const double value = trajectory.slots[parameter];
   const auto attempt = [&](double step) {
     heartbeat();

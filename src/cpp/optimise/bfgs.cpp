@@ -1,5 +1,7 @@
 #include "optimise/bfgs.hpp"
 
+#include "optimise/dormancy.hpp"
+
 namespace pyident {
 namespace {
 
@@ -56,12 +58,14 @@ void Bfgs::restart(const Search& search) {
   const Stationarity& local = search.at_best();
   moving_ = local.moving;
   const Index m = std::ssize(moving_);
+  const bool near = local.offset < 1 && local.full_rank();
+  const Dormancy dormancy(search);
   const auto length = [&](Index k) {
     const Index j = moving_[k];
-    return local.lengths[j] * search.space().slope(j, search.best().theta[j]);
+    return std::max(local.lengths[j], near ? 0 : dormancy.least_length(j)) *
+           search.space().slope(j, search.best().theta[j]);
   };
   inverse_hessian_.assign(m, m, 0);
-  const bool near = local.offset < 1 && local.full_rank();
   for (Index j = 0; j < m; ++j) {
     for (Index i = 0; i < m; ++i) {
       double entry = !near && i == j ? 1 / static_cast<double>(m) : 0;

@@ -1,5 +1,7 @@
 #include "optimise/levenberg_marquardt.hpp"
 
+#include "optimise/dormancy.hpp"
+
 namespace pyident {
 namespace {
 
@@ -127,6 +129,7 @@ Task LevenbergMarquardt::return_to_valley(Search& search, Step first) {
 void LevenbergMarquardt::update_scales(const Search& search, Metric metric, double memory) {
   const Space& space = search.space();
   const Stationarity& local = search.at_best();
+  const Dormancy dormancy(search);
   double longest_log = 0;
   for (Index j = 0; j < space.size(); ++j) {
     const double theta = search.best().theta[j];
@@ -135,7 +138,7 @@ void LevenbergMarquardt::update_scales(const Search& search, Metric metric, doub
       longest_log = std::max(longest_log, length);
       scales_[j] = metric == Metric::relative ? 1 : std::max(scales_[j], length);
     } else if (metric == Metric::effect) {
-      scales_[j] = std::max(memory * scales_[j], length);
+      scales_[j] = std::max({memory * scales_[j], length, dormancy.least_length(j)});
     } else {
       // A parameter near zero is sized by the change that would explain a little of the residuals.
       const double size = std::abs(theta) * length > local.noise * 1e4 || length == 0

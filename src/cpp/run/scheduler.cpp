@@ -13,6 +13,9 @@ using std::chrono::microseconds;
 constexpr microseconds kPollInterval{50000};
 // Starting threads for the points of one job pays only if they take longer than this.
 constexpr microseconds kWorthSharing{1000};
+// Lanes wait for the slowest among them. With this many jobs alive, points that ask for a similar
+// accuracy can go together. A short run keeps fewer, so that its threads end together.
+constexpr Index kSortedJobs = 8 * kLanes;
 
 }  // namespace
 
@@ -34,7 +37,9 @@ bool Scheduler::next_job(Index& job) {
 void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker, bool polls) {
   const auto evaluator = make_evaluator([this, polls] { beat(polls); });
   const Index fair_share = (jobs_ + threads_ - 1) / threads_;
-  std::vector<Channel> channels(std::clamp<Index>(fair_share, 1, evaluator->width()));
+  const Index width = evaluator->width();
+  const bool sorts = width > 1 && fair_share >= 4 * kSortedJobs;
+  std::vector<Channel> channels(sorts ? kSortedJobs : std::clamp<Index>(fair_share, 1, width));
   std::vector<Task> tasks;
   for (Channel& channel : channels) {
     tasks.push_back(worker(channel, *this));
@@ -45,7 +50,7 @@ void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker,
   Index rounds_per_beat = 1;
   auto last_beat = Clock::now();
   for (Index round = 1, live = std::ssize(channels);; ++round) {
-    const bool idle_lanes = 4 * live <= evaluator->width();
+    const bool idle_lanes = 4 * live <= width;
     requests.clear();
     live = 0;
     for (std::size_t k = 0; k < channels.size(); ++k) {
@@ -63,6 +68,11 @@ void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker,
         requests.push_back({channel.data, &point, channel.effort});
     }
     if (live == 0) return;
+    if (sorts) {
+      std::ranges::stable_sort(requests, {}, [](const Request& request) {
+        return std::pair(request.point->linearise, request.point->looseness);
+      });
+    }
     if (requests.size() > kLanes) {
       share(requests, make_evaluator, *evaluator, polls);
     } else {

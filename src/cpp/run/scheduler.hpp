@@ -1,8 +1,8 @@
 // Spreads jobs over threads, and their points over the vector lanes.
 //
-// Each thread keeps as many jobs alive as its evaluator has lanes. It collects the points that
-// they ask for, evaluates them together, and resumes the jobs; a job that ends makes room for the
-// next at once. Threads live for one call, so a fork never inherits any.
+// Each thread keeps enough jobs alive to fill the lanes of its evaluator. It collects the points
+// that they ask for, evaluates them together, and resumes the jobs; a job that ends makes room for
+// the next at once. Threads live for one call, so a fork never inherits any.
 #pragma once
 
 #include <atomic>
