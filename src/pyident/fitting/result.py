@@ -58,7 +58,7 @@ class Fit(Result):
 
     @property
     def estimates(self) -> pd.Series:
-        return pd.Series(self._solution.theta, self._index, name="estimate", copy=True)
+        return pd.Series(self._solution.theta.copy(), self._index, name="estimate", copy=False)
 
     @property
     def values(self) -> dict[str, float]:

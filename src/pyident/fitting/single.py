@@ -52,17 +52,17 @@ def fit(
     `executor` and `checkpoint` spread and keep the searches, as in `fit_many`.
     """
     objective, names = objective_of(problem), method_names(method)
-    jobs = FitJobs(1, objective.setup.start, method_codes(names), evaluation_limit(max_evaluations))
+    starts, seed = whole(starts, "starts"), whole(seed, "seed", 0)
+    limit = evaluation_limit(max_evaluations)
+    jobs = FitJobs(1, objective.setup.start, method_codes(names), limit, matrices=True)
     resources = Resources(workers, progress)
     spread = partial(spread_fits, objective, executor=executor, checkpoint=checkpoint)
-    starts, seed, limit = whole(starts, "starts"), whole(seed, "seed", 0), jobs.max_evaluations
-    finish = partial(Fit, problem, names, starts=starts, seed=seed, max_evaluations=limit or None)
     if starts == 1:
-        found = spread(replace(jobs, matrices=True), resources, "Fitting")
-        return finish(_solution(objective, jobs, found, "the starting values"))
+        solution = _solution(objective, jobs, spread(jobs, resources), "the starting values")
+        return Fit(problem, names, solution, None, starts, seed, limit or None)
 
     points = space_filling_starts(objective.setup, starts, seed)
-    every = replace(jobs, count=len(points), starts=points)
+    every = replace(jobs, count=starts, starts=points, matrices=False)
     ends = spread(every, resources, "Starts", identity={"seed": seed})
     usable = ends["status"] < FIRST_FAILURE
     if usable.any():
@@ -73,7 +73,8 @@ def fit(
         evaluations=best.evaluations + int(ends["evaluations"].sum()),
         failures=best.failures + int(ends["failures"].sum()),
     )
-    return finish(best, distinct_minima(ends, list(objective.setup.estimated)))
+    minima = distinct_minima(ends, list(objective.setup.estimated))
+    return Fit(problem, names, best, minima, starts, seed, limit or None)
 
 
 def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = None) -> Fit:

@@ -103,7 +103,7 @@ def intervals(lower: ArrayLike, upper: ArrayLike, names: Any) -> pd.DataFrame:
 
 def index_of(names: Iterable[str]) -> pd.Index:
     """pandas takes as long to make an index of text as the core does for a small fit."""
-    return _index(tuple(names)).copy()
+    return _index(tuple(names)).view()
 
 
 @lru_cache(maxsize=256)

@@ -33,6 +33,8 @@ def positive(value: object, what: str) -> float:
 
 
 def whole(value: object, what: str, least: int = 1) -> int:
+    if type(value) is int and least <= value < 2**63:
+        return value
     if (result := number(value, what)) % 1 or result < least:
         raise PyidentError(f"{what} must be a whole number, {least} or more, not {value}.")
     if result >= 2**63:
