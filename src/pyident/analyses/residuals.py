@@ -125,7 +125,7 @@ def _autocorrelation(fit: Fit, whitened: Floats, level: float) -> pd.DataFrame:
             continue
         centred, run = whitened[own] - whitened[own].mean(), linear.experiment[own]
         limit = t_quantile(level, len(own) - 1, known=False) / math.sqrt(len(own))
-        for lag in range(1, min(np.bincount(run).max() // 2, _MOST_LAGS) + 1):
+        for lag in range(1, min(int(np.bincount(run).max()) // 2, _MOST_LAGS) + 1):
             products = (centred[lag:] * centred[:-lag])[run[lag:] == run[:-lag]]
             rows.append((name, lag, products.sum() / (centred @ centred or math.nan), limit))
     frame = pd.DataFrame(rows, columns=["output", "lag", "value", "limit"])
