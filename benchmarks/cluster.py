@@ -22,7 +22,7 @@ from unittest import mock
 from timing import Row, duration, require, take_turns
 
 import pyident
-from pyident.fitting.cluster import pacing
+from pyident.execution import pacing
 
 EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
 REFITS = 30_000

@@ -39,7 +39,7 @@ _COMPILED = Path(tempfile.gettempdir()) / f"pyident-amici-{os.getuid()}"
 class Pyident:
     def __init__(self, path: Path, rtol: float = RTOL) -> None:
         from pyident import Solver, read_petab
-        from pyident.problems.problem import objective_of
+        from pyident.problem import objective_of
 
         solver = Solver(rtol=rtol, atol=ATOL, max_steps=MAX_STEPS)
         self.problem = read_petab(path).replace(solver=solver)

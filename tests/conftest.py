@@ -2,7 +2,7 @@ import pytest
 from cases import monod_problem
 
 import pyident
-from pyident.fitting.workers import default_workers
+from pyident.execution.workers import default_workers
 
 
 @pytest.hookimpl(wrapper=True)

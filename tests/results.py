@@ -11,7 +11,7 @@ from cases import EXAMPLES, MICHAELIS_MENTEN, rate_problem, rate_sets
 import pyident
 from pyident import Dose, Input, Model, Noise, Parameter, Problem, Solver
 from pyident.data import Table
-from pyident.problems.problem import arguments_of
+from pyident.problem import arguments_of
 
 DAYS = pd.date_range("2024-03-30", periods=3)
 LABELS = [

@@ -11,9 +11,9 @@ _MODULES = {
     "analyses.comparison": "Comparison compare",
     "analyses.curvature": "Curvature curvature",
     "analyses.derived": "Derived derive",
-    "analyses.exact.profile": "Profile profile",
-    "analyses.exact.region": "Region region",
-    "analyses.exact.surface": "Surface surface",
+    "analyses.profiling.profile": "Profile profile",
+    "analyses.profiling.region": "Region region",
+    "analyses.profiling.surface": "Surface surface",
     "analyses.identifiability": (
         "Bias Design Identifiability Round Selection Subset Subsets Sweep "
         "design identifiability select"
@@ -24,19 +24,21 @@ _MODULES = {
     "analyses.residuals": "Residuals residuals",
     "data": "DataFile",
     "errors": "DataError ModelError PyidentError",
-    "exchange": "read_petab read_sbml",
+    "petab_sbml": "read_petab read_sbml",
     "files.problem_file": "read_problem",
     "files.saved": "load save",
     "fitting.batch": "Batch fit_many",
     "fitting.result": "Fit",
     "fitting.single": "evaluate fit",
     "fitting.verdict": "Verdict",
-    "interop": "Callables Hessian callables hessian simplex",
+    "interop.callables": "Callables callables",
+    "interop.hessian": "Hessian hessian",
+    "interop.simplex": "simplex",
     "plots": "plot report",
-    "problems.model": "Model",
-    "problems.options": "Dose Input Noise Parameter Solver",
-    "problems.problem": "Problem",
-    "problems.status": "Status",
+    "model.model": "Model",
+    "specification.options": "Dose Input Noise Parameter Solver",
+    "problem": "Problem",
+    "status": "Status",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
@@ -110,9 +112,6 @@ if TYPE_CHECKING:
     from pyident.analyses.comparison import Comparison, compare
     from pyident.analyses.curvature import Curvature, curvature
     from pyident.analyses.derived import Derived, derive
-    from pyident.analyses.exact.profile import Profile, profile
-    from pyident.analyses.exact.region import Region, region
-    from pyident.analyses.exact.surface import Surface, surface
     from pyident.analyses.identifiability import (
         Bias,
         Design,
@@ -128,23 +127,28 @@ if TYPE_CHECKING:
     )
     from pyident.analyses.monte_carlo import MonteCarlo, monte_carlo
     from pyident.analyses.prediction import predict
+    from pyident.analyses.profiling.profile import Profile, profile
+    from pyident.analyses.profiling.region import Region, region
+    from pyident.analyses.profiling.surface import Surface, surface
     from pyident.analyses.reliability import Reliability, reliability
     from pyident.analyses.residuals import Residuals, residuals
     from pyident.data import DataFile
     from pyident.errors import DataError, ModelError, PyidentError
-    from pyident.exchange import read_petab, read_sbml
     from pyident.files.problem_file import read_problem
     from pyident.files.saved import load, save
     from pyident.fitting.batch import Batch, fit_many
     from pyident.fitting.result import Fit
     from pyident.fitting.single import evaluate, fit
     from pyident.fitting.verdict import Verdict
-    from pyident.interop import Callables, Hessian, callables, hessian, simplex
+    from pyident.interop.callables import Callables, callables
+    from pyident.interop.hessian import Hessian, hessian
+    from pyident.interop.simplex import simplex
+    from pyident.model.model import Model
+    from pyident.petab_sbml import read_petab, read_sbml
     from pyident.plots import plot, report
-    from pyident.problems.model import Model
-    from pyident.problems.options import Dose, Input, Noise, Parameter, Solver
-    from pyident.problems.problem import Problem
-    from pyident.problems.status import Status
+    from pyident.problem import Problem
+    from pyident.specification.options import Dose, Input, Noise, Parameter, Solver
+    from pyident.status import Status
 else:
 
     def __getattr__(name: str) -> Any:

@@ -18,20 +18,20 @@ double room(const Search& search, Index j) {
 
 }  // namespace
 
-Task Assessment::assess(Search& search, double unit, double tolerance) {
+Task Assessment::assess(Search& search, double cost_per_variance, double tolerance) {
   const Stationarity& local = search.at_best();
-  const Problem& problem = search.channel->data->problem();
+  const Problem& problem = search.port->data->problem();
   // Half a standard error, or more where the residuals are so small that noise would swamp it.
   const bool exact = problem.system->states == 0;
-  const double step =
-      std::max({unit > 0 ? 0.5 * std::sqrt(unit) : 0, (exact ? 1e8 : 1e4) * local.noise, 1e-100});
-  search.channel->effort = {.stiff = search.channel->effort.stiff};
+  const double step = std::max({cost_per_variance > 0 ? 0.5 * std::sqrt(cost_per_variance) : 0,
+                                (exact ? 1e8 : 1e4) * local.noise, 1e-100});
+  search.port->effort = {.stiff = search.port->effort.stiff};
   offset = local.offset;
   if (problem.integrated()) {
     search.trial().theta = search.best().theta;
     search.trial().linearise = true;
-    search.trial().looseness = kTight;
-    co_await search.channel->ask(search.trial());
+    search.trial().tolerance_factor = kTight;
+    co_await search.port->ask(search.trial());
     search.trial().noise =
         search.best().noise * std::min(1.0, kUsualTolerance / problem.solver.rtol);
     if (search.trial().status == Status::ok) {
@@ -48,10 +48,10 @@ Task Assessment::assess(Search& search, double unit, double tolerance) {
       .judged = resolved,
       .lengths = shortened_,
       .tight = tolerance < kCoarseTolerance};
-  co_await hessian.compute(*search.channel, search.best().theta, directions, options);
+  co_await hessian.compute(*search.port, search.best().theta, directions, options);
   if (!options.tight && problem.integrated() && hessian.error > kCoarseTolerance) {
     options.tight = true;
-    co_await hessian.compute(*search.channel, search.best().theta, directions, options);
+    co_await hessian.compute(*search.port, search.best().theta, directions, options);
   }
 
   eigenvalues.assign(resolved, kNaN);

@@ -11,7 +11,7 @@ namespace pyident {
 
 class Assessment {
  public:
-  Task assess(Search& search, double unit, double tolerance);
+  Task assess(Search& search, double cost_per_variance, double tolerance);
 
   // A column for each parameter in the test. The first `resolved` ones are whitened; the others
   // span what the Jacobian cannot see.

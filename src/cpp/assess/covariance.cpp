@@ -6,12 +6,12 @@ void Covariance::compute(const Point& point, Stationarity& local, const Problem&
   const Index p = problem.parameters();
   const auto dof = static_cast<double>(local.dof);
   find_root(local, problem.rank_tolerance());
-  unit = problem.noise.form() == CostForm::sum_of_squares ? point.cost / dof : 1;
+  cost_per_variance = problem.noise.form() == CostForm::sum_of_squares ? point.cost / dof : 1;
   sigma = problem.noise.loss == Loss::squares ? std::sqrt(point.wrss / dof) : point.robust_scale;
   if (problem.noise.known) {
     sigma = 1;
   } else if (local.dof <= 0) {
-    unit = sigma = kNaN;
+    cost_per_variance = sigma = kNaN;
   }
 
   matrix.reshape(p, p);
@@ -19,7 +19,7 @@ void Covariance::compute(const Point& point, Stationarity& local, const Problem&
     for (Index i = 0; i <= j; ++i) {
       double sum = 0;
       for (Index k = 0; k < local.rank; ++k) sum += root_(i, k) * root_(j, k);
-      matrix(i, j) = matrix(j, i) = unit * sum;
+      matrix(i, j) = matrix(j, i) = cost_per_variance * sum;
     }
   }
   if (problem.noise.loss != Loss::squares && local.rank > 0) {
@@ -62,7 +62,7 @@ void Covariance::make_sandwich(const Point& point, const Stationarity& local, do
   matrix = multiply(half, matrix);
   double trace = 0;
   for (Index j = 0; j < half.rows(); ++j) trace += half(j, j);
-  unit = inflation * trace / static_cast<double>(local.rank);
+  cost_per_variance = inflation * trace / static_cast<double>(local.rank);
   for (Index i = 0; i < matrix.rows() * matrix.rows(); ++i) matrix.data()[i] *= inflation;
 }
 

@@ -15,8 +15,8 @@ class Covariance {
   void compute(const Point& point, Stationarity& local, const Problem& problem);
 
   Matrix matrix;
-  double sigma = 1;  // s, by which the stated sds are multiplied
-  double unit = 1;   // the rise of the cost at one standard error: s² for least squares
+  double sigma = 1;              // s, by which the stated sds are multiplied
+  double cost_per_variance = 1;  // the rise of the cost at one standard error: s² for least squares
 
  private:
   void find_root(Stationarity& local, double rank_tolerance);

@@ -14,9 +14,9 @@ constexpr Index kSlice = 1024;
 
 }  // namespace
 
-Task Hessian::compute(Channel& channel, std::span<const double> theta, const Matrix& directions,
+Task Hessian::compute(EvaluationPort& port, std::span<const double> theta, const Matrix& directions,
                       HessianOptions options) {
-  channel_ = &channel;
+  port_ = &port;
   theta_ = theta;
   directions_ = &directions;
   options_ = options;
@@ -82,12 +82,12 @@ Task Hessian::evaluate_corners() {
     const auto& [difference, i, j, a, b] = corners_[c];
     Point& point = points_[c];
     point.theta.assign(theta_.begin(), theta_.end());
-    point.looseness = options_.tight ? kTight : 1;
+    point.tolerance_factor = options_.tight ? kTight : 1;
     for (Index k = 0; k < directions.rows() && difference != nullptr; ++k) {
       point.theta[k] += a * directions(k, i) + b * directions(k, j);
     }
   }
-  co_await channel_->ask(std::span(points_).first(count));
+  co_await port_->ask(std::span(points_).first(count));
   for (Index c = 0; c < count; ++c) {
     const auto& [difference, i, j, a, b] = corners_[c];
     if (difference == nullptr) {

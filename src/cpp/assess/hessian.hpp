@@ -25,7 +25,7 @@ struct HessianOptions {
 class Hessian {
  public:
   // Differences the cost along the columns of `directions`, in whose coordinates the result is.
-  Task compute(Channel& channel, std::span<const double> theta, const Matrix& directions,
+  Task compute(EvaluationPort& port, std::span<const double> theta, const Matrix& directions,
                HessianOptions options);
 
   Matrix matrix;
@@ -52,7 +52,7 @@ class Hessian {
   }
   [[nodiscard]] double step_at(int level) const { return std::ldexp(options_.step, -level); }
 
-  Channel* channel_ = nullptr;
+  EvaluationPort* port_ = nullptr;
   std::span<const double> theta_;
   const Matrix* directions_ = nullptr;
   HessianOptions options_;

@@ -65,7 +65,7 @@ FitResults allocate(const py::dict& out, Index n, Index p, bool assessed, bool m
   results.cost = add_array<double>(out, "cost", {n});
   results.wrss = add_array<double>(out, "wrss", {n});
   results.sigma = add_array<double>(out, "sigma", {n});
-  results.unit = add_array<double>(out, "unit", {n});
+  results.cost_per_variance = add_array<double>(out, "cost_per_variance", {n});
   results.offset = add_array<double>(out, "offset", {n});
   results.pinned = add_array<double>(out, "pinned", {n});
   results.observations = counts("observations");

@@ -14,9 +14,9 @@ Array<double> copy_of(std::span<const double> values) {
 }
 
 // Runs a search to its end with the GIL held. An exception from `cost` ends it early.
-void answer(const Task& task, Channel& channel, const py::function& cost) {
-  for (task.handle().resume(); channel.waiting; std::exchange(channel.waiting, nullptr).resume()) {
-    for (Point& point : channel.points) point.cost = cost(copy_of(point.theta)).cast<double>();
+void answer(const Task& task, EvaluationPort& port, const py::function& cost) {
+  for (task.handle().resume(); port.waiting; std::exchange(port.waiting, nullptr).resume()) {
+    for (Point& point : port.points) point.cost = cost(copy_of(point.theta)).cast<double>();
   }
   task.await_resume();
 }
@@ -25,14 +25,14 @@ void descend(const py::function& cost, const Vector& start, double cost_at_start
              const Vector& edges, const Vector& lower, const Vector& upper, bool line_search,
              double spread, double extent) {
   const Space space{lower, upper, std::vector(start.size(), Scale::linear)};
-  Channel channel;
+  EvaluationPort port;
   Search search;
-  search.channel = &channel;
+  search.port = &port;
   search.setting = {.space = &space};
   search.limit = std::numeric_limits<Index>::max();
   Point lowest{.theta = start, .cost = cost_at_start};
   Simplex simplex;
-  answer(simplex.descend(search, lowest, edges, {line_search, spread, 0, extent}), channel, cost);
+  answer(simplex.descend(search, lowest, edges, {line_search, spread, 0, extent}), port, cost);
 }
 
 py::tuple differentiate(const py::function& cost, Index n, double step, double tolerance,
@@ -41,9 +41,9 @@ py::tuple differentiate(const py::function& cost, Index n, double step, double t
   Matrix axes;
   axes.assign(n, n, 0);
   for (Index k = 0; k < n; ++k) axes(k, k) = 1;
-  Channel channel;
+  EvaluationPort port;
   Hessian hessian;
-  answer(hessian.compute(channel, origin, axes, {step, tolerance, halvings, doublings, n}), channel,
+  answer(hessian.compute(port, origin, axes, {step, tolerance, halvings, doublings, n}), port,
          cost);
   return py::make_tuple(Array<double>({n, n}, hessian.matrix.data()), hessian.step);
 }

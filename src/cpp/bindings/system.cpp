@@ -28,8 +28,8 @@ std::shared_ptr<System> make_system(const py::kwargs& from) {
   system->derived_at = from["derived_at"].cast<Index>();
   system->prepare = kernel_at(from["prepare"]);
   system->start = read_function(from["start"]);
-  system->slope = read_function(from["slope"]);
-  system->lane_slope = read_function(from["lane_slope"]);
+  system->rhs = read_function(from["rhs"]);
+  system->lane_rhs = read_function(from["lane_rhs"]);
   system->outputs = read_function(from["outputs"]);
   system->roots = read_function(from["roots"]);
   system->timed = from["timed"].cast<std::vector<bool>>();

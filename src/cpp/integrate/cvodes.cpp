@@ -72,7 +72,7 @@ class Cvodes::Solver {
 
   void run(Trajectory& path, const Heartbeat& heartbeat) {
     path_ = &path;
-    derivative_.resize(path.problem().system->slope.width());
+    derivative_.resize(path.problem().system->rhs.width());
     while (!path.finished()) run_to_stop(heartbeat);
   }
 
@@ -169,7 +169,7 @@ class Cvodes::Solver {
                        void* user, N_Vector /*work1*/, N_Vector /*work2*/, N_Vector /*work3*/) {
     auto& self = *static_cast<Solver*>(user);
     const Trajectory& path = *self.path_;
-    const Function& f = path.problem().system->slope;
+    const Function& f = path.problem().system->rhs;
     const double now = path.clock(self.origin_ + time);
     f.derivative(&now, NV_DATA_S(z), path.columns, nullptr, path.slots.data(),
                  self.derivative_.data());

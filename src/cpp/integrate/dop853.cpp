@@ -26,7 +26,7 @@ void Dop853::run(std::span<Trajectory* const> trajectories, bool give_up_if_stif
                  const Heartbeat& heartbeat) {
   const Trajectory& first = *trajectories.front();
   give_up_if_stiff_ = give_up_if_stiff;
-  step_.resize(first.problem().system->lane_slope.value != nullptr ? kLanes : 1, first);
+  step_.resize(first.problem().system->lane_rhs.value != nullptr ? kLanes : 1, first);
   Index loaded = -1;
   for (Index l = 0; l < step_.lanes; ++l) {
     lanes_[l] = {};

@@ -202,7 +202,7 @@ void Dop853Step::resize(Index lane_count, const Trajectory& like) {
   states = like.states;
   columns = lanes == 1 ? like.columns : like.used_columns;
   length = round_up(states * columns * lanes, kLanes);
-  slope = lanes == 1 ? &system.slope : &system.lane_slope;
+  slope = lanes == 1 ? &system.rhs : &system.lane_rhs;
   column_of = like.binding().column_of_parameter.data();
   sizes_grow = like.sizes_grow;
   for (Buffer* buffer : {&z, &next, &trial, &sample}) buffer->resize(length);

@@ -79,7 +79,7 @@ void Trajectory::rewind() {
   end_ = last == times_ ? 0 : *(last - 1);
   watches_states_ = std::ranges::find(system_->timed, false) != system_->timed.end();
 
-  Index width = std::max({system_->start.width(), system_->slope.width(), system_->roots.width()});
+  Index width = std::max({system_->start.width(), system_->rhs.width(), system_->roots.width()});
   for (const Function& reset : system_->resets) width = std::max(width, reset.width());
   derivative_.resize(width);
   z.assign(states * columns, 0);
@@ -220,7 +220,7 @@ void Trajectory::apply(const Function& f, double now, const double* at, double* 
 }
 
 bool Trajectory::slope(double now, const double* at, double* out) {
-  apply(system_->slope, clock(now), at, out);
+  apply(system_->rhs, clock(now), at, out);
   return all_finite(out, states * columns);
 }
 

@@ -42,8 +42,7 @@ struct Space {
     return std::clamp(std::exp(std::max(x, -600.0)), lower[j], upper[j]);
   }
 
-  // dθ/dx
-  [[nodiscard]] double slope(Index j, double theta) const {
+  [[nodiscard]] double dtheta_dx(Index j, double theta) const {
     if (scale[j] == Scale::linear) return 1;
     if (scale[j] == Scale::log) return theta;
     return (theta - lower[j]) * (upper[j] - theta) / (upper[j] - lower[j]);

@@ -24,9 +24,9 @@ struct System {
 
   Kernel prepare = nullptr;  // the derived slots: what depends on neither time nor state
   Function start;            // states at time 0, from the steady state where there is one
-  Function slope;
+  Function rhs;
   // Absent for models too large to gain from lanes. Its `derivative` maps all of z to all of dz/dt.
-  Function lane_slope;
+  Function lane_rhs;
   Function outputs;  // in lanes across rows, with the slots shared
 
   // Switch k is on its upper side, and its slot is 1, while roots[k] > 0. The root of a timed

@@ -27,13 +27,13 @@ struct Prediction {
   }
 };
 
-// Second differences magnify the integrator's error, so they ask for this looseness.
+// Second differences magnify the integrator's error, so they ask for this tolerance_factor.
 inline constexpr double kTight = 1e-2;
 
 struct Point {
   Vector theta;  // in the user's units
   bool linearise = false;
-  double looseness = 1;              // a factor on the integrator's tolerance
+  double tolerance_factor = 1;       // a factor on the integrator's tolerance
   Prediction* prediction = nullptr;  // where to leave a copy, if wanted
 
   Status status = Status::ok;

@@ -13,7 +13,7 @@ constexpr double kTightestTolerance = 1e-13;
 Predictor::Predictor(const Problem& problem, Heartbeat heartbeat)
     : problem_(problem),
       heartbeat_(std::move(heartbeat)),
-      width_(problem.system->lane_slope.value != nullptr &&
+      width_(problem.system->lane_rhs.value != nullptr &&
                      problem.solver.method != Integrator::cvodes
                  ? kLanes
                  : 1),
@@ -22,7 +22,7 @@ Predictor::Predictor(const Problem& problem, Heartbeat heartbeat)
 double Predictor::rtol(const Point& point) const {
   const double usual = problem_.solver.rtol;
   if (!problem_.integrated()) return usual;
-  return std::max(usual * point.looseness, std::min(usual, kTightestTolerance));
+  return std::max(usual * point.tolerance_factor, std::min(usual, kTightestTolerance));
 }
 
 void Predictor::predict(std::span<const Request> requests, std::span<Prediction> predictions) {

@@ -9,7 +9,7 @@ constexpr Index kPatience = 100;
 constexpr int kBacktracks = 25;
 
 double downhill(const Space& space, const Point& point, const Stationarity& local, Index j) {
-  return local.pull[j] * space.slope(j, point.theta[j]);
+  return local.pull[j] * space.dtheta_dx(j, point.theta[j]);
 }
 
 }  // namespace
@@ -28,7 +28,7 @@ Task Bfgs::minimise(Search& search) {
     for (int attempt = 0; attempt < kBacktracks && !accepted && !search.exhausted(); ++attempt) {
       const double predicted = place_trial(search, share);
       if (search.trial().theta == search.best().theta) break;
-      co_await search.channel->ask(search.trial());
+      co_await search.port->ask(search.trial());
       search.count(search.trial());
       double gain = -kInfinity;
       if (search.trial().status == Status::ok) {
@@ -63,7 +63,7 @@ void Bfgs::restart(const Search& search) {
   const auto length = [&](Index k) {
     const Index j = moving_[k];
     return std::max(local.lengths[j], near ? 0 : dormancy.least_length(j)) *
-           search.space().slope(j, search.best().theta[j]);
+           search.space().dtheta_dx(j, search.best().theta[j]);
   };
   inverse_hessian_.assign(m, m, 0);
   for (Index j = 0; j < m; ++j) {

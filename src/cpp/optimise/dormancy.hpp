@@ -17,8 +17,10 @@ class Dormancy {
   // The least column length to assume for a parameter on a linear scale: 0 unless it is dormant.
   [[nodiscard]] double least_length(Index j) const {
     const Stationarity& local = search_.at_best();
-    const bool dormant = local.lengths[j] * range(j) < kShare * std::min(strongest_, local.reach);
-    return dormant && search_.space().scale[j] == Scale::linear ? local.reach / range(j) : 0;
+    const bool dormant =
+        local.lengths[j] * range(j) < kShare * std::min(strongest_, local.projected_norm);
+    return dormant && search_.space().scale[j] == Scale::linear ? local.projected_norm / range(j)
+                                                                : 0;
   }
 
  private:

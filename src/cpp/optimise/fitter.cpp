@@ -22,11 +22,11 @@ constexpr Index kLargestRescue = 8;
 
 }  // namespace
 
-Task Fitter::fit(Channel& channel, std::span<const double> start,
+Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
                  std::span<const std::uint8_t> held, const FitOptions& options) {
-  const Problem& problem = channel.data->problem();
-  search.channel = &channel;
-  search.setting = {&problem.space, held, problem.noise.form(), channel.data->count,
+  const Problem& problem = port.data->problem();
+  search.port = &port;
+  search.setting = {&problem.space, held, problem.noise.form(), port.data->count,
                     problem.rank_tolerance()};
   search.target_offset = problem.system->states > 0 ? kIntegratedOffset : kAlgebraicOffset;
   search.evaluations = search.failures = 0;
@@ -35,12 +35,12 @@ Task Fitter::fit(Channel& channel, std::span<const double> start,
   search.best().linearise = true;
   start_.assign(start.begin(), start.end());
   limit_ = options.max_evaluations;
-  channel.effort = {};
+  port.effort = {};
 
   const bool hurries = limit_ == 0 && !options.methods.empty() && options.methods[0] <= Method::lm;
   search.best().theta = start_;
   if (hurries && std::ranges::count(held, 1) == 0) {
-    search.evaluations = head_start_.run(*channel.data, search.target_offset, search.best().theta);
+    search.evaluations = head_start_.run(*port.data, search.target_offset, search.best().theta);
   }
   bool ready = false;
   if (hurries && search.loosest > 1) {
@@ -48,7 +48,7 @@ Task Fitter::fit(Channel& channel, std::span<const double> start,
     if (search.best().status == Status::ok) {
       search.limit = search.evaluations + kLooseEvaluations;
       co_await levenberg_marquardt_.minimise(search, Metric::effect);
-      ready = search.best().looseness == 1;
+      ready = search.best().tolerance_factor == 1;
     }
   }
   if (!ready) co_await begin(1);
@@ -78,11 +78,11 @@ Task Fitter::fit(Channel& channel, std::span<const double> start,
 }
 
 // Evaluates the best point afresh.
-Task Fitter::begin(double looseness) {
-  Effort& effort = search.channel->effort;
+Task Fitter::begin(double tolerance_factor) {
+  Effort& effort = search.port->effort;
   effort = {.stiff = effort.stiff};
-  search.best().looseness = looseness;
-  co_await search.channel->ask(search.best());
+  search.best().tolerance_factor = tolerance_factor;
+  co_await search.port->ask(search.best());
   search.count(search.best());
   if (search.best().status != Status::ok) co_return;
   effort.stiff = search.best().stiff;
@@ -93,7 +93,7 @@ Task Fitter::begin(double looseness) {
 // Runs a method on all parameters; and then, if any are faint, on the others.
 Task Fitter::run(Method method, Metric metric, Index budget) {
   if (search.setting.ignores_faint) examine(false);
-  search.trial().looseness = 1;
+  search.trial().tolerance_factor = 1;
   if (budget == 0) {
     budget = method == Method::lm ? kLevenbergMarquardtBudget
                                   : (method == Method::bfgs ? kBfgsBudget : kSimplexBudget);

@@ -19,7 +19,7 @@ struct FitOptions {
 // It keeps its work space from one fit to the next.
 class Fitter {
  public:
-  Task fit(Channel& channel, std::span<const double> start, std::span<const std::uint8_t> held,
+  Task fit(EvaluationPort& port, std::span<const double> start, std::span<const std::uint8_t> held,
            const FitOptions& options);
 
   Status status = Status::ok;
@@ -28,7 +28,7 @@ class Fitter {
  private:
   using Metric = LevenbergMarquardt::Metric;
 
-  Task begin(double looseness);
+  Task begin(double tolerance_factor);
   // `budget` is in evaluations for each parameter; 0 is the method's own.
   Task run(Method method, Metric metric, Index budget = 0);
   Task fit_automatically();

@@ -24,11 +24,11 @@ constexpr double kLongestLogStep = 3;
 constexpr Index kLooseRejections = 3;
 
 // Keeps the error of the residuals well below what is left to gain. It never rises.
-double next_looseness(const Search& search) {
+double next_tolerance_factor(const Search& search) {
   const Point& best = search.best();
-  if (best.looseness == 1) return 1;
-  const double share = std::min(5e-3 * search.at_best().reach / best.noise, 1.0);
-  return best.looseness * share > 10 ? best.looseness * share : 1;
+  if (best.tolerance_factor == 1) return 1;
+  const double share = std::min(5e-3 * search.at_best().projected_norm / best.noise, 1.0);
+  return best.tolerance_factor * share > 10 ? best.tolerance_factor * share : 1;
 }
 
 }  // namespace
@@ -43,15 +43,16 @@ Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
   multiplies_ = metric == Metric::relative;
   search.trial().linearise = corrected_.linearise = true;
 
-  const bool starts_loose = search.best().looseness > 1;
+  const bool starts_loose = search.best().tolerance_factor > 1;
   Index rejections = 0;
 
   for (int blind_failures = 0; !search.on_target() && !search.exhausted(); ++rejections) {
-    if (starts_loose && (search.best().looseness == 1 || rejections > kLooseRejections)) break;
-    search.trial().looseness = corrected_.looseness = next_looseness(search);
+    if (starts_loose && (search.best().tolerance_factor == 1 || rejections > kLooseRejections))
+      break;
+    search.trial().tolerance_factor = corrected_.tolerance_factor = next_tolerance_factor(search);
     const Step step = propose(search, search.best(), search.at_best(), radius, search.trial());
     if (!step.moves || (blind_failures > 0 && search.is_futile(step.predicted))) break;
-    co_await search.channel->ask(search.trial());
+    co_await search.port->ask(search.trial());
     search.count(search.trial());
     if (search.trial().status != Status::ok) {
       radius = std::min(radius, step.length) / 4;
@@ -119,7 +120,7 @@ Task LevenbergMarquardt::return_to_valley(Search& search, Step first) {
                               kLongestCorrection * first.length, corrected_);
   const double hoped = search.best().cost - search.trial().cost + second.predicted;
   if (!second.moves || hoped < kGoodGain * first.predicted || search.exhausted()) co_return;
-  co_await search.channel->ask(corrected_);
+  co_await search.port->ask(corrected_);
   search.count(corrected_);
   if (corrected_.cost >= search.trial().cost) co_return;
   std::swap(search.trial(), corrected_);
@@ -133,7 +134,7 @@ void LevenbergMarquardt::update_scales(const Search& search, Metric metric, doub
   double longest_log = 0;
   for (Index j = 0; j < space.size(); ++j) {
     const double theta = search.best().theta[j];
-    const double length = local.lengths[j] * space.slope(j, theta);
+    const double length = local.lengths[j] * space.dtheta_dx(j, theta);
     if (space.scale[j] != Scale::linear) {
       longest_log = std::max(longest_log, length);
       scales_[j] = metric == Metric::relative ? 1 : std::max(scales_[j], length);
@@ -141,9 +142,10 @@ void LevenbergMarquardt::update_scales(const Search& search, Metric metric, doub
       scales_[j] = std::max({memory * scales_[j], length, dormancy.least_length(j)});
     } else {
       // A parameter near zero is sized by the change that would explain a little of the residuals.
-      const double size = std::abs(theta) * length > local.noise * 1e4 || length == 0
-                              ? std::abs(theta)
-                              : std::max(std::abs(theta), std::min(local.reach / length, 1.0));
+      const double size =
+          std::abs(theta) * length > local.noise * 1e4 || length == 0
+              ? std::abs(theta)
+              : std::max(std::abs(theta), std::min(local.projected_norm / length, 1.0));
       scales_[j] = size > 0 ? 1 / size : 1;
     }
   }
@@ -161,7 +163,7 @@ double LevenbergMarquardt::first_radius(const Search& search, Metric metric) con
     squared += square(scales_[j] * (linear ? search.best().theta[j] : 1));
   }
   // The floor lets a start at or near zero move.
-  return std::max(0.5 * std::sqrt(squared), 0.01 * search.at_best().reach);
+  return std::max(0.5 * std::sqrt(squared), 0.01 * search.at_best().projected_norm);
 }
 
 void LevenbergMarquardt::pose(const Space& space, const Point& from, const Stationarity& local) {
@@ -173,7 +175,7 @@ void LevenbergMarquardt::pose(const Space& space, const Point& from, const Stati
     const Index j = local.moving[k];
     const double theta = from.theta[j];
     position_[k] = space.to_search(j, theta);
-    stretch_[k] = local.lengths[j] * space.slope(j, theta) / scales_[j];
+    stretch_[k] = local.lengths[j] * space.dtheta_dx(j, theta) / scales_[j];
     const double longest = space.scale[j] == Scale::linear ? kInfinity : kLongestLogStep;
     const auto room = [&](double bound) {
       return scales_[j] * std::clamp(space.to_search(j, bound) - position_[k], -longest, longest);

@@ -10,7 +10,7 @@ namespace pyident {
 
 class Search {
  public:
-  Channel* channel = nullptr;
+  EvaluationPort* port = nullptr;
   Setting setting;
   double target_offset = 0;
   // Far from the minimum, integration may be this many times looser than the solver's tolerance.
@@ -60,7 +60,7 @@ class Search {
   }
   // A trial that needs far more steps than the best point has run into a singularity or the like.
   // It is cheaper to reject it than to spend the solver's whole budget on each such point.
-  void limit_steps() { channel->effort.max_steps = 2000 + 10 * best().steps; }
+  void limit_steps() { port->effort.max_steps = 2000 + 10 * best().steps; }
 
   // Between optimisers, best() is linearised and at_best() describes it.
   Point& best() { return points_[best_]; }

@@ -26,7 +26,8 @@ Task Simplex::minimise(Search& search, bool line_search) {
       const double theta = search.best().theta[j];
       const double tenth = space.scale[j] == Scale::linear ? 0.1 * std::abs(theta) : 0.2;
       // A parameter near zero is sized by the change that would explain a little of the residuals.
-      const double effective = local.reach / (local.lengths[j] * space.slope(j, theta));
+      const double effective =
+          local.projected_norm / (local.lengths[j] * space.dtheta_dx(j, theta));
       const bool near_zero = space.scale[j] == Scale::linear && tenth < 1e-4 * effective;
       edges[j] = near_zero ? std::min(0.1 * effective, 0.1) : tenth;
       if (near_zero && local.roles[j] != Role::no_effect && theta == 0) edges[j] = 0.1 * effective;
@@ -47,13 +48,13 @@ Task Simplex::minimise(Search& search, bool line_search) {
 
     search.trial().theta = lowest.theta;
     search.trial().linearise = true;
-    co_await search.channel->ask(search.trial());
+    co_await search.port->ask(search.trial());
     search.count(search.trial());
     if (search.trial().status != Status::ok) break;
     search.examine_trial();
     const bool gained = search.trial().cost < search.best().cost - search.cost_noise();
     const bool nearer = search.trial().cost <= search.best().cost + search.cost_noise() &&
-                        search.at_trial().reach < search.at_best().reach;
+                        search.at_trial().projected_norm < search.at_best().projected_norm;
     if (gained || nearer) {
       search.accept_trial();
     } else if (restart % 2 == 1) {
@@ -88,13 +89,13 @@ Task Simplex::descend(Search& search, Point& lowest, std::span<const double> edg
     const bool upward = above >= edge || above >= below;
     vertices_[k + 1].x[k] += upward ? std::min(edge, above) : -std::min(edge, below);
   }
-  const bool in_stages = options.looseness > 1;
+  const bool in_stages = options.tolerance_factor > 1;
   if (in_stages) {
     SimplexOptions coarse = options;
     coarse.absolute *= kCoarseStage;
     coarse.relative *= kCoarseStage;
     co_await contract(search, coarse, false);
-    options.looseness = 1;
+    options.tolerance_factor = 1;
   }
   co_await contract(search, options, !in_stages);
   if (vertices_[0].cost < lowest.cost) {
@@ -104,7 +105,7 @@ Task Simplex::descend(Search& search, Point& lowest, std::span<const double> edg
 }
 
 Task Simplex::contract(Search& search, SimplexOptions options, bool knows_first) {
-  for (Point& point : points_) point.looseness = options.looseness;
+  for (Point& point : points_) point.tolerance_factor = options.tolerance_factor;
   co_await evaluate_vertices(search, knows_first ? 1 : 0);
   while (!has_collapsed(options) && !search.exhausted() && vertices_[0].cost < kInfinity) {
     co_await iterate(search, options.line_search);
@@ -114,7 +115,7 @@ Task Simplex::contract(Search& search, SimplexOptions options, bool knows_first)
 Task Simplex::evaluate_vertices(Search& search, Index first) {
   const Index count = std::ssize(vertices_) - first;
   for (Index k = 0; k < count; ++k) locate(search, vertices_[first + k].x, points_[k]);
-  co_await search.channel->ask(std::span(points_).first(count));
+  co_await search.port->ask(std::span(points_).first(count));
   for (Index k = 0; k < count; ++k) {
     search.count(points_[k]);
     vertices_[first + k].cost = points_[k].cost;
@@ -133,9 +134,9 @@ Task Simplex::iterate(Search& search, bool line_search) {
   }
 
   // Idle lanes try every move at once. Only the moves that are used count, so the path is the same.
-  const Index tried = search.channel->idle_lanes ? kMoves : 1;
+  const Index tried = search.port->idle_lanes ? kMoves : 1;
   for (Index move = 0; move < tried; ++move) place(search, gammas[move], points_[move]);
-  co_await search.channel->ask(std::span(points_).first(tried));
+  co_await search.port->ask(std::span(points_).first(tried));
   search.count(points_[kReflect]);
   const double reflected = points_[kReflect].cost;
   if (reflected >= vertices_[0].cost && reflected < vertices_[n - 1].cost) {
@@ -147,7 +148,7 @@ Task Simplex::iterate(Search& search, bool line_search) {
   const Move move = improves ? kExpand : (reflected < vertices_[n].cost ? kOutside : kInside);
   if (move >= tried) {
     place(search, gammas[move], points_[move]);
-    co_await search.channel->ask(points_[move]);
+    co_await search.port->ask(points_[move]);
   }
   search.count(points_[move]);
   gamma_ = gammas[move];
@@ -175,7 +176,7 @@ Task Simplex::expand_along_line(Search& search) {
   for (int doubling = 0; doubling < kLongestBracketing; ++doubling) {
     const double far = 2 * gamma_;
     place(search, far, probe);
-    co_await search.channel->ask(probe);
+    co_await search.port->ask(probe);
     search.count(probe);
     if (probe.cost < cost_) {
       near = std::exchange(gamma_, far);
@@ -187,7 +188,7 @@ Task Simplex::expand_along_line(Search& search) {
     const double shift = ((far - gamma_) * right - (gamma_ - near) * left) / (2 * (left + right));
     if (!(std::abs(shift) > 0.1 * gamma_)) break;
     place(search, gamma_ + shift, probe);
-    co_await search.channel->ask(probe);
+    co_await search.port->ask(probe);
     search.count(probe);
     if (probe.cost < cost_) {
       gamma_ += shift;
@@ -207,7 +208,7 @@ Task Simplex::snap_to_bounds(Search& search, Point& lowest) {
   }
   if (x == vertices_[0].x) co_return;
   locate(search, x, points_[0]);
-  co_await search.channel->ask(points_[0]);
+  co_await search.port->ask(points_[0]);
   search.count(points_[0]);
   if (points_[0].cost <= vertices_.back().cost) lowest.theta = points_[0].theta;
 }

@@ -15,7 +15,7 @@ struct SimplexOptions {
   double absolute = 0;
   double relative = 0;
   double extent = kInfinity;
-  double looseness = 1;  // of the integration, while the simplex is large
+  double tolerance_factor = 1;  // of the integration, while the simplex is large
 };
 
 class Simplex {

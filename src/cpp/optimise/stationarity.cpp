@@ -31,13 +31,13 @@ void Stationarity::examine(const Point& point, const Setting& setting) {
   reduce(point, setting.rank_tolerance);
 
   const double gain = dot(projection, projection);
-  reach = std::sqrt(gain);
+  projected_norm = std::sqrt(gain);
   if (estimates_scale) {
     spread = dof > 0 ? std::sqrt(std::max(point.cost - gain, 0.0) / static_cast<double>(dof)) : 0;
   }
   // Data without residuals, or without degrees of freedom, converge when the noise is reached.
   spread = std::max({spread, noise / kConvergedOffset, 1e-150});
-  offset = rank > 0 ? reach / (std::sqrt(static_cast<double>(rank)) * spread) : 0;
+  offset = rank > 0 ? projected_norm / (std::sqrt(static_cast<double>(rank)) * spread) : 0;
 }
 
 void Stationarity::assign_roles(const Point& point, const Setting& setting) {
@@ -58,7 +58,7 @@ void Stationarity::assign_roles(const Point& point, const Setting& setting) {
     const bool silent = lengths[j] * std::max(std::abs(theta), 1.0) <= point.noise;
     const double range = space.scale[j] == Scale::linear
                              ? std::max({std::abs(theta), std::abs(theta - bound), 1.0})
-                             : space.slope(j, theta);
+                             : space.dtheta_dx(j, theta);
     const bool faint = !pressed && range * lengths[j] < kFaint * spread;
     if (setting.holds(j)) {
       roles[j] = Role::held;

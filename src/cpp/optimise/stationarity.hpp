@@ -54,9 +54,9 @@ class Stationarity {
   Index rank = 0;
 
   Index dof = 0;
-  double noise = 0;   // the numerical error of the residual vector
-  double reach = 0;   // ‖projection‖: its square is the gain of a Gauss-Newton step
-  double spread = 1;  // s, but never less than the noise allows
+  double noise = 0;           // the numerical error of the residual vector
+  double projected_norm = 0;  // ‖projection‖: its square is the gain of a Gauss-Newton step
+  double spread = 1;          // s, but never less than the noise allows
   double offset = 0;
 
  private:

@@ -53,8 +53,8 @@ class [[nodiscard]] Task {
   Handle handle_;
 };
 
-// Where one job leaves its questions: `co_await channel.ask(points)`.
-struct Channel {
+// Where one job leaves its questions: `co_await port.ask(points)`.
+struct EvaluationPort {
   const DataSet* data = nullptr;
   Effort effort;
   bool idle_lanes = false;  // a few points at once cost no more than one
@@ -62,8 +62,8 @@ struct Channel {
   std::coroutine_handle<> waiting;
 
   struct Question : std::suspend_always {
-    Channel* channel;
-    void await_suspend(std::coroutine_handle<> asker) const { channel->waiting = asker; }
+    EvaluationPort* port;
+    void await_suspend(std::coroutine_handle<> asker) const { port->waiting = asker; }
   };
   Question ask(std::span<Point> asked) {
     points = asked;

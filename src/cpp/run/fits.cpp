@@ -54,8 +54,8 @@ void put_failure(const FitResults& results, Index job, Index p) {
   for (const auto array : {results.theta, results.variance, results.eigenvalues}) {
     put_row(array, job, p, {});
   }
-  for (const auto array : {results.cost, results.wrss, results.sigma, results.unit, results.offset,
-                           results.pinned, results.hessian_error}) {
+  for (const auto array : {results.cost, results.wrss, results.sigma, results.cost_per_variance,
+                           results.offset, results.pinned, results.hessian_error}) {
     put(array, job, kNaN);
   }
   for (const auto array :
@@ -77,7 +77,7 @@ void put_fit(const FitResults& results, Index job, const Search& search,
   put(results.cost, job, best.cost);
   put(results.wrss, job, best.wrss);
   put(results.sigma, job, covariance.sigma);
-  put(results.unit, job, covariance.unit);
+  put(results.cost_per_variance, job, covariance.cost_per_variance);
   put(results.offset, job, search.at_best().offset);
   put(results.pinned, job, best.pinned);
   put(results.dof, job, search.at_best().dof);
@@ -100,19 +100,19 @@ void put_assessment(const FitResults& results, Index job, Index p, const Assessm
 }
 
 Task fit_jobs(const Problem& problem, const FitJobs& jobs, const FitResults& results,
-              Channel& channel, Scheduler& scheduler) {
+              EvaluationPort& port, Scheduler& scheduler) {
   const Index p = problem.parameters();
   DataSet data(problem);
   Vector scratch;
   Fitter fitter;
   Covariance covariance;
   Assessment assessment;
-  channel.data = &data;
+  port.data = &data;
   for (Index job = -1; scheduler.next_job(job);) {
     Status status = load(jobs, job, scratch, data);
     put(results.observations, job, data.count);
     if (status == Status::ok) {
-      co_await fitter.fit(channel, jobs.starts[job], jobs.held[job], jobs.options);
+      co_await fitter.fit(port, jobs.starts[job], jobs.held[job], jobs.options);
       status = fitter.status;
       put(results.evaluations, job, fitter.search.evaluations);
       put(results.failures, job, fitter.search.failures);
@@ -125,7 +125,7 @@ Task fit_jobs(const Problem& problem, const FitJobs& jobs, const FitResults& res
     covariance.compute(fitter.search.best(), fitter.search.at_best(), problem);
     put_fit(results, job, fitter.search, covariance);
     if (jobs.hessian_tolerance == 0) continue;
-    co_await assessment.assess(fitter.search, covariance.unit, jobs.hessian_tolerance);
+    co_await assessment.assess(fitter.search, covariance.cost_per_variance, jobs.hessian_tolerance);
     put_assessment(results, job, p, assessment);
   }
 }
@@ -136,8 +136,8 @@ void run_fits(const Problem& problem, const FitJobs& jobs, const FitResults& res
               Scheduler& scheduler) {
   scheduler.run(
       [&](Heartbeat beat) { return std::make_unique<ModelEvaluator>(problem, std::move(beat)); },
-      [&](Channel& channel, Scheduler& from) {
-        return fit_jobs(problem, jobs, results, channel, from);
+      [&](EvaluationPort& port, Scheduler& from) {
+        return fit_jobs(problem, jobs, results, port, from);
       });
 }
 

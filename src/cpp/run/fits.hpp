@@ -45,7 +45,7 @@ struct FitResults {
   std::span<double> cost;
   std::span<double> wrss;
   std::span<double> sigma;
-  std::span<double> unit;
+  std::span<double> cost_per_variance;
   std::span<double> offset;
   std::span<double> pinned;
   std::span<std::int32_t> observations;

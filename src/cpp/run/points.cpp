@@ -22,18 +22,18 @@ void unpack(const DataSet& data, const Prediction& prediction, double* out) {
 }
 
 Task point_jobs(const DataSet& data, std::span<const double> points, bool tight,
-                PointResults& results, Channel& channel, Scheduler& scheduler) {
+                PointResults& results, EvaluationPort& port, Scheduler& scheduler) {
   const Index p = data.problem().parameters();
   const Index values_per_point = std::ssize(results.values) / std::ssize(results.status);
   Prediction prediction;
   Point point;
   point.linearise = results.with_sensitivities;
-  point.looseness = tight ? kTight : 1;
+  point.tolerance_factor = tight ? kTight : 1;
   if (values_per_point > 0) point.prediction = &prediction;
-  channel.data = &data;
+  port.data = &data;
   for (Index job = -1; scheduler.next_job(job);) {
     point.theta.assign(points.begin() + job * p, points.begin() + (job + 1) * p);
-    co_await channel.ask(point);
+    co_await port.ask(point);
     const bool ok = point.status == Status::ok;
     results.status[job] = static_cast<std::uint8_t>(point.status);
     results.cost[job] = point.cost;
@@ -60,8 +60,8 @@ void evaluate_points(const Problem& problem, std::span<const double> points, boo
   if (data.finish() != Status::ok) throw std::invalid_argument("the observations are not usable");
   scheduler.run(
       [&](Heartbeat beat) { return std::make_unique<ModelEvaluator>(problem, std::move(beat)); },
-      [&](Channel& channel, Scheduler& from) {
-        return point_jobs(data, points, tight, results, channel, from);
+      [&](EvaluationPort& port, Scheduler& from) {
+        return point_jobs(data, points, tight, results, port, from);
       });
 }
 

@@ -39,38 +39,37 @@ void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker,
   const Index fair_share = (jobs_ + threads_ - 1) / threads_;
   const Index width = evaluator->width();
   const bool sorts = width > 1 && fair_share >= 4 * kSortedJobs;
-  std::vector<Channel> channels(sorts ? kSortedJobs : std::clamp<Index>(fair_share, 1, width));
+  std::vector<EvaluationPort> ports(sorts ? kSortedJobs : std::clamp<Index>(fair_share, 1, width));
   std::vector<Task> tasks;
-  for (Channel& channel : channels) {
-    tasks.push_back(worker(channel, *this));
-    channel.waiting = tasks.back().handle();
+  for (EvaluationPort& port : ports) {
+    tasks.push_back(worker(port, *this));
+    port.waiting = tasks.back().handle();
   }
   std::vector<Request> requests;
   // Reading the clock costs as much as a small model does, so quick rounds skip most beats.
   Index rounds_per_beat = 1;
   auto last_beat = Clock::now();
-  for (Index round = 1, live = std::ssize(channels);; ++round) {
+  for (Index round = 1, live = std::ssize(ports);; ++round) {
     const bool idle_lanes = 4 * live <= width;
     requests.clear();
     live = 0;
-    for (std::size_t k = 0; k < channels.size(); ++k) {
-      Channel& channel = channels[k];
-      if (!channel.waiting) continue;
-      channel.idle_lanes = idle_lanes && !channel.effort.stiff && channel.data != nullptr &&
-                           channel.data->experiments.size() <= 2;
-      std::exchange(channel.waiting, nullptr).resume();
-      if (!channel.waiting) {
+    for (std::size_t k = 0; k < ports.size(); ++k) {
+      EvaluationPort& port = ports[k];
+      if (!port.waiting) continue;
+      port.idle_lanes = idle_lanes && !port.effort.stiff && port.data != nullptr &&
+                        port.data->experiments.size() <= 2;
+      std::exchange(port.waiting, nullptr).resume();
+      if (!port.waiting) {
         tasks[k].await_resume();
         continue;
       }
       ++live;
-      for (Point& point : channel.points)
-        requests.push_back({channel.data, &point, channel.effort});
+      for (Point& point : port.points) requests.push_back({port.data, &point, port.effort});
     }
     if (live == 0) return;
     if (sorts) {
       std::ranges::stable_sort(requests, {}, [](const Request& request) {
-        return std::pair(request.point->linearise, request.point->looseness);
+        return std::pair(request.point->linearise, request.point->tolerance_factor);
       });
     }
     if (requests.size() > kLanes) {

@@ -17,7 +17,7 @@ class Scheduler {
  public:
   using MakeEvaluator = std::function<std::unique_ptr<Evaluator>(Heartbeat)>;
   // A loop that takes jobs with next_job() until there are none.
-  using Worker = std::function<Task(Channel&, Scheduler&)>;
+  using Worker = std::function<Task(EvaluationPort&, Scheduler&)>;
   // Called on the calling thread, a few times a second, with the number of finished jobs. What it
   // throws ends the run.
   using Poll = std::function<void(Index)>;

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from pyident.analyses.prediction import Bands
 from pyident.analyses.propagation import standard_errors
+from pyident.arrays import Floats
+from pyident.checks import number, whole
 from pyident.display import Result, Section, figure, percent
 from pyident.errors import PyidentError, listing
 from pyident.fitting.result import Fit, is_known
 from pyident.fitting.solution import check_level, intervals, t_quantile
-from pyident.problems.checks import number, whole
-from pyident.problems.coercion import as_mapping, check_keys
-from pyident.problems.problem import ingredients_of
-from pyident.problems.setup import Floats
+from pyident.problem import ingredients_of
+from pyident.specification.coercion import as_mapping, check_keys
 
 # How far beyond the data the search goes, in spans of the data.
 _ALGEBRAIC_REACH, _INTEGRATED_REACH = 1e6, 10.0

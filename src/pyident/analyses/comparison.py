@@ -13,7 +13,7 @@ from pyident.errors import PyidentError, listing
 from pyident.fitting.result import Fit, is_known, linearisation_of, parameter_count, solution_of
 from pyident.fitting.solution import tail_probability
 from pyident.fitting.verdict import Verdict
-from pyident.problems.problem import objective_of
+from pyident.problem import objective_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,7 +79,9 @@ def _same_observations(a: Fit, b: Fit) -> bool:
     records = []
     for fit, objective, table in zip((a, b), objectives, tables, strict=True):
         linear = linearisation_of(fit)
-        observed = linear.select(np.array([channel.observed for channel in objective.channels]))
+        observed = linear.select(
+            np.array([observable.observed for observable in objective.observables])
+        )
         columns = np.array([observed, *(table.numbers(c)[linear.row] for c in shared)])
         records.append(columns[:, np.lexsort(columns)])
     return np.array_equal(records[0], records[1], equal_nan=True)
@@ -104,7 +106,7 @@ def _test(reduced: Fit, full: Fit) -> tuple[int, float, float, float] | None:
     """None where the two differ in more than their models: in weights, scales, priors or loss."""
     df = parameter_count(full) - parameter_count(reduced)
     objectives = [objective_of(fit.problem) for fit in (reduced, full)]
-    plain = all(o.statistics.loss == "squares" and not o.statistics.priors for o in objectives)
+    plain = all(o.cost_options.loss == "squares" and not o.cost_options.priors for o in objectives)
     if df == 0 or not plain or is_known(reduced) != is_known(full):
         return None
     linear = [linearisation_of(fit) for fit in (reduced, full)]

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pyident.arrays import Floats
 from pyident.display import Result, Section, percent
 from pyident.errors import listing
-from pyident.fitting.jobs import Resources
+from pyident.execution.resources import Resources
 from pyident.fitting.result import Fit, is_known, linearisation_of, names_of, solution_of
 from pyident.fitting.solution import UNDETERMINED, check_level, region_size
-from pyident.problems.problem import objective_of
-from pyident.problems.setup import Floats
+from pyident.problem import objective_of
 
 # Above this, RMS curvature times √F makes a linear approximation poor.
 LIMIT = 0.3

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from pyident.analyses.propagation import METHODS, Method, profile_quantity, standard_errors
+from pyident.checks import check_choice
 from pyident.display import Result, Section, percent
 from pyident.errors import PyidentError, listing
-from pyident.fitting.jobs import Resources
+from pyident.execution.resources import Resources
 from pyident.fitting.result import Fit, is_known, solution_of
 from pyident.fitting.solution import check_level, t_quantile
 from pyident.language import graph as g
-from pyident.problems.checks import check_choice
-from pyident.problems.elsewhere import Elsewhere
-from pyident.problems.problem import ingredients_of
+from pyident.model.prediction_grid import PredictionGrid
+from pyident.problem import ingredients_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +68,7 @@ def derive(
     setup, place = ingredients_of(fit.problem).setup, f"The expression '{expression}'"
     node = setup.equations.expression(expression, place)
     setup.require_names(g.names_in([node]), place)
-    where = Elsewhere(setup, {expression: node}, {} if at is None else at)
+    where = PredictionGrid(setup, {expression: node}, {} if at is None else at)
     if len(where.rows) != 1:
         raise PyidentError(
             f"{place} has a value for each of {len(where.rows)} rows of "

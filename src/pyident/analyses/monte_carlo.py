@@ -7,19 +7,20 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pyident.checks import check_choice, whole
 from pyident.display import Result, Section, percent
 from pyident.errors import PyidentError
+from pyident.execution.checkpoint import Checkpoint
+from pyident.execution.engines import AnyExecutor
+from pyident.execution.progress import Progress
+from pyident.execution.resources import Resources
 from pyident.fitting.batch import labelled, tally
-from pyident.fitting.cluster.checkpoint import Checkpoint
-from pyident.fitting.cluster.engines import AnyExecutor
-from pyident.fitting.cluster.fits import spread_fits
-from pyident.fitting.jobs import FitJobs, Outcomes, Resources, method_codes
-from pyident.fitting.progress import Progress
+from pyident.fitting.chunks import spread_fits
+from pyident.fitting.jobs import FitJobs, Outcomes, method_codes
 from pyident.fitting.result import Fit, is_known, linearisation_of, names_of, solution_of
 from pyident.fitting.solution import check_level, intervals, t_quantile
-from pyident.problems.checks import check_choice, whole
-from pyident.problems.problem import objective_of
-from pyident.problems.status import STATUSES, Status
+from pyident.problem import objective_of
+from pyident.status import STATUSES, Status
 
 Method = Literal["parametric", "bootstrap", "jackknife"]
 # Their codes in run/resampling.hpp.
@@ -146,9 +147,9 @@ def _noise(fit: Fit) -> dict[str, Any]:
     linear, objective = linearisation_of(fit), objective_of(fit.problem)
     with np.errstate(over="ignore"):
         fitted = np.where(linear.is_log, np.exp(linear.fitted), linear.fitted)
-    table = np.ones((len(objective.channels), len(objective.setup.table)))
+    table = np.ones((len(objective.observables), len(objective.setup.table)))
     table[linear.output, linear.row] = fitted
-    stated = np.array([c.sd_of(y) for c, y in zip(objective.channels, table, strict=True)])
+    stated = np.array([c.sd_of(y) for c, y in zip(objective.observables, table, strict=True)])
 
     # Each output keeps its own residuals, centred, and enlarged for what the fit absorbed.
     residuals = pd.Series(linear.residuals / (fit.sigma or 1.0))

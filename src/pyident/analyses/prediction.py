@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from pyident.analyses.propagation import METHODS, Method, profile_quantity, standard_errors
+from pyident.checks import check_choice
 from pyident.errors import PyidentError, listing
-from pyident.fitting.jobs import Resources
-from pyident.fitting.progress import Progress, reporting
+from pyident.execution.progress import Progress, reporting
+from pyident.execution.resources import Resources
 from pyident.fitting.result import Fit, is_known, solution_of
 from pyident.fitting.solution import check_level, t_quantile
 from pyident.language import graph as g
 from pyident.language.graph import Node
-from pyident.problems.channels import Channel
-from pyident.problems.checks import check_choice
-from pyident.problems.coercion import check_keys
-from pyident.problems.elsewhere import Elsewhere
-from pyident.problems.problem import ingredients_of
+from pyident.model.prediction_grid import PredictionGrid
+from pyident.problem import ingredients_of
+from pyident.specification.coercion import check_keys
+from pyident.specification.observables import Observable
 
 
 def predict(
@@ -57,8 +57,8 @@ class Bands:
 
     def __init__(self, fit: Fit, outputs: Iterable[str] | None, *, with_noise: bool) -> None:
         self._fit, self._theta = fit, solution_of(fit).theta
-        self._setup, channels, _ = ingredients_of(fit.problem)
-        observed = {channel.name: channel for channel in channels}
+        self._setup, observables, _ = ingredients_of(fit.problem)
+        observed = {observable.name: observable for observable in observables}
         values = self._setup.equations.values
         self.names = (
             [outputs] if isinstance(outputs, str) else list(dict.fromkeys(outputs or observed))
@@ -76,17 +76,17 @@ class Bands:
         }
         self._noise = {f"{n}#sd": self._sd(observed[n]) for n in self.names if with_noise}
 
-    def place(self, at: Any) -> Elsewhere:
-        return Elsewhere(self._setup, self._nodes | self._noise, at)
+    def place(self, at: Any) -> PredictionGrid:
+        return PredictionGrid(self._setup, self._nodes | self._noise, at)
 
-    def linearise(self, where: Elsewhere) -> tuple[np.ndarray, np.ndarray]:
+    def linearise(self, where: PredictionGrid) -> tuple[np.ndarray, np.ndarray]:
         """[output and row][value, then gradient], and the sd of an observation at each."""
         found = where.compute(self._theta)
         linearised = np.hstack(list(found[: len(self.names)])).T
         noise = found[len(self.names) :, 0].ravel() * self._fit.sigma if self._noise else 0.0
         return linearised, np.broadcast_to(noise, len(linearised))
 
-    def compute(self, where: Elsewhere, level: float) -> pd.DataFrame:
+    def compute(self, where: PredictionGrid, level: float) -> pd.DataFrame:
         linearised, noise = self.linearise(where)
         finite = np.isfinite(linearised).all(axis=1)
         se = np.full(len(finite), np.nan)
@@ -101,7 +101,7 @@ class Bands:
         )
 
     def profile(
-        self, where: Elsewhere, level: float, resources: Resources, progress: Progress
+        self, where: PredictionGrid, level: float, resources: Resources, progress: Progress
     ) -> np.ndarray:
         """[output and row][lower, upper]"""
         linearised, noise = self.linearise(where)
@@ -123,14 +123,14 @@ class Bands:
         with np.errstate(over="ignore"):
             return np.where(is_log, np.exp(rows), rows)
 
-    def _sd(self, channel: Channel) -> Node:
+    def _sd(self, observable: Observable) -> Node:
         """With the model's value in place of the observation."""
-        noise, setup = self._fit.problem.noise[channel.name], self._setup
-        stated = g.const(channel.sd[0])
+        noise, setup = self._fit.problem.noise[observable.name], self._setup
+        stated = g.const(observable.sd[0])
         if isinstance(noise.weights, str) and (column := setup.table.find(noise.weights)):
             stated = g.apply("pow", g.symbol(column), g.const(-0.5))
         elif isinstance(noise.sd, str) and noise.sd not in setup.equations.values:
             stated = g.symbol(noise.sd) if setup.column(noise.sd) else stated
-        size = g.absolute(channel.node)
-        scaled = g.mul(stated, g.apply("pow", size, g.const(channel.power)))
-        return g.total([scaled, g.mul(g.const(channel.relative), size), channel.model_sd])
+        size = g.absolute(observable.node)
+        scaled = g.mul(stated, g.apply("pow", size, g.const(observable.power)))
+        return g.total([scaled, g.mul(g.const(observable.relative), size), observable.model_sd])

@@ -7,16 +7,17 @@ from typing import Literal
 
 import numpy as np
 
-from pyident.analyses.exact.paths import baseline_of
-from pyident.analyses.exact.walk import PIN_STIFFNESS, Path, Walk, run_walks
-from pyident.fitting.jobs import Resources
+from pyident.analyses.profiling.paths import baseline_of
+from pyident.analyses.profiling.walk import PIN_STIFFNESS, Path, Walk, run_walks
+from pyident.arrays import Floats
+from pyident.execution.resources import Resources
 from pyident.fitting.result import Fit, is_known, solution_of
 from pyident.fitting.solution import UNDETERMINED, t_quantile
 from pyident.language.graph import Node
-from pyident.problems.channels import Channel
-from pyident.problems.objective import Objective
-from pyident.problems.problem import ingredients_of, objective_of
-from pyident.problems.setup import Floats, Setup
+from pyident.lowering.objective import Objective
+from pyident.problem import ingredients_of, objective_of
+from pyident.specification.observables import Observable
+from pyident.specification.setup import SimulationSetup
 
 Method = Literal["delta", "profile"]
 METHODS = ("delta", "profile")
@@ -35,7 +36,7 @@ def standard_errors(fit: Fit, gradients: Floats) -> Floats:
     solution = solution_of(fit)
     tested = solution.tested
     gradients = gradients[:, tested]
-    if ingredients_of(fit.problem).statistics.loss != "squares":
+    if ingredients_of(fit.problem).cost_options.loss != "squares":
         covariance = solution.covariance[np.ix_(tested, tested)]
         unknown = gradients[:, np.isnan(np.diag(covariance))].any(axis=1)
         variances = np.einsum("ij,jk,ik->i", gradients, np.nan_to_num(covariance), gradients)
@@ -50,7 +51,7 @@ def standard_errors(fit: Fit, gradients: Floats) -> Floats:
     resolved = values > 0
     if np.isin(solution.roles, UNDETERMINED).any():
         resolved = values > objective_of(fit.problem).core.rank_tolerance
-    errors = math.sqrt(solution.unit) * np.linalg.norm(
+    errors = math.sqrt(solution.cost_per_variance) * np.linalg.norm(
         along[:, resolved] / values[resolved], axis=1
     )
     lost = np.linalg.norm(along[:, ~resolved], axis=1)
@@ -60,7 +61,7 @@ def standard_errors(fit: Fit, gradients: Floats) -> Floats:
 def profile_quantity(
     fit: Fit,
     node: Node,
-    probe: Setup,
+    probe: SimulationSetup,
     linearised: Floats,
     level: float,
     resources: Resources,
@@ -72,10 +73,10 @@ def profile_quantity(
     it, with that sd.
     """
     solution = solution_of(fit)
-    setup, channels, statistics = ingredients_of(fit.problem)
+    setup, observables, cost_options = ingredients_of(fit.problem)
     nothing = np.full(len(setup.table), np.nan)
-    pinned = (*channels, Channel("pinned", node, nothing, nothing))
-    baseline = baseline_of(fit, Objective(setup, pinned, statistics, probe=probe))
+    pinned = (*observables, Observable("pinned", node, nothing, nothing))
+    baseline = baseline_of(fit, Objective(setup, pinned, cost_options, probe=probe))
 
     value, gradient = float(linearised[0]), linearised[1:]
     step = math.hypot(standard_errors(fit, gradient[None])[0], noise)
@@ -83,7 +84,11 @@ def profile_quantity(
     if not step > 0:
         # No linear estimate: take the change that one parameter can make by itself.
         lengths = np.linalg.norm(solution.factor, axis=0)
-        moves = math.sqrt(solution.unit) * np.abs(gradient[lengths > 0]) / lengths[lengths > 0]
+        moves = (
+            math.sqrt(solution.cost_per_variance)
+            * np.abs(gradient[lengths > 0])
+            / lengths[lengths > 0]
+        )
         step = max(moves.max(initial=0), noise) or 0.1 * abs(value) or 1.0
     path = Path(
         baseline.origin._replace(position=value, value=value),
@@ -91,7 +96,7 @@ def profile_quantity(
         tangent,
         np.zeros(len(gradient), dtype=bool),
         t_quantile(level, fit.dof, is_known(fit)),
-        weight=math.sqrt(solution.unit) / (noise or step / PIN_STIFFNESS),
+        weight=math.sqrt(solution.cost_per_variance) / (noise or step / PIN_STIFFNESS),
         counts_penalty=noise > 0,
     )
     return run_walks(baseline, [replace(path, step=-step), path], resources)

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pyident.analyses.curvature import Curvature, curvature
+from pyident.arrays import Floats
 from pyident.display import Result, Section, percent
 from pyident.errors import listing
-from pyident.fitting.jobs import FitJobs, Outcomes, Resources, run_fits
-from pyident.fitting.progress import Progress
+from pyident.execution.progress import Progress
+from pyident.execution.resources import Resources
+from pyident.fitting.jobs import FitJobs, Outcomes, run_fits
 from pyident.fitting.result import Fit, is_known, names_of, solution_of
 from pyident.fitting.solution import (
     ON_BOUND,
@@ -30,8 +32,7 @@ from pyident.fitting.verdict import (
     radii_ratio,
     ratio_threshold,
 )
-from pyident.problems.problem import objective_of
-from pyident.problems.setup import Floats
+from pyident.problem import objective_of
 
 # The relative errors that the step search aims for: near what each kind of model can resolve.
 _ALGEBRAIC_TOLERANCE, _INTEGRATED_TOLERANCE = 1e-8, 1e-5
@@ -220,11 +221,11 @@ def reliability(
     job = FitJobs(1, solution.theta, hessian_tolerance=tolerance, matrices=True)
     found = run_fits(objective, job, Resources(workers, progress), "Hessian")
 
-    hessian, covariance = _in_user_units(found, solution.unit)
-    fisher = solution.factor.T @ solution.factor / (solution.unit or math.nan)
+    hessian, covariance = _in_user_units(found, solution.cost_per_variance)
+    fisher = solution.factor.T @ solution.factor / (solution.cost_per_variance or math.nan)
     radii = np.sort(_radii(found["eigenvalues"][0, : solution.tested.sum()]))
     ladder = found["ladder"][0][~np.isnan(found["ladder"][0, :, 0])]
-    spread = math.sqrt(solution.unit) if solution.unit > 0 else 1.0
+    spread = math.sqrt(solution.cost_per_variance) if solution.cost_per_variance > 0 else 1.0
     steps = {"step": ladder[:, 0] / spread, "error": ladder[:, 1]}
     return Reliability(
         fit=fit,

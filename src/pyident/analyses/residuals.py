@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pyident.arrays import Floats
 from pyident.display import Result, Section, figure, percent
 from pyident.errors import listing
 from pyident.fitting.result import Fit, is_known, linearisation_of, solution_of
 from pyident.fitting.solution import check_level, t_quantile, tail_probability
-from pyident.problems.problem import objective_of
-from pyident.problems.setup import Floats
+from pyident.problem import objective_of
 
 _MOST_LAGS = 20
 # Shapiro and Wilk's p value is not calibrated beyond this; more residuals are thinned evenly.
@@ -80,7 +80,9 @@ def residuals(fit: Fit, *, level: float = 0.95) -> Residuals:
         spare = np.where(leverage < 1 - 1e-10, 1 - leverage, np.nan)
         standardised = whitened / (fit.sigma * np.sqrt(spare))
         fitted = np.where(linear.is_log, np.exp(linear.fitted), linear.fitted)
-    observed = linear.select(np.array([channel.observed for channel in objective.channels]))
+    observed = linear.select(
+        np.array([observable.observed for observable in objective.observables])
+    )
 
     table = pd.DataFrame(
         {"output": np.array(fit.problem.outputs)[linear.output], "row": linear.row}

@@ -9,7 +9,7 @@ from enum import IntEnum
 from typing import NoReturn
 
 from pyident.errors import PyidentError
-from pyident.fitting.cluster.endings import BrokenOff, ShardStored
+from pyident.execution.endings import BrokenOff, ShardStored
 
 
 class Exit(IntEnum):

@@ -16,7 +16,7 @@ from typer import Option
 from pyident.cli.messages import say
 from pyident.cli.options import Workers
 from pyident.errors import PyidentError
-from pyident.fitting.cluster.endings import BrokenOff
+from pyident.execution.endings import BrokenOff
 
 
 @dataclass
@@ -67,7 +67,7 @@ class Placement:
         return where | {"checkpoint": self.checkpoint and self.checkpoint / "starts"}
 
     def _checkpoint(self) -> object:
-        from pyident.fitting.cluster.checkpoint import Merge, Shard
+        from pyident.execution.checkpoint import Merge, Shard
 
         if self.shard is None and not self.merge:
             return self.checkpoint

@@ -67,9 +67,9 @@ def _simulate(
     """The rows with their times and predictors, and the model's values there."""
     import pandas as pd
 
-    from pyident.problems.coercion import check_keys
-    from pyident.problems.elsewhere import Elsewhere
-    from pyident.problems.problem import ingredients_of
+    from pyident.model.prediction_grid import PredictionGrid
+    from pyident.problem import ingredients_of
+    from pyident.specification.coercion import check_keys
 
     setup = ingredients_of(problem).setup
     check_keys(values, {**setup.parameters, **setup.estimated, **setup.constants}, "--set")
@@ -82,7 +82,7 @@ def _simulate(
     setup = replace(setup, parameters=parameters, constants=constants)
 
     nodes = {name: setup.equations.values[name] for name in names or setup.equations.values}
-    where = Elsewhere(setup, nodes, at)
+    where = PredictionGrid(setup, nodes, at)
     found = where.compute(setup.theta(values), sensitivities=False)[:, 0]
     return where.rows, pd.DataFrame(found.T, where.rows.index, list(nodes))
 

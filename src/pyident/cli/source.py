@@ -51,7 +51,7 @@ class Source:
 
     def check_writable(self, *paths: Path | None) -> None:
         """Find a mistake before the work, not after it."""
-        from pyident.problems.problem import ingredients_of
+        from pyident.problem import ingredients_of
 
         table = ingredients_of(self.problem).setup.table
         for path in filter(None, paths):

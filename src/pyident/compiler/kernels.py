@@ -39,11 +39,11 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
     """`estimated` names the free parameters, or is None if the explicit integrator is not used."""
     static = (*system.parameters, *system.constants, *system.conditions)
     functions = {"outputs": _differentiate(system, system.outputs)}
-    if system.slopes:
-        # Slopes run most often: they divide once by each denominator, and take plain products
-        # unless a power or a function is involved.
-        slopes = g.rebuild(system.slopes, _multiply_by_reciprocal)
-        functions["slope"] = _differentiate(system, slopes, strong_from=g.TRANSCENDENTAL)
+    if system.rhs:
+        # The right-hand side runs most often: it divides once by each denominator, and takes plain
+        # products unless a power or a function is involved.
+        rhs = g.rebuild(system.rhs, _multiply_by_reciprocal)
+        functions["rhs"] = _differentiate(system, rhs, strong_from=g.TRANSCENDENTAL)
         functions["start"] = _differentiate(system, system.starts)
     if system.roots:
         functions["roots"] = _differentiate(system, system.roots, by_time=True)
@@ -51,10 +51,10 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         functions[f"reset{k}"] = _differentiate(system, reset, by_time=True)
     moving = set(g.names_in(system.dynamics))
     columns = [name for name in estimated or () if name in moving]
-    size = len(system.slopes) * (1 + len(columns))
+    size = len(system.rhs) * (1 + len(columns))
     in_lanes = estimated is not None and 0 < size <= _LARGEST_FOR_LANES
     if in_lanes:
-        functions["lane_slope"] = _with_sensitivities(system, functions["slope"], columns)
+        functions["lane_rhs"] = _with_sensitivities(system, functions["rhs"], columns)
     derived = _static_parts([n for f in functions.values() for n in f.derivative], static)
 
     names = (*static, *system.scheduled, *system.sides, *(n.name for n in derived.values()))
@@ -63,8 +63,8 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
     components = [_component(x, c) for x in system.states for c in (None, *columns)]
     frames = {
         "outputs": [replace(scalar, lanes=_core.LANES, shared_slots=True)] * 2,
-        "slope": [replace(scalar, fuse=True)] * 2,
-        "lane_slope": [in_vectors, replace(in_vectors, states=_positions(components))],
+        "rhs": [replace(scalar, fuse=True)] * 2,
+        "lane_rhs": [in_vectors, replace(in_vectors, states=_positions(components))],
     }
 
     module = Module()
@@ -149,13 +149,13 @@ def _component(state: str, parameter: str | None) -> str:
     return state if parameter is None else f"{state}#{parameter}"
 
 
-def _with_sensitivities(system: System, slope: _Function, columns: Sequence[str]) -> _Function:
-    """The slopes with the chain rule written out, which for a small model beats looping over it."""
-    pattern, entries = slope.pattern, slope.derivative[len(slope.values) :]
+def _with_sensitivities(system: System, rhs: _Function, columns: Sequence[str]) -> _Function:
+    """The right-hand side with the chain rule written out: for a small model that beats a loop."""
+    pattern, entries = rhs.pattern, rhs.derivative[len(rhs.values) :]
     places = zip(pattern["parameter_row"], pattern["parameter"], strict=True)
     direct = dict(zip(places, entries[len(pattern["state"]) :], strict=True))
     results = []
-    for row, value in enumerate(slope.values):
+    for row, value in enumerate(rhs.values):
         results.append(value)
         for name in columns:
             total = direct.get((row, system.parameters.index(name)), ZERO)
@@ -163,7 +163,7 @@ def _with_sensitivities(system: System, slope: _Function, columns: Sequence[str]
                 sensitivity = g.symbol(_component(system.states[pattern["state"][e]], name))
                 total = g.add(total, g.mul(entries[e], sensitivity))
             results.append(total)
-    return replace(slope, derivative=results)
+    return replace(rhs, derivative=results)
 
 
 def _static_parts(roots: Sequence[Node], static_names: Sequence[str]) -> dict[Node, Node]:

@@ -25,7 +25,7 @@ class System:
 
     states: tuple[str, ...]
     starts: tuple[Node, ...]
-    slopes: tuple[Node, ...]
+    rhs: tuple[Node, ...]
     outputs: tuple[Node, ...]
 
     # The symbol `side(k)` is 1 while roots[k] > 0. resets[k] are the states just after a crossing.
@@ -39,7 +39,7 @@ class System:
     @property
     def dynamics(self) -> list[Node]:
         """Every expression that decides the states."""
-        return [*self.starts, *self.slopes, *self.roots, *chain(*self.resets)]
+        return [*self.starts, *self.rhs, *self.roots, *chain(*self.resets)]
 
     def is_timed(self, root: Node) -> bool:
         """Whether a root is linear in time and free of states."""
@@ -68,16 +68,16 @@ def with_switches(system: System) -> System:
             moving.add(node)
         return node
 
-    slopes = g.rebuild(system.slopes, to_switch)
+    rhs = g.rebuild(system.rhs, to_switch)
     unchanged = tuple(map(g.symbol, system.states))
     added = (unchanged,) * (len(roots) - len(system.roots)) if system.resets else ()
-    return replace(system, slopes=tuple(slopes), roots=tuple(roots), resets=system.resets + added)
+    return replace(system, rhs=tuple(rhs), roots=tuple(roots), resets=system.resets + added)
 
 
 def with_curved_times_resolved(system: System) -> System:
     """Make sure that no step passes over a root such as sin(t) or (t - 5)² - 1e-6.
 
-    Nothing limits the step while the slopes ignore such a root. So an extra state follows it, and
+    Nothing limits the step while the rhs ignore such a root. So an extra state follows it, and
     an extra switch stops at its turning points.
     """
     curved = [r for r in system.roots if not system.has_states(r) and not system.is_timed(r)]
@@ -89,7 +89,7 @@ def with_curved_times_resolved(system: System) -> System:
             system,
             states=(*system.states, *(f"root#{k}" for k in range(len(curved)))),
             starts=system.starts + (ZERO,) * len(curved),
-            slopes=(*system.slopes, *(g.where(BEFORE_START, ZERO, rate) for rate in rates)),
+            rhs=(*system.rhs, *(g.where(BEFORE_START, ZERO, rate) for rate in rates)),
             roots=(*system.roots, *(rate for rate in rates if rate not in system.roots)),
         )
     )
@@ -101,7 +101,7 @@ def with_gains(system: System, inputs: Sequence[str]) -> System:
     The sensitivities of the states to the inputs become states themselves, so that the core's
     own sensitivities give ∂G/∂θ exactly.
     """
-    in_dynamics = g.names_in([*system.starts, *system.slopes, *system.roots])
+    in_dynamics = g.names_in([*system.starts, *system.rhs, *system.roots])
     dynamic = [name for name in inputs if name in in_dynamics]
     seeds = {name: {name: ONE} for name in inputs}
     seeds |= {x: {name: g.symbol(f"d{x}/d{name}") for name in dynamic} for x in system.states}
@@ -117,7 +117,7 @@ def with_gains(system: System, inputs: Sequence[str]) -> System:
         system,
         states=tuple(state.name for state in states),
         starts=extended(system.starts),
-        slopes=extended(system.slopes),
+        rhs=extended(system.rhs),
         outputs=tuple(
             node for y, gains in outputs for node in (y, *(gains.get(n, ZERO) for n in inputs))
         ),
@@ -129,13 +129,13 @@ def _jump(
     system: System, k: int, inputs: Sequence[str], seeds: dict[str, dict[str, Node]]
 ) -> list[Node]:
     """At a crossing the states stay, and their sensitivities jump by (f⁻ - f⁺)·τ'."""
-    flow = {x: {"t": f} for x, f in zip(system.states, system.slopes, strict=True)}
+    flow = {x: {"t": f} for x, f in zip(system.states, system.rhs, strict=True)}
     rate = tangents([system.roots[k]], flow | {TIME.name: {"t": ONE}})[0].get("t", ZERO)
     shift = tangents([system.roots[k]], seeds)[0]
-    after = g.replace(system.slopes, {_side(k): g.sub(ONE, _side(k))})
+    after = g.replace(system.rhs, {_side(k): g.sub(ONE, _side(k))})
     jump = [ZERO] * len(system.states)
     for name in inputs:
         delay = g.where(g.apply("eq", rate, ZERO), ZERO, g.neg(g.div(shift.get(name, ZERO), rate)))
-        changes = map(g.sub, system.slopes, after)
+        changes = map(g.sub, system.rhs, after)
         jump += [g.apply("strong_mul", change, delay) for change in changes]
     return jump

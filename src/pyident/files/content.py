@@ -11,7 +11,7 @@ from pyident.data.column import Array
 from pyident.errors import PyidentError
 from pyident.files.frames import FRAMES, frame_name
 from pyident.files.records import RECORDS, black_box_fields, check_known, record_name
-from pyident.problems.model import Model
+from pyident.model.model import Model
 
 # Numbers, booleans, dates and durations. NumPy would pickle objects and text of variable width.
 PLAIN_KINDS = "biufMm"

@@ -11,8 +11,8 @@ from pyident.data.read import Source
 from pyident.errors import DataError, PyidentError
 from pyident.files.problem_keys import check_layout, is_columns
 from pyident.files.toml_text import read_toml
-from pyident.problems.coercion import as_options
-from pyident.problems.problem import Problem
+from pyident.problem import Problem
+from pyident.specification.coercion import as_options
 
 
 def read_problem(path: str | os.PathLike[str], *, data: Source | None = None) -> Problem:

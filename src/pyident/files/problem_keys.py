@@ -8,9 +8,9 @@ from typing import Any
 
 from pyident.data import DataFile
 from pyident.errors import PyidentError, suggestion
-from pyident.problems.coercion import check_keys
-from pyident.problems.options import Dose, Input, Noise, Parameter, Solver
-from pyident.problems.problem import Problem
+from pyident.problem import Problem
+from pyident.specification.coercion import check_keys
+from pyident.specification.options import Dose, Input, Noise, Parameter, Solver
 
 _KEYS = tuple(inspect.signature(Problem).parameters)
 _FIRST = "Move it above the first [section]."

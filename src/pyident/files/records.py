@@ -18,10 +18,10 @@ from pyident.data.table import Table
 from pyident.fitting.result import Fit, names_of
 from pyident.fitting.solution import Role, Solution
 from pyident.fitting.verdict import Verdict
-from pyident.problems.model import Model
-from pyident.problems.options import Dose
-from pyident.problems.problem import Problem, arguments_of
-from pyident.problems.status import STATUSES, Status
+from pyident.model.model import Model
+from pyident.problem import Problem, arguments_of
+from pyident.specification.options import Dose
+from pyident.status import STATUSES, Status
 
 Fields = dict[str, Any]
 
@@ -107,7 +107,7 @@ _SOLUTION = {
     "covariance": "covariance",
     "jacobian_factor": "factor",
     "cost": "cost",
-    "cost_unit": "unit",
+    "cost_unit": "cost_per_variance",
     "wrss": "wrss",
     "sigma": "sigma",
     "offset": "offset",

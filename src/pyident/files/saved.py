@@ -20,8 +20,8 @@ from pyident.display import Result
 from pyident.errors import DataError, PyidentError, suggestion
 from pyident.files.content import PLAIN_KINDS, WrongModel, content_of, from_content
 from pyident.files.records import UnknownName
-from pyident.problems.model import Model
-from pyident.problems.problem import Problem
+from pyident.model.model import Model
+from pyident.problem import Problem
 
 FORMAT = "pyident"
 VERSION = 1

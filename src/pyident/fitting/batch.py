@@ -8,26 +8,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from pyident.arrays import Floats
 from pyident.display import Result, Section
 from pyident.errors import DataError, PyidentError, listing, suggestion
-from pyident.fitting.cluster.checkpoint import Checkpoint
-from pyident.fitting.cluster.engines import AnyExecutor
-from pyident.fitting.cluster.fits import spread_fits
-from pyident.fitting.jobs import (
-    FitJobs,
-    Outcomes,
-    Resources,
-    evaluation_limit,
-    method_codes,
-    method_names,
-)
-from pyident.fitting.progress import Progress
+from pyident.execution.checkpoint import Checkpoint
+from pyident.execution.engines import AnyExecutor
+from pyident.execution.progress import Progress
+from pyident.execution.resources import Resources
+from pyident.fitting.chunks import spread_fits
+from pyident.fitting.jobs import FitJobs, Outcomes, evaluation_limit, method_codes, method_names
 from pyident.fitting.verdict import VERDICT_TOLERANCE, VERDICTS, judge
-from pyident.problems.coercion import as_mapping, check_keys
-from pyident.problems.objective import Objective
-from pyident.problems.problem import Problem, ingredients_of, objective_of
-from pyident.problems.setup import Floats
-from pyident.problems.status import STATUSES, Status
+from pyident.lowering.objective import Objective
+from pyident.problem import Problem, ingredients_of, objective_of
+from pyident.specification.coercion import as_mapping, check_keys
+from pyident.status import STATUSES, Status
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,7 +138,7 @@ def _collect(problem: Problem, objective: Objective, found: Outcomes, index: pd.
 
 
 def _plan_groups(problem: Problem, by: str) -> tuple[Objective, FitJobs, pd.Index]:
-    setup, channels, statistics = ingredients_of(problem)
+    setup, observables, cost_options = ingredients_of(problem)
     table = setup.table
     if (column := table.find(str(by))) is None:
         hint = suggestion(str(by), table.columns) or f" It has {listing(table.columns)}."
@@ -154,13 +148,13 @@ def _plan_groups(problem: Problem, by: str) -> tuple[Objective, FitJobs, pd.Inde
             f"With by=, every data set has the same parameters, so {listing(own)} cannot be "
             "per_experiment. Each set gets its own estimates anyway."
         )
-    objective = Objective(setup, channels, statistics, by=column)
+    objective = Objective(setup, observables, cost_options, by=column)
     index = pd.Index(objective.runs.set_labels, name=column)
     return objective, FitJobs(len(index), setup.start, sets=np.arange(len(index))), index
 
 
 def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, pd.Index]:
-    setup, channels, statistics = ingredients_of(problem)
+    setup, observables, cost_options = ingredients_of(problem)
     mapping = as_mapping(given, "observations")
     check_keys(mapping, problem.outputs, "observations")
     if missing := [name for name in problem.outputs if name not in mapping]:
@@ -170,14 +164,14 @@ def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, p
         counts = (f"{len(a)} of {name}" for name, a in zip(problem.outputs, arrays, strict=True))
         raise DataError(f"observations has unequal numbers of data sets: {listing(counts)}.")
 
-    if any(np.isnan(channel.observed).any() for channel in channels):
+    if any(np.isnan(observable.observed).any() for observable in observables):
         # Rows that the problem leaves empty may be needed now, so they have to be checked.
         used = [
             np.where(np.isnan(a).all(axis=0), c.observed, 1.0)
-            for c, a in zip(channels, arrays, strict=True)
+            for c, a in zip(observables, arrays, strict=True)
         ]
-        wider = [replace(c, observed=values) for c, values in zip(channels, used, strict=True)]
-        objective = Objective(setup, wider, statistics)
+        wider = [replace(c, observed=values) for c, values in zip(observables, used, strict=True)]
+        objective = Objective(setup, wider, cost_options)
     else:
         objective = objective_of(problem)
     if not np.array_equal(rows := objective.runs.rows, np.arange(len(setup.table))):

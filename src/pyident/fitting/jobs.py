@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyident import _core
+from pyident.arrays import Floats, Integers
+from pyident.checks import check_choice, whole
 from pyident.errors import PyidentError
-from pyident.fitting.progress import Progress, reporting
-from pyident.fitting.workers import default_workers
-from pyident.problems.checks import check_choice, whole
-from pyident.problems.objective import Objective
-from pyident.problems.setup import Floats, Integers
+from pyident.execution.progress import reporting
+from pyident.execution.resources import Resources
+from pyident.lowering.objective import Objective
 
 # In the order of optimise/fitter.hpp.
 METHODS = ("auto", "lm", "simplex", "plain_simplex", "bfgs")
@@ -38,18 +38,6 @@ class FitJobs:
     first_index: int = 0
     hessian_tolerance: float = 0.0  # above zero: assess each fit
     matrices: bool = False
-
-
-@dataclass(frozen=True)
-class Resources:
-    """Where a long call runs, and how it reports."""
-
-    workers: int | None = None
-    progress: Progress = False
-
-    @property
-    def threads(self) -> int:
-        return default_workers() if self.workers is None else whole(self.workers, "workers")
 
 
 def method_names(method: str | Sequence[str]) -> tuple[str, ...]:

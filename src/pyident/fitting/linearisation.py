@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pyident.problems.input_noise import Scope
-from pyident.problems.objective import Objective
-from pyident.problems.setup import Floats, Integers
+from pyident.arrays import Floats, Integers
+from pyident.lowering.input_noise import Scope
+from pyident.lowering.objective import Objective
 
 
 class Linearisation:
@@ -16,10 +16,10 @@ class Linearisation:
 
     def __init__(self, objective: Objective, theta: Floats) -> None:
         self._objective = objective
-        channels = objective.channels
-        table = np.array([channel.observed for channel in channels])
+        observables = objective.observables
+        table = np.array([observable.observed for observable in observables])
         self.output, self.row = np.nonzero(~np.isnan(table))
-        self.is_log = np.array([channel.log for channel in channels])[self.output]
+        self.is_log = np.array([observable.log for observable in observables])[self.output]
         self.observed: Floats = self.select(table)
         self.observed[self.is_log] = np.log(self.observed[self.is_log])
 
@@ -27,7 +27,7 @@ class Linearisation:
         self._layers = self.select(layers)
         self.fitted: Floats = self._layers[:, 0, 0]
         self.jacobian: Floats = self._layers[:, 0, 1:]
-        self.sd: Floats = self.select(np.array([c.sd_of(c.observed) for c in channels]))
+        self.sd: Floats = self.select(np.array([c.sd_of(c.observed) for c in observables]))
         if objective.model_sd:
             self.sd += self._layers[:, 1, 0]
         self.model_sd = self._layers[:, 1, 0] if objective.model_sd else np.zeros(len(self.sd))
@@ -38,7 +38,9 @@ class Linearisation:
 
     def spread_out(self, values: Floats) -> Floats:
         """From [observation] to [output][row of the layout]."""
-        table = np.full((len(self._objective.channels), len(self._objective.setup.table)), np.nan)
+        table = np.full(
+            (len(self._objective.observables), len(self._objective.setup.table)), np.nan
+        )
         table[self.output, self.row] = values
         return table[:, self._objective.runs.rows]
 
@@ -95,7 +97,7 @@ class Linearisation:
             gain = np.where(size > 0, self._layers[:, 1 + k, 0], 0) * size / self.sd
             gains.append((owners[scope], gain))
         groups = owners[max(objective.noisy.scopes.values())]
-        if objective.statistics.input_covariance == "diagonal":
+        if objective.cost_options.input_covariance == "diagonal":
             groups = np.arange(len(groups))
         blocks: list[tuple[Integers, Floats]] = []
         for members in map(np.asarray, pd.Series(groups).groupby(groups).indices.values()):

@@ -5,10 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 
+from pyident.arrays import Floats
 from pyident.fitting.jobs import Outcomes
-from pyident.problems.options import Parameter
-from pyident.problems.setup import Floats, Setup
-from pyident.problems.status import STATUSES
+from pyident.specification.options import Parameter
+from pyident.specification.setup import SimulationSetup
+from pyident.status import STATUSES
 
 # Without bounds, the starts lie within this factor of the given one.
 _REACH = 10.0
@@ -16,7 +17,7 @@ _REACH = 10.0
 _SAME = 0.1
 
 
-def space_filling_starts(setup: Setup, count: int, seed: int) -> Floats:
+def space_filling_starts(setup: SimulationSetup, count: int, seed: int) -> Floats:
     """The given start, then a Latin hypercube."""
     random = np.random.default_rng(seed)
     points = np.tile(setup.start, (count, 1))
@@ -53,7 +54,7 @@ def distinct_minima(ends: Outcomes, names: list[str]) -> pd.DataFrame:
     status, theta, cost = ends["status"], ends["theta"], ends["cost"]
     order = np.argsort(cost, kind="stable")
     tolerance = _SAME * np.sqrt(ends["variance"]) + 1e-6 * np.abs(theta)
-    unit = np.fmax(ends["unit"], 1e-12 * np.nanmax(np.abs(cost)))
+    unit = np.fmax(ends["cost_per_variance"], 1e-12 * np.nanmax(np.abs(cost)))
     first: list[int] = []
     counts: list[int] = []
     for job in order:

@@ -21,8 +21,8 @@ from pyident.fitting.solution import (
     t_quantile,
     tail_probability,
 )
-from pyident.problems.problem import Problem, ingredients_of, objective_of
-from pyident.problems.status import STATUSES, Status
+from pyident.problem import Problem, ingredients_of, objective_of
+from pyident.status import STATUSES, Status
 
 _ROLE_NAMES = {
     Role.FREE: "estimated",
@@ -127,10 +127,10 @@ class Fit(Result):
     @property
     def loglik(self) -> float:
         """The Gaussian log-likelihood, without priors. A robust loss has none: NaN."""
-        statistics = ingredients_of(self.problem).statistics
-        if statistics.loss != "squares":
+        cost_options = ingredients_of(self.problem).cost_options
+        if cost_options.loss != "squares":
             return math.nan
-        return linearisation_of(self).log_likelihood(statistics.known)
+        return linearisation_of(self).log_likelihood(cost_options.known)
 
     @property
     def aic(self) -> float:
@@ -213,7 +213,7 @@ def names_of(fit: Fit) -> list[str]:
 
 def is_known(fit: Fit) -> bool:
     """Whether normal and χ² quantiles take the place of t and F."""
-    return ingredients_of(fit.problem).statistics.known
+    return ingredients_of(fit.problem).cost_options.known
 
 
 def parameter_count(fit: Fit) -> int:
@@ -244,17 +244,17 @@ def _headline(fit: Fit) -> str:
 
 
 def _goodness(fit: Fit) -> str:
-    statistics = ingredients_of(fit.problem).statistics
+    cost_options = ingredients_of(fit.problem).cost_options
     noise = f"The noise variance is estimated from the residuals: sigma = {figure(fit.sigma)}."
-    if statistics.known:
+    if cost_options.known:
         noise = "The noise is taken as known, so the standard errors are not rescaled."
         if objective_of(fit.problem).estimates_noise:
             noise = "The noise is estimated with the parameters, by maximum likelihood."
     lines = [f"Weighted sum of squares {figure(fit.wrss)} on {fit.dof} degrees of freedom.", noise]
-    if statistics.loss == "squares":
+    if cost_options.loss == "squares":
         lines.append(f"Log-likelihood {figure(fit.loglik)}, AIC {figure(fit.aic)}.")
     else:
-        lines.append(f"The loss is {statistics.loss}, with sandwich standard errors.")
+        lines.append(f"The loss is {cost_options.loss}, with sandwich standard errors.")
     return "\n".join(lines)
 
 
@@ -275,7 +275,7 @@ def _notes(fit: Fit) -> Iterable[str]:
         yield f"No effect on the observations here, so without a standard error: {silent}."
     if compensated := having(Role.COMPENSATED):
         yield f"{compensated} compensate one another, so they have no standard errors. Fix one."
-    if math.isnan(solution.unit):
+    if math.isnan(solution.cost_per_variance):
         yield "There are no degrees of freedom to estimate the noise, so no standard errors."
     if (
         objective_of(fit.problem).estimates_noise
@@ -292,11 +292,13 @@ def _notes(fit: Fit) -> Iterable[str]:
 
 def _notes_on_columns(problem: Problem) -> Iterable[str]:
     """Data that the user probably meant to fit."""
-    setup, channels, _ = ingredients_of(problem)
-    if empty := [channel.name for channel in channels if np.isnan(channel.observed).all()]:
+    setup, observables, _ = ingredients_of(problem)
+    if empty := [
+        observable.name for observable in observables if np.isnan(observable.observed).all()
+    ]:
         yield f"The data has no values of {listing(empty)}."
     objective = objective_of(problem)
-    noises = [*problem.noise.values(), *objective.statistics.input_noise.values()]
+    noises = [*problem.noise.values(), *objective.cost_options.input_noise.values()]
     named = [
         *setup.equations.values,
         *setup.equations.free,

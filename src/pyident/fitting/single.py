@@ -7,29 +7,29 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from pyident.checks import whole
 from pyident.errors import DataError, PyidentError, listing
-from pyident.fitting.cluster.checkpoint import Checkpoint
-from pyident.fitting.cluster.engines import AnyExecutor
-from pyident.fitting.cluster.fits import spread_fits
+from pyident.execution.checkpoint import Checkpoint
+from pyident.execution.engines import AnyExecutor
+from pyident.execution.progress import Progress
+from pyident.execution.resources import Resources
+from pyident.fitting.chunks import spread_fits
 from pyident.fitting.jobs import (
     FitJobs,
     Outcomes,
-    Resources,
     evaluation_limit,
     method_codes,
     method_names,
     run_fits,
 )
 from pyident.fitting.multistart import distinct_minima, space_filling_starts
-from pyident.fitting.progress import Progress
 from pyident.fitting.result import Fit
 from pyident.fitting.solution import Solution
-from pyident.problems.checks import whole
-from pyident.problems.coercion import as_values
-from pyident.problems.objective import Objective
-from pyident.problems.problem import Problem, objective_of
-from pyident.problems.simulation import explain_failure
-from pyident.problems.status import FIRST_FAILURE, STATUSES, Status
+from pyident.lowering.objective import Objective
+from pyident.model.simulation import explain_failure
+from pyident.problem import Problem, objective_of
+from pyident.specification.coercion import as_values
+from pyident.status import FIRST_FAILURE, STATUSES, Status
 
 
 def fit(
@@ -103,7 +103,7 @@ def _solution(objective: Objective, job: FitJobs, found: Outcomes, what: str) ->
     if status != Status.TOO_FEW_OBSERVATIONS:
         raise explain_failure(objective, job.starts, what)
     if solution.observations == 0:
-        outputs = listing(channel.name for channel in objective.channels)
+        outputs = listing(observable.name for observable in objective.observables)
         raise DataError(
             f"{source} has no measured values of {outputs}, so there is nothing to fit."
         )

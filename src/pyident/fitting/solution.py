@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from pyident.arrays import Floats
+from pyident.checks import number
 from pyident.errors import PyidentError
 from pyident.fitting.jobs import Outcomes
-from pyident.problems.checks import number
-from pyident.problems.setup import Floats
 
 
 class Role(IntEnum):
@@ -40,7 +40,7 @@ class Solution:
     cost: float  # see objective/whitening.hpp
     wrss: float
     sigma: float
-    unit: float  # the rise of the cost at one standard error
+    cost_per_variance: float  # the rise of the cost at one standard error
     offset: float
     observations: int
     dof: int

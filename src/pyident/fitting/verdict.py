@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pyident.arrays import Floats
 from pyident.fitting.jobs import Outcomes
 from pyident.fitting.solution import ON_BOUND, UNDETERMINED, region_size
-from pyident.problems.objective import Objective
-from pyident.problems.setup import Floats
-from pyident.problems.status import FIRST_FAILURE
+from pyident.lowering.objective import Objective
+from pyident.status import FIRST_FAILURE
 
 LARGEST_OFFSET = 0.01
 # The step search aims for this relative error where only the verdict is wanted.
@@ -64,7 +64,7 @@ def is_indefinite(outcomes: Outcomes) -> NDArray[np.bool_]:
 def judge(objective: Objective, outcomes: Outcomes, level: float = 0.95) -> NDArray[np.int64]:
     """Each job's place in VERDICTS."""
     error = outcomes["hessian_error"]
-    threshold = ratio_threshold(outcomes, objective.statistics.known, level)
+    threshold = ratio_threshold(outcomes, objective.cost_options.known, level)
     # A model without switches is smooth. If its H is unstable, E is far from quadratic.
     rules = {
         Verdict.NOT_SMOOTH: np.isinf(error) | ((error > UNSTABLE) & objective.may_have_kinks),
@@ -72,7 +72,7 @@ def judge(objective: Objective, outcomes: Outcomes, level: float = 0.95) -> NDAr
         | (outcomes["offset"] > LARGEST_OFFSET)
         | is_indefinite(outcomes),
         Verdict.UNIDENTIFIABLE: np.isin(outcomes["roles"], UNDETERMINED).any(axis=1)
-        | np.isnan(outcomes["unit"]),
+        | np.isnan(outcomes["cost_per_variance"]),
         Verdict.CURVED: (radii_ratio(outcomes["eigenvalues"]) > threshold)
         | (error > 10 * UNSTABLE),
     }

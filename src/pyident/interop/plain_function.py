@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pyident.arrays import Floats
 from pyident.errors import PyidentError
-from pyident.problems.setup import Floats
 
 
 class PlainFunction:

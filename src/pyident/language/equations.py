@@ -28,7 +28,7 @@ class Equations:
     lines: tuple[Equation, ...]  # definitions after those that they use, then the others
     states: tuple[str, ...]
     values: Mapping[str, Node]  # the states, then the definitions, in the order of the text
-    slopes: Mapping[str, Node]
+    rhs: Mapping[str, Node]
     # A state's symbol in a start stands for its steady value.
     starts: Mapping[str, Node]
     steady: tuple[str, ...]
@@ -50,7 +50,7 @@ class Equations:
     @cached_property
     def dynamic(self) -> frozenset[str]:
         """The names on which the states depend."""
-        return frozenset(g.names_in([*self.slopes.values(), *self.starts.values()]))
+        return frozenset(g.names_in([*self.rhs.values(), *self.starts.values()]))
 
     def expression(self, text: str, place: str) -> Node:
         """Read an expression that may use the model's names."""
@@ -63,32 +63,32 @@ class Equations:
 @lru_cache(maxsize=64)
 def read_equations(text: str) -> Equations:
     equations = parse_model(text)
-    definitions, slopes, starts = _by_kind(equations)
-    _check_states(definitions, slopes, starts)
+    definitions, rhs, starts = _by_kind(equations)
+    _check_states(definitions, rhs, starts)
 
-    known = {"pi": g.const(math.pi)} | {name: g.symbol(name) for name in slopes}
+    known = {"pi": g.const(math.pi)} | {name: g.symbol(name) for name in rhs}
     order = _in_dependency_order(
         definitions, {name: g.names_in([e.right]) for name, e in definitions.items()}
     )
     for name in order:
         known[name] = g.substitute([definitions[name].right], known)[0]
     shown = [name for name in definitions if not LOCAL_NAME.fullmatch(name)]
-    values = {name: known[name] for name in (*slopes, *shown)}
-    written_out = g.substitute([e.right for e in slopes.values()], known)
-    _refuse_instants(slopes, written_out)
+    values = {name: known[name] for name in (*rhs, *shown)}
+    written_out = g.substitute([e.right for e in rhs.values()], known)
+    _refuse_instants(rhs, written_out)
     return Equations(
         text=text,
-        lines=(*(definitions[name] for name in order), *starts.values(), *slopes.values()),
-        states=tuple(slopes),
+        lines=(*(definitions[name] for name in order), *starts.values(), *rhs.values()),
+        states=tuple(rhs),
         values=values,
-        slopes=dict(zip(slopes, written_out, strict=True)),
-        starts=_resolve_starts({name: starts[name] for name in slopes}, known),
-        steady=tuple(name for name in slopes if _steady_calls(starts[name].right)),
+        rhs=dict(zip(rhs, written_out, strict=True)),
+        starts=_resolve_starts({name: starts[name] for name in rhs}, known),
+        steady=tuple(name for name in rhs if _steady_calls(starts[name].right)),
     )
 
 
 def _by_kind(equations: Iterable[Equation]) -> tuple[dict[str, Equation], ...]:
-    kinds: dict[str, dict[str, Equation]] = {"definition": {}, "slope": {}, "start": {}}
+    kinds: dict[str, dict[str, Equation]] = {"definition": {}, "rhs": {}, "start": {}}
     for equation in equations:
         if equation.name == "t":
             raise ModelError(f"{equation}: 't' is the time. Choose another name.")
@@ -104,15 +104,15 @@ def _by_kind(equations: Iterable[Equation]) -> tuple[dict[str, Equation], ...]:
 
 def _check_states(
     definitions: Mapping[str, Equation],
-    slopes: Mapping[str, Equation],
+    rhs: Mapping[str, Equation],
     starts: Mapping[str, Equation],
 ) -> None:
-    if len(slopes) > MAX_STATES:
-        raise ModelError(f"The model has {len(slopes):,} states. The limit is {MAX_STATES:,}.")
+    if len(rhs) > MAX_STATES:
+        raise ModelError(f"The model has {len(rhs):,} states. The limit is {MAX_STATES:,}.")
     for name, equation in starts.items():
-        if name not in slopes:
+        if name not in rhs:
             raise ModelError(f"{equation}: '{name}' is not a state. Add 'd{name}/dt = ...'.")
-    for name, equation in slopes.items():
+    for name, equation in rhs.items():
         if name in definitions:
             raise ModelError(
                 f"{definitions[name]}: '{name}' is a state (line {equation.line}). "
@@ -122,12 +122,12 @@ def _check_states(
             raise ModelError(f"{equation}: '{name}' has no initial value. Add '{name}(0) = ...'.")
 
 
-def _refuse_instants(slopes: Mapping[str, Equation], written_out: list[Node]) -> None:
+def _refuse_instants(rhs: Mapping[str, Equation], written_out: list[Node]) -> None:
     if not any(node.op == "eq" for node in g.in_order(written_out)):
         return
-    for equation, slope in zip(slopes.values(), written_out, strict=True):
-        compared = g.names_in(node for node in g.in_order([slope]) if node.op == "eq")
-        if not {"t", *slopes}.isdisjoint(compared):
+    for equation, rate in zip(rhs.values(), written_out, strict=True):
+        compared = g.names_in(node for node in g.in_order([rate]) if node.op == "eq")
+        if not {"t", *rhs}.isdisjoint(compared):
             raise ModelError(
                 f"{equation}: an equality with the time or a state holds only for an instant, so "
                 "it would have no effect. Use < or >, or a dose."

@@ -15,7 +15,7 @@ from typing import Literal, NoReturn
 from pyident.errors import ModelError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.graph import ONE, Node
-from pyident.language.slips import expression_cure, left_side_cure
+from pyident.language.syntax_hints import expression_cure, left_side_cure
 
 MAX_CHARACTERS = 5_000_000
 MAX_TOKENS = 1_000_000
@@ -25,7 +25,7 @@ MAX_NESTING = 100
 # An accent may be a character of its own.
 _NAME = r"[^\W\d][\w\u0300-\u036f]*"
 _LEFT_SIDE = re.compile(
-    rf"\s*(?:d\s*(?P<slope>{_NAME})\s*/\s*dt|(?P<start>{_NAME})\s*\(\s*0\s*\)"
+    rf"\s*(?:d\s*(?P<rhs>{_NAME})\s*/\s*dt|(?P<start>{_NAME})\s*\(\s*0\s*\)"
     rf"|(?P<definition>{_NAME}))\s*"
 )
 _TOKEN = re.compile(
@@ -87,7 +87,7 @@ CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
 
 @dataclass(frozen=True)
 class Equation:
-    kind: Literal["definition", "slope", "start"]
+    kind: Literal["definition", "rhs", "start"]
     name: str
     right: Node
     line: int
@@ -147,8 +147,8 @@ def _equation(line: int, text: str) -> Equation:
             f"Model line {line}: '{text[:70]}' is not an equation. {left_side_cure(text)}"
         )
     node = parse_expression(right, f"Model line {line}")
-    if name := match["slope"]:
-        return Equation("slope", name, node, line, text)
+    if name := match["rhs"]:
+        return Equation("rhs", name, node, line, text)
     if name := match["start"]:
         return Equation("start", name, node, line, text)
     return Equation("definition", match["definition"], node, line, text)

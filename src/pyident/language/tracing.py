@@ -68,25 +68,23 @@ def trace_ode(
     def call(f: Callable[..., Any], values: Mapping[str, Any], rows: int) -> Sequence[Any]:
         found = f(*map(as_traced, filled(arguments, values)))
         parts = found if isinstance(found, list | tuple) else [] if found is None else [found]
-        slopes = [value for part in parts for value in np.asarray(part, dtype=object).flat]
-        if len(slopes) != len(states):
+        rhs = [value for part in parts for value in np.asarray(part, dtype=object).flat]
+        if len(rhs) != len(states):
             raise ModelError(
-                f"{label} returned {len(slopes)} slope(s). It must return one for each state in "
+                f"{label} returned {len(rhs)} slope(s). It must return one for each state in "
                 f"initial: {listing(states)}."
             )
-        return [[slope] for slope in slopes]
+        return [[rate] for rate in rhs]
 
     names = flat(arguments)
-    slopes = zip(states, _trace(function, call, names, []), strict=True)
-    lines = [write_model({f"d{state}/dt": node for state, node in slopes})]
+    rhs = zip(states, _trace(function, call, names, []), strict=True)
+    lines = [write_model({f"d{state}/dt": node for state, node in rhs})]
     for state, value in initial.items():
         start = " ".join(str(value).split())
         parse_expression(start, f"The initial value of '{state}'")
         lines.append(f"{state}(0) = {start}")
     text = "\n".join(lines)
-    _check(
-        function, call, names, [], {f"d{x}/dt": f for x, f in read_equations(text).slopes.items()}
-    )
+    _check(function, call, names, [], {f"d{x}/dt": f for x, f in read_equations(text).rhs.items()})
     return text
 
 

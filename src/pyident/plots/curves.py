@@ -9,11 +9,11 @@ import pandas as pd
 
 from pyident.analyses.prediction import Bands
 from pyident.analyses.propagation import standard_errors
+from pyident.arrays import Floats, Integers
 from pyident.fitting.result import Fit, is_known, linearisation_of
 from pyident.fitting.solution import t_quantile
 from pyident.plots.canvas import choose, setting
-from pyident.problems.problem import ingredients_of, objective_of
-from pyident.problems.setup import Floats, Integers
+from pyident.problem import ingredients_of, objective_of
 
 _POINTS = 240
 _SHARES = np.linspace(0, 1, _POINTS // 2)

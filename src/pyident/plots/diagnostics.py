@@ -14,7 +14,7 @@ from pyident.errors import PyidentError
 from pyident.plots import canvas
 from pyident.plots.canvas import BLUE, GUIDE, RED, Picture, choose, dots, finish, plain, say
 from pyident.plots.fits import axis_label
-from pyident.problems.problem import objective_of
+from pyident.problem import objective_of
 
 _MOST_OUTPUTS = 10
 

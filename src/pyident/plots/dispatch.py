@@ -11,9 +11,6 @@ from pyident.analyses.calibration import Calibration
 from pyident.analyses.comparison import Comparison
 from pyident.analyses.curvature import Curvature
 from pyident.analyses.derived import Derived
-from pyident.analyses.exact.profile import Profile
-from pyident.analyses.exact.region import Region
-from pyident.analyses.exact.surface import Surface
 from pyident.analyses.identifiability import (
     Bias,
     Design,
@@ -24,16 +21,20 @@ from pyident.analyses.identifiability import (
     Sweep,
 )
 from pyident.analyses.monte_carlo import MonteCarlo
+from pyident.analyses.profiling.profile import Profile
+from pyident.analyses.profiling.region import Region
+from pyident.analyses.profiling.surface import Surface
 from pyident.analyses.reliability import Reliability
 from pyident.analyses.residuals import Residuals
+from pyident.checks import check_choice
 from pyident.errors import PyidentError, listing
 from pyident.fitting.batch import Batch
 from pyident.fitting.result import Fit
-from pyident.interop import Callables, Hessian
+from pyident.interop.callables import Callables
+from pyident.interop.hessian import Hessian
 from pyident.plots import diagnostics, fits, frames, profiles, regions, samples, subsets, summaries
 from pyident.plots.canvas import styled
-from pyident.problems.checks import check_choice
-from pyident.problems.problem import Problem
+from pyident.problem import Problem
 
 # The first is the default.
 Kinds = dict[str, Callable[..., Figure]]

@@ -8,14 +8,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from pyident.analyses.exact.profile import Profile, profile
-from pyident.analyses.exact.region import Region
+from pyident.analyses.profiling.profile import Profile, profile
+from pyident.analyses.profiling.region import Region
 from pyident.analyses.reliability import Reliability, reliability
 from pyident.errors import PyidentError
-from pyident.fitting.jobs import Resources
+from pyident.execution.resources import Resources
 from pyident.fitting.result import Fit, names_of, solution_of
 from pyident.plots import regions
-from pyident.problems.problem import objective_of
+from pyident.problem import objective_of
 
 Found = TypeVar("Found")
 

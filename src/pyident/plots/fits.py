@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from pyident.arrays import Floats, Integers
 from pyident.display import percent
 from pyident.errors import ModelError, PyidentError
 from pyident.fitting.result import Fit, linearisation_of, names_of
@@ -23,9 +24,8 @@ from pyident.plots.curves import (
     observations_by_output,
     series_of,
 )
-from pyident.problems.problem import Problem, ingredients_of
-from pyident.problems.setup import Floats, Integers
-from pyident.problems.status import Status
+from pyident.problem import Problem, ingredients_of
+from pyident.status import Status
 
 Names = Iterable[str] | None
 Labels = Iterable[Any] | None
@@ -47,7 +47,7 @@ def data(
     fit: Fit, *, outputs: Names = None, experiments: Labels = None, level: float = 0.95
 ) -> Picture:
     remarks = [] if fit.converged else ["This is not a minimum, so the bands do not hold."]
-    if ingredients_of(fit.problem).statistics.input_noise:
+    if ingredients_of(fit.problem).cost_options.input_noise:
         remarks.append("The bands are for inputs that are known exactly.")
     return _draw(fit, outputs, experiments, check_level(level), "Data and fitted model", remarks)
 

@@ -15,11 +15,12 @@ import jinja2
 import pandas as pd
 from markupsafe import Markup
 
-from pyident.analyses.exact.profile import Profile
 from pyident.analyses.identifiability import identifiability
+from pyident.analyses.profiling.profile import Profile
 from pyident.analyses.reliability import Reliability
 from pyident.analyses.residuals import residuals
 from pyident.atomic import atomic_write
+from pyident.checks import number
 from pyident.data import Table
 from pyident.display import Section, as_html, percent, sections_of
 from pyident.errors import PyidentError, listing
@@ -30,8 +31,7 @@ from pyident.plots import diagnostics, fits, profiles, regions, subsets
 from pyident.plots.canvas import Picture, as_png, styled
 from pyident.plots.findings import Findings, Missing, attempt
 from pyident.plots.settings import settings_of, tables_of
-from pyident.problems.checks import number
-from pyident.problems.problem import ingredients_of
+from pyident.problem import ingredients_of
 
 _DPI, _SCREEN_DPI = 130, 100
 _MOST_CELLS = 20_000

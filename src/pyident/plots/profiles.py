@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pyident.analyses.exact.profile import Profile
+from pyident.analyses.profiling.profile import Profile
 from pyident.display import percent
 from pyident.fitting.result import is_known
 from pyident.fitting.solution import t_quantile

@@ -9,17 +9,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 
-from pyident.analyses.exact.region import Region, joint_size, region
-from pyident.analyses.exact.surface import Surface
+from pyident.analyses.profiling.region import Region, joint_size, region
+from pyident.analyses.profiling.surface import Surface
 from pyident.analyses.reliability import Reliability, reliability
+from pyident.arrays import Floats
 from pyident.display import percent
 from pyident.errors import PyidentError, listing
-from pyident.fitting.progress import Progress, reporting
+from pyident.execution.progress import Progress, reporting
 from pyident.fitting.result import Fit, names_of, solution_of
 from pyident.fitting.solution import check_level
 from pyident.plots import canvas
 from pyident.plots.canvas import BLUE, ESTIMATE, GREY, Picture, choose, finish, plain
-from pyident.problems.setup import Floats
 
 Pair = tuple[str, str]
 
@@ -43,7 +43,7 @@ def in_matrix(fit: Fit, parameters: Iterable[str] | None) -> tuple[list[str], st
     names, remark = choose(parameters, names_of(fit), "parameters", MOST_IN_MATRIX)
     if len(names) < 2:
         raise PyidentError("A region needs two parameters. For one, plot its profile().")
-    if not solution_of(fit).unit > 0:
+    if not solution_of(fit).cost_per_variance > 0:
         raise PyidentError(
             "This fit has no residuals or no degrees of freedom, so it has no confidence regions. "
             "Give Noise(sd=..., known=True)."

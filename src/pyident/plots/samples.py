@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pyident.analyses.monte_carlo import MonteCarlo
+from pyident.arrays import Floats
 from pyident.display import percent
 from pyident.errors import PyidentError
 from pyident.fitting.batch import Batch, tally
@@ -15,7 +16,6 @@ from pyident.fitting.verdict import Verdict
 from pyident.plots import canvas
 from pyident.plots.canvas import BLUE, INK, MOST_PANELS, RED, Picture, choose, dots, finish, plain
 from pyident.plots.regions import MOST_IN_MATRIX, padded
-from pyident.problems.setup import Floats
 
 Names = Iterable[str] | None
 

@@ -10,7 +10,7 @@ import pandas as pd
 from pyident import __version__
 from pyident.data import Table
 from pyident.fitting.result import Fit
-from pyident.problems.problem import arguments_of, ingredients_of
+from pyident.problem import arguments_of, ingredients_of
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "llvmlite", "matplotlib")
 

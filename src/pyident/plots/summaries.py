@@ -5,13 +5,13 @@ import numpy as np
 from pyident.analyses.calibration import Calibration
 from pyident.analyses.comparison import Comparison
 from pyident.analyses.derived import Derived
+from pyident.arrays import Floats
 from pyident.display import percent
 from pyident.fitting.verdict import Verdict
-from pyident.interop.curvature_matrix import Hessian
+from pyident.interop.hessian import Hessian
 from pyident.plots import canvas
 from pyident.plots.canvas import BLUE, GREY, Picture, dots, finish, plain
 from pyident.plots.regions import padded
-from pyident.problems.setup import Floats
 
 
 def derived(result: Derived) -> Picture:

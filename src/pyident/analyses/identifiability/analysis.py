@@ -22,16 +22,16 @@ from pyident.analyses.identifiability.measurements import check_output
 from pyident.analyses.identifiability.searches import BUDGET, Subset, Subsets, describe_gamma
 from pyident.analyses.identifiability.sensitivities import Point, given_spreads, noise_only_note
 from pyident.analyses.identifiability.sweep import Sweep, sweep_of
+from pyident.arrays import Floats
+from pyident.checks import number, positive, whole
 from pyident.display import Result, Section, as_notes
 from pyident.errors import PyidentError, listing
-from pyident.fitting.jobs import Resources
-from pyident.fitting.progress import Progress
+from pyident.execution.progress import Progress
+from pyident.execution.resources import Resources
 from pyident.fitting.result import Fit, solution_of
-from pyident.problems.checks import number, positive, whole
-from pyident.problems.coercion import as_mapping, check_keys
-from pyident.problems.options import Noise
-from pyident.problems.problem import Problem, ingredients_of
-from pyident.problems.setup import Floats
+from pyident.problem import Problem, ingredients_of
+from pyident.specification.coercion import as_mapping, check_keys
+from pyident.specification.options import Noise
 
 THRESHOLD = 20.0
 _PRINTED_SUBSETS = 5
@@ -257,7 +257,7 @@ def _of_model(
     index = pd.MultiIndex.from_frame(found.labels)
     matrix = pd.DataFrame(scaled * spreads.to_numpy() + 0.0, index, point.names)
 
-    setup, _, statistics = ingredients_of(point.problem)
+    setup, _, cost_options = ingredients_of(point.problem)
     free, bias_notes = list(setup.estimated), point.noise_note
     if point.fit is not None:
         tested = solution_of(point.fit).tested
@@ -271,7 +271,7 @@ def _of_model(
         n for n in free if n not in point.names and n.split("[")[0] in setup.equations.free
     ]:
         bias_notes.append(f"Not among the parameters here, and so held: {listing(omitted)}.")
-    if statistics.loss != "squares":
+    if cost_options.loss != "squares":
         bias_notes.append("The shifts are those of least squares, not of the robust loss.")
     if unseen := [name for name in point.problem.outputs if name not in index.levels[-1]]:
         notes.append(f"Left out, for want of measurements: {listing(unseen)}.")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pyident.arrays import Floats
 from pyident.errors import PyidentError, listing, suggestion
-from pyident.problems.setup import Floats
 
 
 @dataclass(frozen=True, eq=False)

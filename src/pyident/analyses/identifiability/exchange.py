@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from pyident.analyses.identifiability.columns import column_lengths, square_factor
-from pyident.problems.setup import Floats, Integers
+from pyident.arrays import Floats, Integers
 
 Criterion = Literal["D", "E", "A", "gamma"]
 

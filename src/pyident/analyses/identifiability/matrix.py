@@ -8,7 +8,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from pyident.analyses.identifiability.columns import positions_in
 from pyident.errors import DataError
-from pyident.problems.coercion import check_keys
+from pyident.specification.coercion import check_keys
 
 # 'T' is more often a temperature than a time.
 _LABELS = ("t", "time", "Time", "TIME", "output", "Output", "experiment", "Experiment")

@@ -8,55 +8,64 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pyident.arrays import Integers
 from pyident.data import Table, read_table
 from pyident.errors import DataError, PyidentError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.graph import Node
-from pyident.problems.channels import Channel, make_channel, stated_sd
-from pyident.problems.elsewhere import Elsewhere
-from pyident.problems.options import Noise
-from pyident.problems.setup import Integers, Setup
+from pyident.model.prediction_grid import PredictionGrid
+from pyident.specification.observables import Observable, make_observable, stated_sd
+from pyident.specification.options import Noise
+from pyident.specification.setup import SimulationSetup
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """The cells of the channels that are not NaN. If `planned`, their values are placeholders.
+    """The cells of the observables that are not NaN. If `planned`, their values are placeholders.
 
     `rows` has the labels of each row of the setup's table, and its place in the plan as the index.
     """
 
-    setup: Setup
-    channels: tuple[Channel, ...]
+    setup: SimulationSetup
+    observables: tuple[Observable, ...]
     rows: pd.DataFrame
     planned: bool
 
 
-def has_values(channels: Iterable[Channel]) -> bool:
-    return any(np.isfinite(channel.observed).any() for channel in channels)
+def has_values(observables: Iterable[Observable]) -> bool:
+    return any(np.isfinite(observable.observed).any() for observable in observables)
 
 
-def own_measurements(setup: Setup, channels: tuple[Channel, ...]) -> Measurements:
+def own_measurements(setup: SimulationSetup, observables: tuple[Observable, ...]) -> Measurements:
     """The measured cells. Without any, the table is a layout, and every cell counts.
 
     A layout is thinned by a column that names each row's output, and by gaps in a column of sds.
     """
-    nodes = {channel.name: channel.node for channel in channels}
-    rows = Elsewhere(setup, nodes, None).rows
-    if has_values(channels):
-        return Measurements(setup, channels, rows.reindex(range(len(setup.table))), False)
+    nodes = {observable.name: observable.node for observable in observables}
+    rows = PredictionGrid(setup, nodes, None).rows
+    if has_values(observables):
+        return Measurements(setup, observables, rows.reindex(range(len(setup.table))), False)
     named = _output_column(setup.table, nodes, setup.experiment)
     usable = np.isin(np.arange(len(setup.table)), rows.index)
     planned = []
-    for channel in channels:
-        wanted = usable & ~np.isnan(channel.sd) & (True if named is None else named == channel.name)
-        planned.append(replace(channel, observed=np.where(wanted, 1.0, np.nan)))
+    for observable in observables:
+        wanted = (
+            usable
+            & ~np.isnan(observable.sd)
+            & (True if named is None else named == observable.name)
+        )
+        planned.append(replace(observable, observed=np.where(wanted, 1.0, np.nan)))
     if not has_values(planned):
         raise DataError(f"No row of {setup.table.source} is complete. Fill in its times and sds.")
     return Measurements(setup, tuple(planned), rows.reindex(range(len(setup.table))), True)
 
 
 def planned_measurements(
-    setup: Setup, noise: Mapping[str, Noise], input_noise: Iterable[Noise], plan: Any, cure: str
+    setup: SimulationSetup,
+    noise: Mapping[str, Noise],
+    input_noise: Iterable[Noise],
+    plan: Any,
+    cure: str,
 ) -> Iterator[Measurements]:
     """A plan, in parts that can each be computed at once. `cure` tells how to add a noise."""
     plan, named = _read_plan(setup, plan)
@@ -68,17 +77,17 @@ def planned_measurements(
     nodes = {name: setup.equations.values[name] for name in outputs}
     noises = [*(noise[name] for name in outputs), *input_noise]
     extra = {f"#{k}": node for k, each in enumerate(noises) for node in _sd_sources(setup, each)}
-    elsewhere = Elsewhere(setup, nodes | extra, plan)
+    elsewhere = PredictionGrid(setup, nodes | extra, plan)
     for members, part in elsewhere.setups():
-        channels = [
-            make_channel(part, name, noise[name], np.where(wanted, 1.0, np.nan))
+        observables = [
+            make_observable(part, name, noise[name], np.where(wanted, 1.0, np.nan))
             for name in outputs
             if (wanted := _wanted(named, name, members)).any()
         ]
-        yield Measurements(part, tuple(channels), elsewhere.rows.iloc[members], True)
+        yield Measurements(part, tuple(observables), elsewhere.rows.iloc[members], True)
 
 
-def check_output(setup: Setup, name: str) -> None:
+def check_output(setup: SimulationSetup, name: str) -> None:
     if name not in (defined := setup.equations.values):
         hint = suggestion(name, defined) or f" It defines {listing(defined)}."
         raise PyidentError(f"'{name}' is not an output of the model.{hint}")
@@ -89,7 +98,7 @@ def _wanted(named: NDArray[Any] | None, name: str, members: Integers) -> NDArray
     return np.full(len(members), True) if named is None else named[members % len(named)] == name
 
 
-def _sd_sources(setup: Setup, noise: Noise) -> list[Node]:
+def _sd_sources(setup: SimulationSetup, noise: Noise) -> list[Node]:
     """What a noise reads from the table, so that a plan has to give it too."""
     model_sd = stated_sd(setup, "", noise, np.zeros(len(setup.table), dtype=bool))[1]
     if model_sd is not g.ZERO:
@@ -98,8 +107,8 @@ def _sd_sources(setup: Setup, noise: Noise) -> list[Node]:
     return [g.symbol(column) for column in filter(None, map(setup.table.find, named))]
 
 
-def _read_plan(setup: Setup, plan: Any) -> tuple[Any, NDArray[Any] | None]:
-    """The rows as `Elsewhere` takes them, and each one's output if the plan names it."""
+def _read_plan(setup: SimulationSetup, plan: Any) -> tuple[Any, NDArray[Any] | None]:
+    """The rows as `PredictionGrid` takes them, and each one's output if the plan names it."""
     defined = setup.equations.values
     if isinstance(plan, pd.MultiIndex):
         plan = plan.to_frame(index=False)
@@ -115,9 +124,9 @@ def _read_plan(setup: Setup, plan: Any) -> tuple[Any, NDArray[Any] | None]:
     return table, _output_column(table, defined, setup.experiment)
 
 
-def _rows_of(setup: Setup, output: str, rows: Any) -> pd.DataFrame:
+def _rows_of(setup: SimulationSetup, output: str, rows: Any) -> pd.DataFrame:
     if not isinstance(rows, Mapping | pd.DataFrame):
-        predictor = Elsewhere(setup, {output: setup.equations.values[output]}, None).predictor
+        predictor = PredictionGrid(setup, {output: setup.equations.values[output]}, None).predictor
         rows = {predictor: np.ravel(rows)}
     return (_as_frame(rows) if isinstance(rows, Mapping) else rows).assign(output=output)
 

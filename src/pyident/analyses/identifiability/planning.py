@@ -13,14 +13,14 @@ from pyident.analyses.identifiability.exchange import Criterion, Search
 from pyident.analyses.identifiability.measurements import check_output, has_values
 from pyident.analyses.identifiability.searches import not_proven
 from pyident.analyses.identifiability.sensitivities import Derivatives, Point
+from pyident.checks import check_choice, whole
 from pyident.display import Result, Section, as_notes
 from pyident.errors import PyidentError, listing
 from pyident.fitting.result import Fit
-from pyident.problems.checks import check_choice, whole
-from pyident.problems.coercion import as_mapping, as_options
-from pyident.problems.input_noise import Scope
-from pyident.problems.options import Noise
-from pyident.problems.problem import Problem, ingredients_of, objective_of
+from pyident.lowering.input_noise import Scope
+from pyident.problem import Problem, ingredients_of, objective_of
+from pyident.specification.coercion import as_mapping, as_options
+from pyident.specification.options import Noise
 
 _AIMS = {
     "D": "the smallest confidence region (D)",
@@ -103,7 +103,7 @@ def design(
         )
     rows = offered.whitened * ~point.silent(offered, spreads)
     measured = rows[:0]
-    if augment and has_values(ingredients_of(point.problem).channels):
+    if augment and has_values(ingredients_of(point.problem).observables):
         own = point.at_own_rows()
         measured = own.whitened * ~point.silent(own, spreads) / point.sigma
     priors = point.prior_rows()
@@ -133,7 +133,7 @@ def design(
     if undetermined := listing(stderr.index[np.isinf(stderr["after"])]):
         cure = "Raise n." if possible.rank() == len(point.names) else "Offer other candidates."
         notes.append(f"Still not determined: {undetermined}. {cure}")
-    if ingredients_of(point.problem).statistics.loss != "squares":
+    if ingredients_of(point.problem).cost_options.loss != "squares":
         notes.append("The standard errors are those of least squares, not of the robust loss.")
     return Design(
         offered.labels.iloc[chosen].reset_index(drop=True),
@@ -175,7 +175,7 @@ def _offered(point: Point, candidates: Any, noise: object) -> Derivatives:
     objective = objective_of(point.problem)
     scopes = set(objective.noisy.scopes.values())
     shared = scopes - {Scope.ROW} or (scopes and found.labels["output"].nunique() > 1)
-    if shared and objective.statistics.input_covariance == "full":
+    if shared and objective.cost_options.input_covariance == "full":
         raise PyidentError(
             "Measurements that share a noisy input are correlated, and design takes them as "
             "independent. To accept that, use problem.replace(input_covariance='diagonal')."

@@ -11,9 +11,9 @@ import pandas as pd
 
 from pyident._core import subsets as core
 from pyident.analyses.identifiability.columns import Columns
+from pyident.checks import whole
 from pyident.display import Result, Section, figure
 from pyident.errors import PyidentError, listing
-from pyident.problems.checks import whole
 
 # Subsets that one search may examine.
 BUDGET = 50_000_000

@@ -22,14 +22,15 @@ from pyident.analyses.identifiability.searches import (
     not_proven,
 )
 from pyident.analyses.identifiability.sensitivities import Point, given_spreads
+from pyident.checks import number, whole
 from pyident.display import Result, Section, as_notes, sections_of
 from pyident.errors import ModelError, PyidentError, listing
-from pyident.fitting.jobs import FitJobs, Resources, method_codes
-from pyident.fitting.progress import Progress
+from pyident.execution.progress import Progress
+from pyident.execution.resources import Resources
+from pyident.fitting.jobs import FitJobs, method_codes
 from pyident.fitting.result import Fit, names_of, solution_of
 from pyident.fitting.single import fit, solve
-from pyident.problems.checks import number, whole
-from pyident.problems.problem import Problem, ingredients_of, objective_of
+from pyident.problem import Problem, ingredients_of, objective_of
 
 _OUTCOMES = {
     "stable": "The choice is stable",

@@ -14,16 +14,17 @@ from pyident.analyses.identifiability.measurements import (
     own_measurements,
     planned_measurements,
 )
+from pyident.arrays import Floats
+from pyident.checks import positive
 from pyident.errors import DataError, ModelError, PyidentError, listing
 from pyident.fitting.linearisation import Linearisation
 from pyident.fitting.result import Fit
-from pyident.problems.checks import positive
-from pyident.problems.coercion import as_mapping
-from pyident.problems.objective import Objective
-from pyident.problems.options import Noise, Parameter
-from pyident.problems.problem import Problem, ingredients_of, objective_of
-from pyident.problems.setup import Floats, Setup
-from pyident.problems.simulation import explain_failure
+from pyident.lowering.objective import Objective
+from pyident.model.simulation import explain_failure
+from pyident.problem import Problem, ingredients_of, objective_of
+from pyident.specification.coercion import as_mapping
+from pyident.specification.options import Noise, Parameter
+from pyident.specification.setup import SimulationSetup
 
 # An effect below this share of the outputs is what is left of terms that cancel.
 _ROUND_OFF = 16 * np.finfo(float).eps
@@ -44,7 +45,7 @@ class Point:
 
     problem: Problem
     fit: Fit | None
-    setup: Setup  # with those entries set free
+    setup: SimulationSetup  # with those entries set free
     names: list[str]
 
     @classmethod
@@ -84,7 +85,7 @@ class Point:
 
     @property
     def noise_note(self) -> list[str]:
-        if ingredients_of(self.problem).statistics.known or (
+        if ingredients_of(self.problem).cost_options.known or (
             self.fit is not None and self.fit.sigma > 0
         ):
             return []
@@ -126,11 +127,11 @@ class Point:
 
     def at_own_rows(self) -> Derivatives:
         return self._differentiate(
-            [own_measurements(self.setup, ingredients_of(self.problem).channels)]
+            [own_measurements(self.setup, ingredients_of(self.problem).observables)]
         )
 
     def at_plan(self, plan: Any, noise: Mapping[str, Noise], cure: str) -> Derivatives:
-        input_noise = ingredients_of(self.problem).statistics.input_noise.values()
+        input_noise = ingredients_of(self.problem).cost_options.input_noise.values()
         return self._differentiate(planned_measurements(self.setup, noise, input_noise, plan, cure))
 
     def silent(self, found: Derivatives, spread: pd.Series) -> np.ndarray:
@@ -145,7 +146,9 @@ class Point:
 
     def _differentiate_part(self, part: Measurements) -> Derivatives:
         theta = self.theta
-        objective = Objective(part.setup, part.channels, ingredients_of(self.problem).statistics)
+        objective = Objective(
+            part.setup, part.observables, ingredients_of(self.problem).cost_options
+        )
         linear = Linearisation(objective, theta.to_numpy())
         jacobian = linear.jacobian[:, theta.index.get_indexer(pd.Index(self.names))]
         if not np.isfinite(column_lengths(np.c_[linear.fitted, jacobian])).all():
@@ -156,7 +159,9 @@ class Point:
         values = linear.fitted.copy()
         values[linear.is_log] = np.exp(values[linear.is_log])
         labels = part.rows.iloc[linear.row].reset_index(drop=True)
-        labels["output"] = np.array([channel.name for channel in part.channels])[linear.output]
+        labels["output"] = np.array([observable.name for observable in part.observables])[
+            linear.output
+        ]
         if part.planned:
             linear.sd = _expected_sd(part, linear, values, jacobian.any(axis=1), labels)
         plain = jacobian * np.where(linear.is_log, values, 1)[:, None]
@@ -169,9 +174,9 @@ def _expected_sd(
 ) -> Floats:
     """The sds with the model's values in place of observations."""
     sd = linear.model_sd.copy()
-    for k, channel in enumerate(part.channels):
+    for k, observable in enumerate(part.observables):
         own = linear.output == k
-        sd[own] += replace(channel, sd=channel.sd[linear.row[own]]).sd_of(values[own])
+        sd[own] += replace(observable, sd=observable.sd[linear.row[own]]).sd_of(values[own])
     if (exact := ~(sd > 0) & moves).any():
         place = ", ".join(f"{n} = {v}" for n, v in labels[exact].iloc[0].items())
         raise DataError(
@@ -189,7 +194,7 @@ def given_spreads(names: list[str], given: object) -> dict[str, float]:
     }
 
 
-def set_free(setup: Setup, names: Iterable[str]) -> Setup:
+def set_free(setup: SimulationSetup, names: Iterable[str]) -> SimulationSetup:
     """The setup with these parameters in θ. A fixed one brings no prior."""
 
     def free(parameter: Parameter) -> Parameter:

@@ -7,15 +7,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pyident.analyses.identifiability.sensitivities import Point
+from pyident.arrays import Floats
+from pyident.checks import number
 from pyident.display import Result, Section, figure
 from pyident.errors import PyidentError
-from pyident.fitting.jobs import FitJobs, Resources, method_codes, run_fits
+from pyident.execution.resources import Resources
+from pyident.fitting.jobs import FitJobs, method_codes, run_fits
 from pyident.fitting.result import Fit, names_of
-from pyident.problems.checks import number
-from pyident.problems.objective import Objective
-from pyident.problems.options import Parameter, fault_of
-from pyident.problems.problem import ingredients_of
-from pyident.problems.setup import Floats
+from pyident.lowering.objective import Objective
+from pyident.problem import ingredients_of
+from pyident.specification.options import Parameter, fault_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,8 +53,8 @@ def sweep_of(
     point = Point.of(fit, [name])
     theta, parameter = point.theta, point.setup.estimated[name]
     grid = _grid(name, parameter, theta[name], spread, values, points)
-    _, channels, statistics = ingredients_of(fit.problem)
-    objective = Objective(point.setup, channels, statistics)
+    _, observables, cost_options = ingredients_of(fit.problem)
+    objective = Objective(point.setup, observables, cost_options)
     refitted = [other for other in names_of(fit) if other != name]
     swept = theta.index == name
 

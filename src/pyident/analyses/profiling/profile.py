@@ -1,0 +1,139 @@
+"""Profile-t curves, traces and intervals (Bates and Watts 1988, chapter 6)."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pyident.analyses.profiling.paths import baseline_of, parameter_paths
+from pyident.analyses.profiling.spread import spread_walks
+from pyident.analyses.profiling.walk import End, Sample, Walk
+from pyident.display import Result, Section, as_notes, figure, percent
+from pyident.errors import listing
+from pyident.execution.checkpoint import Checkpoint
+from pyident.execution.engines import AnyExecutor
+from pyident.execution.progress import Progress
+from pyident.execution.resources import Resources
+from pyident.fitting.result import Fit, is_known, names_of, positions_of
+from pyident.fitting.solution import ON_BOUND, check_level, index_of, intervals, t_quantile
+
+# A point is a better minimum if its cost is lower by this much, in units of s².
+_CLEARLY_BETTER = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile(Result):
+    """`outcomes` says of each end whether it is found, open, at_bound or failed.
+
+    An open end is ±inf, and a failed one NaN. `curves[name]` has the parameter's `value`, `tau`,
+    whether the refit `converged`, and which others were `on_bound`; `traces[name]` has all the
+    parameters at the same points. `better` is a lower point met on the way, if any.
+    """
+
+    fit: Fit
+    level: float
+    intervals: pd.DataFrame
+    outcomes: pd.DataFrame
+    curves: dict[str, pd.DataFrame]
+    traces: dict[str, pd.DataFrame]
+    better: pd.Series | None
+    notes: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        estimates = self.fit.estimates[self.intervals.index]
+        return pd.concat([estimates, self.intervals, self.outcomes.add_suffix(" end")], axis=1)
+
+    def _sections(self) -> list[Section]:
+        notes = as_notes(self.notes)
+        return [f"Profile intervals at {percent(self.level)}.", self.to_frame(), notes]
+
+
+def profile(
+    fit: Fit,
+    parameters: Iterable[str] | None = None,
+    *,
+    level: float = 0.95,
+    workers: int | None = None,
+    progress: Progress = None,
+    executor: AnyExecutor | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Profile:
+    """Move each parameter away from its estimate while the others are refitted.
+
+    τ is the signed root of the cost's rise in units of s², and the interval is |τ| ≤ t.
+    `executor` and `checkpoint` are as in `fit_many`; a job is one side of one parameter.
+    """
+    baseline, level = baseline_of(fit), check_level(level)
+    chosen = positions_of(fit, names_of(fit) if parameters is None else parameters)
+    threshold = t_quantile(level, fit.dof, is_known(fit))
+    paths = [path for j in chosen for path in parameter_paths(baseline, j, threshold)]
+    identity = {"choice of parameters": chosen, "level": level}
+    resources = Resources(workers, progress)
+    walks = spread_walks(baseline, paths, resources, executor, checkpoint, identity)
+    return _collect(fit, level, chosen, [path.origin for path in paths[::2]], walks)
+
+
+def _collect(
+    fit: Fit, level: float, chosen: list[int], origins: list[Sample], walks: list[Walk]
+) -> Profile:
+    names = names_of(fit)
+    index, curves, traces = index_of(names[j] for j in chosen), {}, {}
+    notes = [] if fit.converged else ["The fit has not converged, so these are not intervals."]
+    for name, origin, down, up in zip(index, origins, walks[::2], walks[1::2], strict=True):
+        samples = [*down.samples[::-1], origin, *up.samples]
+        values = np.array([sample.value for sample in samples])
+        curves[name] = pd.DataFrame(
+            {
+                "value": values,
+                "tau": np.copysign([sample.tau for sample in samples], values - origin.value),
+                "converged": np.array([sample.converged for sample in samples]),
+                "on_bound": [listing(_on_bound(sample, names, name)) for sample in samples],
+            },
+            copy=False,
+        )
+        traces[name] = pd.DataFrame(np.array([s.theta for s in samples]), None, index_of(names))
+        for side, walk in (("lower", down), ("upper", up)):
+            notes += _describe_end(f"The {side} end of {name}", walk, names, name)
+
+    better = better_minimum(fit, walks)
+    if better is not None:
+        place = listing(f"{name} = {figure(value)}" for name, value in better.items())
+        notes.insert(
+            0,
+            f"A better minimum was met on the way, near {place}. These intervals belong to the "
+            "poorer one: fit again from `better`.",
+        )
+    ends = np.reshape([walk.value for walk in walks], (-1, 2))
+    outcomes = np.reshape([walk.end.value for walk in walks], (-1, 2))
+    return Profile(
+        fit,
+        level,
+        intervals(ends[:, 0], ends[:, 1], index),
+        intervals(outcomes[:, 0], outcomes[:, 1], index),
+        curves,
+        traces,
+        better,
+        tuple(notes),
+    )
+
+
+def better_minimum(fit: Fit, walks: Sequence[Walk]) -> pd.Series | None:
+    samples = [sample for walk in walks for sample in walk.samples]
+    lowest = min(samples, key=lambda sample: sample.excess, default=None)
+    if lowest is None or lowest.excess > -_CLEARLY_BETTER:
+        return None
+    return pd.Series(lowest.theta, names_of(fit), name="better")
+
+
+def _on_bound(sample: Sample, names: list[str], own: str) -> list[str]:
+    roles = sample.roles.tolist()
+    return [n for n, role in zip(names, roles, strict=True) if role in ON_BOUND and n != own]
+
+
+def _describe_end(what: str, walk: Walk, names: list[str], own: str) -> list[str]:
+    if walk.end == End.FAILED:
+        return [f"{what} is unknown: the model or the refits failed before it was reached."]
+    if walk.end == End.FOUND and walk.last and (bound := _on_bound(walk.last, names, own)):
+        return [f"{what} may be due to the bound of {listing(bound)}, not to the data."]
+    return []

@@ -1,0 +1,1 @@
+"""Where long calls run: threads, progress, executors and checkpoints."""

@@ -1,0 +1,62 @@
+"""A digest of what decides a result. It is the same in every process, unlike a pickle's."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+
+import numpy as np
+
+from pyident.black_box.calls import box_of
+from pyident.language import graph as g
+from pyident.lowering.objective import Objective
+
+
+def describe(objective: Objective) -> dict[str, object]:
+    """A problem's numbers. The name of its data file, and comments in its model, do not count."""
+    setup, layout = objective.setup, dict(vars(objective.layout))
+    sds = layout.pop("sd")
+    observables = [(c.name, c.relative, c.power, c.log) for c in objective.observables]
+    # A black box may depend on more than its source shows, so its answer at the start counts too.
+    probe = f"{objective.evaluate(setup.start).cost[0]:.8g}" if box_of(setup.equations) else None
+    return {
+        "model": objective.system,
+        "answer of the black box": probe,
+        "data": layout,
+        "parameters": (setup.parameters, setup.constants),
+        "noise": (observables, sds, objective.cost_options, objective.input_sizes),
+        "solver": setup.solver,
+    }
+
+
+def digest(value: object) -> str:
+    found = hashlib.sha256()
+    for piece in _pieces(value):
+        found.update(len(piece).to_bytes(8, "little"))
+        found.update(piece)
+    return found.hexdigest()
+
+
+def _pieces(value: object) -> Iterator[bytes | memoryview]:
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.dtype.hasobject):
+        value = value.tolist()
+    if isinstance(value, np.ndarray):
+        yield f"{value.dtype.str}{value.shape}".encode()
+        yield np.ascontiguousarray(value).reshape(-1).view(np.uint8).data
+    elif isinstance(value, str | int | float | None):
+        yield ascii(value).encode()
+    elif isinstance(value, Mapping):
+        yield from _pieces(list(value.items()))
+    elif is_dataclass(value):
+        yield from _pieces([getattr(value, field.name) for field in fields(value)])
+    elif not isinstance(value, tuple | list):
+        raise TypeError(f"A {type(value).__name__} has no fingerprint.")
+    elif all(isinstance(item, str | int | float | None) for item in value):
+        yield ascii(list(value)).encode()
+    elif all(isinstance(item, g.Node) for item in value):
+        place = {node: k for k, node in enumerate(g.in_order(value))}
+        nodes = [(n.op, n.name, float(n.value), [place[a] for a in n.args]) for n in place]
+        yield ascii((nodes, [place[node] for node in value])).encode()
+    else:
+        yield f"[{len(value)}".encode()
+        for item in value:
+            yield from _pieces(item)

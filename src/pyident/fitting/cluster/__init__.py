@@ -1,1 +1,0 @@
-"""Long calls in chunks: on an executor, with a checkpoint, or as one shard of a job array."""

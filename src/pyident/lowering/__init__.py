@@ -1,0 +1,1 @@
+"""A specification, compiled and laid out for the core."""

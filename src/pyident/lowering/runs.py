@@ -1,0 +1,158 @@
+"""The rows of a table, grouped into data sets and experiments, and sorted by time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pyident.arrays import Floats, Integers
+from pyident.errors import DataError
+from pyident.specification.setup import SimulationSetup
+
+
+class VaryingCondition(DataError):
+    """A column that the ODEs use changes within a run."""
+
+    column = ""
+
+
+class Runs:
+    """An order of the needed rows. Every array attribute follows that order, or the experiments.
+
+    With `by`, each of its groups is a data set, and a fault in one marks it as bad instead of
+    raising an error.
+    """
+
+    def __init__(
+        self,
+        setup: SimulationSetup,
+        needed: NDArray[np.bool_],
+        *,
+        timed: bool,
+        by: str | None = None,
+    ) -> None:
+        self.setup, self._lenient = setup, by is not None
+        table = setup.table
+        set_codes, self.set_labels = self._codes(by)
+        run_codes, labels = self._codes(setup.experiment)
+        self.time_column = setup.time_column(table) if timed else None
+        time = self._read_time(set_codes * len(labels) + run_codes)
+
+        # Rows without observations stay where they can be computed, so that emptying a cell
+        # leaves the layout as it was.
+        dynamic = bool(setup.equations.states)
+        usable = time >= 0 if dynamic else ~np.isnan(time)
+        rows = np.flatnonzero(needed | usable)
+        sort_time = time[rows] if dynamic else np.zeros(len(rows))
+        self.rows: Integers = rows[np.lexsort((sort_time, run_codes[rows], set_codes[rows]))]
+        self.time: Floats = time[self.rows]
+        self.needed = needed[self.rows]
+
+        sets, runs = set_codes[self.rows], run_codes[self.rows]
+        begins = np.ones(len(rows), dtype=bool)
+        begins[1:] = (sets[1:] != sets[:-1]) | (runs[1:] != runs[:-1])
+        self.first_row: Integers = np.append(np.flatnonzero(begins), len(rows))
+        self.experiment_of_row: Integers = np.cumsum(begins) - 1
+        self.labels: NDArray[Any] = labels[runs[begins]]
+        self.first_experiment: Integers = np.searchsorted(
+            sets[begins], np.arange(len(self.set_labels) + 1)
+        )
+        self._set_of_row = sets
+        self.in_bad_set = np.zeros(len(rows), dtype=bool)
+        self.refuse(~usable[self.rows], self.time_column, self._describe_bad_time)
+        self.time[self.in_bad_set] = 0
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def ends(self) -> Floats:
+        """The last finite time of each experiment at which something is needed."""
+        times = np.where(self.needed & np.isfinite(self.time), self.time, 0)
+        return np.maximum.reduceat(times, self.first_row[:-1])
+
+    def refuse(
+        self,
+        bad: NDArray[np.bool_],
+        column: str | None,
+        why: Callable[[int], str],
+        kind: type[DataError] = DataError,
+    ) -> None:
+        """Object to the rows that are flagged. `why` gets the first one's position."""
+        if not bad.any():
+            return
+        if self._lenient:
+            self.in_bad_set |= np.isin(self._set_of_row, self._set_of_row[bad])
+            return
+        first = int(np.flatnonzero(bad)[self.rows[bad].argmin()])
+        error = kind(f"{self.setup.table.place(int(self.rows[first]), column)}: {why(first)}")
+        if isinstance(error, VaryingCondition):
+            error.column = column or ""
+        raise error
+
+    def covariate(self, column: str, needed: NDArray[np.bool_]) -> Floats:
+        """A column that may change from row to row."""
+        values = self.setup.table.numbers(column)[self.rows]
+        self.refuse(
+            needed & ~np.isfinite(values),
+            column,
+            lambda _: "the model needs a finite number here. Fill it in, or remove the row.",
+        )
+        return values
+
+    def condition(self, column: str) -> Floats:
+        """A column's one value in each experiment. Cells that repeat it may be empty."""
+        values = self.setup.table.numbers(column)[self.rows]
+        positions = np.where(np.isnan(values), len(values), np.arange(len(values)))
+        first = np.minimum.reduceat(positions, self.first_row[:-1])
+        result: Floats = np.append(values, np.nan)[first]
+        expected = result[self.experiment_of_row]
+        self.refuse(
+            ~np.isfinite(expected),
+            column,
+            lambda _: "this run has no finite value, and the model needs one. Fill it in.",
+        )
+        cure = (
+            "For the time, write t in the model."
+            if column == self.time_column
+            else "Name the column that separates the runs with experiment=, or, if it changes "
+            "with time, declare it in inputs."
+        )
+        self.refuse(
+            ~np.isnan(values) & (values != expected),
+            column,
+            lambda k: (
+                f"it is {values[k]:g} here but {expected[k]:g} earlier in the same run, and a "
+                f"condition must be constant within a run. {cure}"
+            ),
+            VaryingCondition,
+        )
+        return result
+
+    def _codes(self, column: str | None) -> tuple[Integers, NDArray[Any]]:
+        if column is None:
+            return np.zeros(len(self.setup.table), dtype=np.int64), np.array([None])
+        codes, labels = pd.factorize(self.setup.table.labels(column))
+        return codes, np.asarray(labels)
+
+    def _read_time(self, run_of_row: Integers) -> Floats:
+        table, column = self.setup.table, self.time_column
+        if column is None:
+            return np.zeros(len(table))
+        if not run_of_row.any() or table.is_numeric(column):
+            return table.times(column) - self.setup.t0
+        # Dates and clock times count from the first of each run.
+        time = np.empty(len(table))
+        for rows in pd.Series(run_of_row).groupby(run_of_row).indices.values():
+            time[rows] = table.take(rows).times(column)
+        return time - self.setup.t0
+
+    def _describe_bad_time(self, position: int) -> str:
+        if np.isnan(self.time[position]):
+            return "this row has an observation but no time. Fill it in, or remove the row."
+        return (
+            f"the time {self.time[position] + self.setup.t0:g} is before the start, "
+            f"t0 = {self.setup.t0:g}. Set t0, or remove the row."
+        )

@@ -1,0 +1,211 @@
+"""Inputs and doses, as expressions in scheduled slots and as the actions that set those slots."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyident.arrays import Floats, Integers
+from pyident.data import Table
+from pyident.errors import DataError, PyidentError, listing, suggestion
+from pyident.language import graph as g
+from pyident.language.graph import TIME, Node
+from pyident.lowering.runs import Runs
+from pyident.specification.setup import SimulationSetup
+
+# Rows of (time, target, value). A target is a slot, or -1 - state for an addition to a state.
+Actions = Floats
+
+
+@dataclass(frozen=True)
+class Series:
+    """An input during one experiment, with times since t0."""
+
+    times: Floats
+    values: Floats
+    linear: bool
+
+    def at(self, times: Floats) -> Floats:
+        if self.linear:
+            return np.interp(times, self.times, self.values)
+        return self.values[np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0)]
+
+    def actions(self, name: str, slots: Mapping[str, int]) -> Actions:
+        # The segment that holds time 0 is set before everything, since starts may read it.
+        first = max(int(np.searchsorted(self.times, 0, side="right")) - 1, 0)
+        times, values = self.times[first:], self.values[first:]
+        settings = {"level": values}
+        keep = np.append(True, np.diff(values) != 0)
+        if self.linear:
+            rates = np.append(np.diff(values) / np.diff(times), 0)
+            settings |= {"rate": rates, "since": times}
+            keep = np.append(True, np.diff(rates) != 0)
+        when = np.append(-np.inf, times[1:])
+        return np.concatenate(
+            [
+                np.column_stack([when, np.full(len(when), slots[f"{name}#{part}"]), value])[keep]
+                for part, value in settings.items()
+            ]
+        )
+
+
+def input_expressions(setup: SimulationSetup) -> dict[str, Node]:
+    """Each input within one of its segments."""
+    result = {}
+    for name, given in setup.inputs.items():
+        level, rate, since = (g.symbol(f"{name}#{part}") for part in ("level", "rate", "since"))
+        linear = given.interpolation == "linear"
+        result[name] = g.add(level, g.mul(rate, g.sub(TIME, since))) if linear else level
+    return result
+
+
+def infusions(setup: SimulationSetup) -> dict[str, Node]:
+    """The rate of infusion into each state that has one."""
+    return {d.state: g.symbol(f"{d.state}#infusion") for d in setup.doses if d.duration != 0}
+
+
+class Schedule:
+    """The inputs and doses of each experiment."""
+
+    def __init__(self, runs: Runs) -> None:
+        self._runs, self._setup = runs, runs.setup
+        self.series = {name: self._read_input(name) for name in self._setup.inputs}
+
+    def input_at_rows(self, name: str) -> Floats:
+        runs = self._runs
+        pieces = np.split(runs.time, runs.first_row[1:-1])
+        return np.concatenate([s.at(t) for s, t in zip(self.series[name], pieces, strict=True)])
+
+    def actions(self, slots: Mapping[str, int]) -> tuple[Integers, Actions]:
+        """All actions, and the range of them that each experiment takes. Equal ones are shared."""
+        setup, runs = self._setup, self._runs
+        ranges = np.zeros((len(runs), 2), dtype=np.int64)
+        blocks = [np.empty((0, 3))]
+        if not setup.equations.states or not (setup.inputs or setup.doses):
+            return ranges, blocks[0]
+        doses = self._read_doses()
+        known: dict[Any, tuple[int, int]] = {}
+        count = 0
+        for e in range(len(runs)):
+            series = {name: each[e] for name, each in self.series.items()}
+            key = (doses[e].tobytes(), *map(id, series.values()))
+            if key not in known:
+                parts = [each.actions(name, slots) for name, each in series.items()]
+                block = np.concatenate([*parts, self._dose_actions(doses[e], slots)])
+                blocks.append(block[np.argsort(block[:, 0], kind="stable")])
+                known[key] = (count, count := count + len(block))
+            ranges[e] = known[key]
+        return ranges, np.concatenate(blocks)
+
+    def _read_input(self, name: str) -> list[Series]:
+        setup, runs = self._setup, self._runs
+        given = setup.inputs[name]
+        table: Table = setup.table if given.data is None else given.data
+        column = table.find(given.column or name) or given.column or name
+        values = table.numbers(column)
+        if given.data is None:
+            times = np.full(len(table), np.nan)
+            times[runs.rows] = runs.time
+            members = np.split(runs.rows, runs.first_row[1:-1])
+        else:
+            times = table.numbers(setup.time_column(table, [column])) - setup.t0
+            members = [np.arange(len(table))] * len(runs)
+            if group := table.find(setup.experiment or ""):
+                labels = table.labels(group).astype(str)
+                members = [np.flatnonzero(labels == str(label)) for label in runs.labels]
+
+        made: dict[int, Series] = {}
+        for rows in members:
+            if id(rows) not in made:
+                made[id(rows)] = self._make_series(name, table, column, rows, times, values)
+        series = [made[id(rows)] for rows in members]
+        self._check_cover(name, series)
+        return series
+
+    def _make_series(
+        self, name: str, table: Table, column: str, rows: Integers, times: Floats, values: Floats
+    ) -> Series:
+        rows = rows[~np.isnan(values[rows])]
+        for row in rows[~np.isfinite(times[rows] + values[rows])]:
+            raise DataError(f"{table.place(row, column)}: an input needs a finite time and value.")
+        rows = rows[np.argsort(times[rows], kind="stable")]
+        repeats = np.append(False, np.diff(times[rows]) == 0)[: len(rows)]
+        for row in rows[1:][repeats[1:] & (np.diff(values[rows]) != 0)]:
+            raise DataError(
+                f"{table.place(row, column)}: the input has two values at this time. Keep one; "
+                "for steps, use interpolation='hold'."
+            )
+        rows = rows[~repeats]
+        linear = self._setup.inputs[name].interpolation == "linear"
+        if not len(rows):
+            return Series(np.array([np.inf]), np.zeros(1), linear)
+        return Series(times[rows], values[rows], linear)
+
+    def _check_cover(self, name: str, series: list[Series]) -> None:
+        runs, t0 = self._runs, self._setup.t0
+        begin, end = np.array([s.times[[0, -1]] for s in series])[runs.experiment_of_row].T
+        earliest = np.zeros(len(begin)) if self._setup.equations.states else runs.time
+        too_late = (runs.time > end + 1e-12 * abs(end)) & np.isfinite(runs.time) & series[0].linear
+
+        def why(k: int) -> str:
+            span = f"covers only {begin[k] + t0:g} to {end[k] + t0:g}"
+            return (
+                f"this row needs the input '{name}' from time {earliest[k] + t0:g} to "
+                f"{runs.time[k] + t0:g}, but it {span if begin[k] < np.inf else 'has no values'} "
+                "in this run. Extend the input."
+            )
+
+        runs.refuse(runs.needed & ((begin > earliest) | too_late), runs.time_column, why)
+
+    def _read_doses(self) -> Floats:
+        """[experiment][dose][time, amount, duration], with an amount of 0 where it is not given."""
+        setup, runs = self._setup, self._runs
+        result = np.zeros((len(runs), len(setup.doses), 3))
+        labels = runs.labels.astype(str)
+        for k, dose in enumerate(setup.doses):
+            time = setup.t0 if dose.time is None else dose.time
+            for part, value in enumerate((time, dose.amount, dose.duration)):
+                if isinstance(value, str):
+                    result[:, k, part] = runs.condition(setup.table.find(value) or value)
+                else:
+                    result[:, k, part] = value
+            result[:, k, 0] -= setup.t0
+            if (result[:, k, [0, 2]] < 0).any():
+                raise PyidentError(
+                    f"Dose {k + 1} comes before the start, t0 = {setup.t0:g}, or has a negative "
+                    "duration. Correct it, or set t0."
+                )
+            if dose.experiment is not None:
+                result[labels != str(dose.experiment), k] = 0
+        return result
+
+    def _dose_actions(self, doses: Floats, slots: Mapping[str, int]) -> Actions:
+        states = self._setup.equations.states
+        targets = np.array([states.index(dose.state) for dose in self._setup.doses])
+        time, amount, duration = doses.T
+        at_once = (duration == 0) & (amount != 0)
+        blocks = [np.column_stack([time, -1 - targets, amount])[at_once]]
+        for state, rate in infusions(self._setup).items():
+            own = (targets == states.index(state)) & (duration > 0)
+            begin, end, rates = time[own], (time + duration)[own], amount[own] / duration[own]
+            changes = np.unique([begin, end])
+            total = [rates[(begin <= now) & (now < end)].sum() for now in changes]
+            blocks.append(
+                np.column_stack([changes, np.full(len(changes), slots[rate.name]), total])
+            )
+        return np.concatenate(blocks)
+
+
+def check_doses(setup: SimulationSetup) -> None:
+    states, experiments = setup.equations.states, list(map(str, setup.experiments))
+    for k, dose in enumerate(setup.doses, start=1):
+        if dose.state not in states:
+            hint = suggestion(str(dose.state), states) or f" The states are {listing(states)}."
+            cure = hint if states else " An algebraic model has none."
+            raise PyidentError(f"Dose {k} goes to '{dose.state}', which is not a state.{cure}")
+        if dose.experiment is not None and str(dose.experiment) not in experiments:
+            known = listing(experiments) or "none, until experiment= names their column"
+            raise PyidentError(
+                f"Dose {k} is for experiment '{dose.experiment}', but the experiments are {known}."
+            )

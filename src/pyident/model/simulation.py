@@ -1,0 +1,156 @@
+"""The model's values at the rows of a table, or an error that says why there are none."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pyident.arrays import Floats
+from pyident.black_box.calls import box_of
+from pyident.errors import ModelError, listing
+from pyident.language import graph as g
+from pyident.language.derivatives import partials
+from pyident.language.graph import Node
+from pyident.language.parser import Equation
+from pyident.lowering.objective import Failure, Objective
+from pyident.lowering.schedule import Schedule
+from pyident.specification.observables import Observable
+from pyident.specification.setup import SimulationSetup
+from pyident.status import STATUSES, Status
+
+
+def objective_of_values(setup: SimulationSetup, nodes: Mapping[str, Node]) -> Objective:
+    """An objective that computes each named expression at every row."""
+    rows = len(setup.table)
+    return Objective(
+        setup, [Observable.everywhere(name, node, rows) for name, node in nodes.items()]
+    )
+
+
+def simulate(objective: Objective, theta: Floats, *, sensitivities: bool = False) -> Floats:
+    """[output][value, then its derivative by each θ][row]. A single value may be NaN."""
+    found = objective.evaluate(theta, sensitivities=sensitivities, values=True)
+    if found.status[0] and found.failures[0].row < 0:
+        raise explain_failure(objective, theta, "these values")
+    return np.asarray(found.values[0, :, 0])
+
+
+def explain_failure(objective: Objective, theta: Floats, when: str) -> ModelError:
+    """The error for a point at which the objective, or else its Jacobian, cannot be computed."""
+    found = objective.evaluate(theta, values=True)
+    in_derivative = not found.status[0]
+    if in_derivative:
+        found = objective.evaluate(theta, values=True, sensitivities=True)
+    status, failure = STATUSES[found.status[0]], found.failures[0]
+    setup, runs = objective.setup, objective.runs
+    values = _values_at(objective, theta, failure)
+
+    place = ""
+    if failure.row >= 0:
+        place = f" at {setup.table.place(int(runs.rows[failure.row]))}"
+    elif setup.experiment is not None:
+        place = f" in experiment '{runs.labels[failure.experiment]}'"
+    if setup.equations.states:
+        place += f" at t = {max(values['t'], 0) + setup.t0:.6g}"
+    cause = _find_cause(objective, status, failure, values, in_derivative)
+    parameters = _describe(dict(zip(setup.estimated, theta, strict=True)))
+    return ModelError(
+        f"The model fails with {when}{place}. {cause} The parameters are {parameters}. "
+        + status.advice
+    )
+
+
+def _describe(values: Mapping[str, float]) -> str:
+    return listing([f"{name} = {value:.6g}" for name, value in values.items()], 20) or "none"
+
+
+def _values_at(objective: Objective, theta: Floats, failure: Failure) -> dict[str, float]:
+    """The value of every free name and state where the failure was."""
+    setup, runs, layout, system = (
+        objective.setup,
+        objective.runs,
+        objective.layout,
+        objective.system,
+    )
+    states, time, e = failure.states, failure.time, failure.experiment
+    entries = dict(zip(setup.estimated, theta, strict=True))
+    values = {"pi": np.pi, **setup.constants}
+    for name, parameter in setup.parameters.items():
+        values[name] = entries.get(name, entries.get(f"{name}[{runs.labels[e]}]", parameter.start))
+    values |= zip(system.conditions, layout.conditions[e], strict=True)
+    if failure.row >= 0:
+        time = layout.time[failure.row]
+        values |= zip(system.covariates, layout.covariates[:, failure.row], strict=True)
+        if setup.equations.states:
+            row = runs.rows[failure.row]
+            there = np.where(np.arange(len(setup.table)) == row, 1.0, np.nan)
+            only_states = [Observable(x, g.symbol(x), there, there) for x in setup.equations.states]
+            found = Objective(setup, only_states).evaluate(theta, values=True)
+            states = found.values[0, :, 0, 0, row].tolist()
+    for name, series in Schedule(runs).series.items():
+        values[name] = float(series[e].at(np.array([time]))[0])
+    return values | dict(zip(setup.equations.states, states, strict=False)) | {"t": time}
+
+
+def _find_cause(
+    objective: Objective,
+    status: Status,
+    failure: Failure,
+    values: dict[str, float],
+    in_derivative: bool,
+) -> str:
+    equations = objective.setup.equations
+    if box := box_of(equations):
+        if status == Status.BAD_NOISE:
+            return f"The sd of '{objective.observables[failure.output].name}' is not above zero."
+        log = failure.row >= 0 and objective.observables[failure.output].log
+        where = "on either side of one parameter" if in_derivative else "here"
+        return f"{box.label} gives no finite {'value above zero' if log else 'value'} {where}."
+    definitions = [e for e in equations.lines if e.kind == "definition"]
+    for equation in definitions:
+        values[equation.name] = g.compute([equation.right], values)[0]
+
+    def blame(equation: Equation, what: str) -> str:
+        used = {n: values[n] for n in g.names_in([equation.right]) if n in values and n != "pi"}
+        return f"{equation} {what}" + (f", with {_describe(used)}." if used else ".")
+
+    if failure.row >= 0:
+        observable = objective.observables[failure.output]
+        value = g.compute([observable.node], values)[0]
+        if status == Status.BAD_NOISE:
+            return (
+                f"The sd of '{observable.name}' is not above zero, with the model at {value:.6g}."
+            )
+        if observable.log and value <= 0:
+            return (
+                f"'{observable.name}' is {value:.6g}, but noise on a log scale needs it above zero."
+            )
+        suspects = [e for e in definitions if e.name == observable.name]
+    else:
+        at_start = values["t"] <= 0 and not np.isfinite(failure.states).all()
+        suspects = [e for e in equations.lines if e.kind == ("start" if at_start else "rhs")]
+        if in_derivative and values["t"] <= 0:
+            suspects = [e for e in equations.lines if e.kind != "definition"]
+
+    def is_bad(equation: Equation) -> bool:
+        right = g.rebuild([equation.right], lambda n: n.args[0] if n.op == "steady" else n)
+        if in_derivative:
+            written_out = g.substitute(right, equations.values)
+            free = [n for n, p in objective.setup.parameters.items() if not p.fixed]
+            right = list(partials(written_out, free)[0].values())
+        return not np.isfinite(g.compute(right, values)).all()
+
+    if culprit := next(filter(is_bad, suspects), None):
+        # Go back to the first definition that is at fault itself.
+        for equation in reversed(definitions):
+            if equation.name in g.names_in([culprit.right]) and is_bad(equation):
+                culprit = equation
+        return blame(culprit, "has no finite derivative" if in_derivative else "is not finite")
+    if failure.row >= 0:
+        return (
+            f"'{observable.name}' is {value:.6g}: it, or its sensitivity, is too large to square."
+        )
+    rhs = [e for e in equations.lines if e.kind == "rhs"]
+    with np.errstate(all="ignore"):
+        rates = np.abs(g.compute([e.right for e in rhs], values))
+        fastest = int(np.nan_to_num(rates / np.abs([values[e.name] for e in rhs])).argmax())
+    return blame(rhs[fastest], "changes its state fastest")

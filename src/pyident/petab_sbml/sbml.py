@@ -1,0 +1,25 @@
+"""An SBML file as a model."""
+
+import os
+from pathlib import Path
+
+from pyident.errors import ModelError
+from pyident.model.model import Model
+from pyident.petab_sbml.names import Names
+from pyident.petab_sbml.network import read_network
+from pyident.petab_sbml.writer import Writer
+
+
+def read_sbml(path: str | os.PathLike[str]) -> tuple[Model, dict[str, float]]:
+    """The model in an SBML file, and the file's value for each of the model's unknowns.
+
+    The values go into `model.simulate(times, values)`, and into a `Problem` as its parameters or
+    its constants. The initial value of a species `A` is called `A_0`.
+    """
+    network = read_network(Path(path))
+    writer = Writer(network, Names(network.quantities))
+    writer.write_dynamics()
+    if not writer.text:
+        raise ModelError(f"{network.source} has no reactions or rules, so nothing is computed.")
+    model = Model(writer.text)
+    return model, {name: writer.values[name] for name in model.unknowns}

@@ -1,0 +1,207 @@
+"""A network as model text.
+
+An id has a value during the run, under its own name, and a value at the start, which initial
+assignments use. With pre-equilibration there are two starts, one for each `Phase`.
+"""
+
+import math
+import re
+from collections.abc import Callable
+from enum import Enum
+from functools import partial
+
+from pyident.errors import ModelError, listing, suggestion
+from pyident.petab_sbml.expressions import TIME, Tree, as_text, literal
+from pyident.petab_sbml.names import Names
+from pyident.petab_sbml.network import Network
+
+_ATOM = re.compile(r"-?[\w.]+")
+
+
+class Phase(Enum):
+    """Each value ends the names that belong to that phase's start."""
+
+    PREEQUILIBRATION = "pre"
+    SIMULATION = "0"
+
+
+class Writer:
+    """Writes the file's own model. A subclass can set ids from outside."""
+
+    def __init__(self, network: Network, names: Names, *, preequilibrates: bool = False) -> None:
+        self.source, self.quantities, self.names = network.source, network.quantities, names
+        self.preequilibrates = preequilibrates
+        self.values: dict[str, float] = {}  # the file's numbers that the text uses, by name
+        self._lines: list[str] = []
+        self._helpers: dict[tuple[str, str], str] = {}
+        self._value_names: dict[str, str] = {}
+        self._starts: dict[tuple[str, Phase], str] = {}
+        self._starting: list[tuple[str, Phase]] = []
+        self._written: set[str] = set()
+
+    def set_start(self, id_: str, phase: Phase, default: Callable[[], str]) -> str:
+        """The text of an id's value at the start of a phase."""
+        return default()
+
+    def is_set(self, id_: str) -> bool:
+        """Whether `set_start` may give something other than the default."""
+        return False
+
+    def carried_over(self, id_: str, kept: str, fresh: Callable[[], str]) -> str:
+        """`kept` where a species or state goes on from pre-equilibration, and else `fresh()`."""
+        return kept
+
+    def write_dynamics(self) -> None:
+        try:
+            for id_, quantity in self.quantities.items():
+                if quantity.rule is not None:
+                    self.write(f"{self.names[id_]} = {self._running(quantity.rule, id_)}")
+                elif self._moves(id_):
+                    self._write_state(id_)
+        except RecursionError:
+            raise ModelError(
+                f"{self.source}: its formulas or initial assignments are nested too deeply. "
+                "Replace some of them with their values."
+            ) from None
+
+    @property
+    def text(self) -> str:
+        return "\n".join(self._lines)
+
+    def write(self, line: str) -> None:
+        self._lines.append(line)
+
+    def helper(self, wish: str, text: str, owner: str = "") -> str:
+        """A name or number for a text. One owner's equal texts share their name."""
+        if _ATOM.fullmatch(text):
+            return text
+        key = (owner or wish, text)
+        if key not in self._helpers:
+            self._helpers[key] = self.names.new(wish)
+            self.write(f"{self._helpers[key]} = {text}")
+        return self._helpers[key]
+
+    def during_run(self, id_: str, place: str) -> str:
+        """The name of an id's current value."""
+        if id_ == TIME:
+            # The model's clock stands just below 0 while a steady state is sought.
+            return self.helper("clock", "max(t, 0)") if self.preequilibrates else "t"
+        self._require(id_, place)
+        name = self.names[id_]
+        if id_ not in self._written and not self._moves(id_):
+            self._written.add(id_)
+            if (text := self._held_text(id_)) != name:
+                self.write(f"{name} = {text}")
+        return name
+
+    def at_start(self, id_: str, phase: Phase, place: str) -> str:
+        """The name of an id's value at the start of a phase."""
+        if id_ == TIME:
+            return "0"
+        self._require(id_, place)
+        text = self._start_text(id_, phase)
+        if not self._moves(id_) and not self.preequilibrates:
+            return self.during_run(id_, place)
+        return self.helper(f"{self.names[id_]}_{phase.value}", text, id_)
+
+    def _require(self, id_: str, place: str) -> None:
+        if id_ not in self.quantities:
+            cure = suggestion(id_, self.quantities) or " Declare it, or correct the id."
+            raise ModelError(f"{place} uses '{id_}', which is not defined.{cure}")
+
+    def _place(self, id_: str) -> str:
+        return f"{self.source}: the {self.quantities[id_].kind} '{id_}'"
+
+    def _running(self, tree: Tree, owner: str) -> str:
+        place = self._place(owner)
+        return as_text(tree, partial(self.during_run, place=place), place)
+
+    def _moves(self, id_: str) -> bool:
+        return self.quantities[id_].varies or self._is_diluted(id_)
+
+    def _is_diluted(self, id_: str) -> bool:
+        """Whether this is a concentration that changes with the size of its compartment."""
+        quantity = self.quantities[id_]
+        follows_amount = not quantity.is_amount and quantity.rule is None and quantity.rate is None
+        return follows_amount and self.quantities[quantity.compartment].varies
+
+    def _held_text(self, id_: str) -> str:
+        """The value of an id that changes only, if at all, between the phases."""
+        after = partial(self.at_start, id_, Phase.SIMULATION, "")
+        if not self.preequilibrates:
+            return self._start_text(id_, Phase.SIMULATION)
+        before = self.at_start(id_, Phase.PREEQUILIBRATION, "")
+        is_species = self.quantities[id_].kind == "species"
+        text = self.carried_over(id_, before, after) if is_species else after()
+        return text if text == before else f"where(t < 0, {before}, {text})"
+
+    def _start_text(self, id_: str, phase: Phase) -> str:
+        key = (id_, phase)
+        if key in self._starting:
+            cycle = [each for each, _ in self._starting[self._starting.index(key) :]]
+            raise ModelError(
+                f"{self.source}: the initial values of {listing(cycle)} depend on themselves. "
+                "Give one of them a number."
+            )
+        if key not in self._starts:
+            self._starting.append(key)
+            self._starts[key] = self.set_start(id_, phase, partial(self._file_start, id_, phase))
+            self._starting.pop()
+        return self._starts[key]
+
+    def _file_start(self, id_: str, phase: Phase) -> str:
+        quantity, place = self.quantities[id_], self._place(id_)
+        tree = quantity.assignment if quantity.rule is None else quantity.rule
+        if tree is not None:
+            return as_text(tree, partial(self.at_start, phase=phase, place=place), place)
+        if math.isnan(quantity.value):
+            raise ModelError(f"{place} has no value. Give it one, or an initial assignment.")
+        if quantity.is_amount == quantity.value_is_amount:
+            return self._file_value(id_, "_0" if self._moves(id_) or self.is_set(id_) else "")
+        size = self.at_start(quantity.compartment, phase, place)
+        if quantity.value_is_amount:
+            return f"{self._file_value(id_, '_amount_0')} / {size}"
+        return f"{self._file_value(id_, '_concentration_0')} * {size}"
+
+    def _file_value(self, id_: str, suffix: str) -> str:
+        value = self.quantities[id_].value
+        if math.isinf(value):
+            return literal(value)
+        if id_ not in self._value_names:
+            name = self.names.new(self.names[id_] + suffix) if suffix else self.names[id_]
+            self._value_names[id_], self.values[name] = name, value
+        return self._value_names[id_]
+
+    def _write_state(self, id_: str) -> None:
+        quantity, state, place = self.quantities[id_], self.names[id_], self._place(id_)
+        slope: Tree = ("plus", *quantity.flows)
+        if quantity.conversion:
+            slope = ("times", quantity.conversion, slope)
+        diluted = self._is_diluted(id_)
+        if quantity.rate is not None:
+            slope = quantity.rate
+        elif diluted:
+            state = self.names.new(f"{state}_amount")
+            self.write(f"{self.names[id_]} = {state} / {self.names[quantity.compartment]}")
+        elif not quantity.is_amount:
+            slope = ("divide", slope, quantity.compartment)
+
+        def start(phase: Phase) -> str:
+            value = self.at_start(id_, phase, place)
+            if not diluted:
+                return value
+            if self.preequilibrates and phase == Phase.SIMULATION:
+                # The compartment may have grown during pre-equilibration.
+                return f"{value} * {self.names[quantity.compartment]}"
+            return f"{value} * {self.at_start(quantity.compartment, phase, place)}"
+
+        if self.preequilibrates:
+            guess = start(Phase.PREEQUILIBRATION)
+            steady = f"steady({guess})"
+            first = self.carried_over(id_, steady, partial(start, Phase.SIMULATION))
+            if steady not in first:
+                first = f"where(t < 0, {guess}, {first})"
+        else:
+            first = start(Phase.SIMULATION)
+        self.write(f"d{state}/dt = {self._running(slope, id_)}")
+        self.write(f"{state}(0) = {first}")

@@ -1,0 +1,340 @@
+"""A calibration problem: a model, data, parameters and noise, checked together."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from types import MappingProxyType
+from typing import Any, Literal, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from pyident.arrays import Floats
+from pyident.checks import check_choice, number, positive
+from pyident.data import read_table
+from pyident.data.read import Source
+from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
+from pyident.language import graph as g
+from pyident.language.parser import parse_expression
+from pyident.lowering.objective import Objective
+from pyident.lowering.runs import VaryingCondition
+from pyident.lowering.schedule import check_doses
+from pyident.model.model import Model, equations_of, refuse_defined
+from pyident.specification import coercion
+from pyident.specification.observables import (
+    CostOptions,
+    Observable,
+    make_observable,
+    observed_outputs,
+    read_observations,
+)
+from pyident.specification.options import Noise, Parameter, Solver
+from pyident.specification.setup import SimulationSetup
+
+MAX_PARAMETERS = 5_000
+
+
+class Problem:
+    """A model with data to fit it to. It is immutable, and it pickles.
+
+    `parameters` maps names to starts or to `Parameter`s. `noise` is one `Noise`, or one for each
+    output. `time` names the time column, unless it is `t` or `time`, and `experiment` the column
+    that separates runs. `inputs` maps names to `Input`s, and `doses` is a list of `Dose`s or a
+    table. `input_noise` maps predictors, constants and initial states ("X(0)") to their `Noise`;
+    `input_covariance="diagonal"` ignores the correlation that it causes. A robust `loss` takes
+    over from the square at `loss_cutoff` standard deviations.
+    """
+
+    _arguments: dict[str, Any]
+    _setup: SimulationSetup
+    _noise: dict[str, Noise]
+    _observables: tuple[Observable, ...]
+    _cost_options: CostOptions
+
+    def __init__(
+        self,
+        model: Model | str,
+        data: Source,
+        parameters: Mapping[str, float | Parameter] | pd.Series,
+        *,
+        constants: Mapping[str, float] | None = None,
+        noise: Noise | Mapping[str, Noise] | None = None,
+        time: str | None = None,
+        t0: float = 0.0,
+        experiment: str | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        doses: Any = None,
+        input_noise: Mapping[str, Noise] | None = None,
+        input_covariance: Literal["full", "diagonal"] = "full",
+        loss: Literal["squares", "huber", "soft_l1"] = "squares",
+        loss_cutoff: float = 1.345,
+        solver: Solver | None = None,
+    ) -> None:
+        check_choice(input_covariance, "input_covariance", ("full", "diagonal"))
+        check_choice(loss, "loss", ("squares", "huber", "soft_l1"))
+        for key, column in (("time", time), ("experiment", experiment)):
+            if not isinstance(column, str | None):
+                raise PyidentError(f"{key} must be the name of a column, not {column!r}.")
+        mapping = coercion.as_mapping
+        given: dict[str, Any] = {
+            "model": model if isinstance(model, Model) else Model(model),
+            "parameters": coercion.as_parameters(parameters),
+            "constants": {
+                name: number(value, f"The constant '{name}'")
+                for name, value in mapping(constants, "constants").items()
+            },
+            "noise": coercion.as_noise(Noise() if noise is None else noise, "noise") or Noise(),
+            "time": time,
+            "t0": number(t0, "t0"),
+            "experiment": experiment,
+            "inputs": {n: coercion.as_input(n, v) for n, v in mapping(inputs, "inputs").items()},
+            "doses": coercion.as_doses(doses, time, experiment),
+            "input_noise": {
+                name: coercion.as_options(Noise, value, f"input_noise of '{name}'")
+                for name, value in mapping(input_noise, "input_noise").items()
+            },
+            "input_covariance": input_covariance,
+            "loss": loss,
+            "loss_cutoff": positive(loss_cutoff, "loss_cutoff"),
+            "solver": coercion.as_options(Solver, solver or Solver(), "solver"),
+        }
+        given["data"] = read_table(data, wanted=_wanted_columns(given))
+        setup = _make_setup(given)
+        by_output = observed_outputs(setup, given["noise"])
+        observed = {name: read_observations(setup, name) for name in by_output}
+        setup = _with_sd_parameters(setup, by_output, observed)
+        observables = tuple(make_observable(setup, n, by_output[n], observed[n]) for n in by_output)
+        _check_all_used(setup, observables)
+        cost_options = _make_cost_options(given, setup, by_output, observables)
+        vars(self).update(
+            _arguments=given,
+            _setup=setup,
+            _noise=by_output,
+            _observables=observables,
+            _cost_options=cost_options,
+        )
+        try:
+            objective_of(self)
+        except VaryingCondition as error:
+            # The table may hold separate data sets, meant for fit_many(by=...).
+            if experiment is not None or not _has_groups(setup, error.column):
+                raise
+
+    @cached_property
+    def _objective(self) -> Objective:
+        return Objective(self._setup, self._observables, self._cost_options)
+
+    @property
+    def model(self) -> Model:
+        model: Model = self._arguments["model"]
+        return model
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the table as it was read."""
+        return self._setup.table.to_frame()
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """All of them: the fixed ones, and those that `Noise(estimate=True)` adds, too."""
+        return MappingProxyType(self._setup.parameters)
+
+    @property
+    def constants(self) -> Mapping[str, float]:
+        return MappingProxyType(self._setup.constants)
+
+    @property
+    def noise(self) -> Mapping[str, Noise]:
+        """The noise of each observed output."""
+        return MappingProxyType(self._noise)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names that are observed."""
+        return tuple(self._noise)
+
+    @property
+    def solver(self) -> Solver:
+        return self._setup.solver
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A problem with some of the constructor's arguments changed."""
+        coercion.check_keys(changes, self._arguments, "replace()")
+        return Problem(**self._arguments | changes)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"A Problem cannot be changed. Use problem.replace({name}=...).")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Problem, **self._arguments), ()
+
+    def __repr__(self) -> str:
+        return (
+            f"<Problem: {listing(self._setup.estimated) or 'nothing'} from "
+            f"{listing(self.outputs)} in {self._setup.table.source}>"
+        )
+
+
+def _checked(problem: Problem) -> Problem:
+    if not isinstance(problem, Problem):
+        raise PyidentError(
+            f"This needs a Problem, not a {type(problem).__name__}. "
+            "Make one with Problem(model, data, parameters) or read_problem(path)."
+        )
+    return problem
+
+
+def objective_of(problem: Problem) -> Objective:
+    return _checked(problem)._objective
+
+
+class Ingredients(NamedTuple):
+    """What an `Objective` is made from."""
+
+    setup: SimulationSetup
+    observables: tuple[Observable, ...]
+    cost_options: CostOptions
+
+
+def ingredients_of(problem: Problem) -> Ingredients:
+    return Ingredients(_checked(problem)._setup, problem._observables, problem._cost_options)
+
+
+def arguments_of(problem: Problem) -> dict[str, Any]:
+    """The constructor's arguments in their full forms, with each table as a `Table`."""
+    return dict(problem._arguments)
+
+
+def _wanted_columns(given: Mapping[str, Any]) -> list[str]:
+    equations, noise = equations_of(given["model"]), given["noise"]
+    noises = [noise] if isinstance(noise, Noise) else list(noise.values())
+    named = [part for n in (*noises, *given["input_noise"].values()) for part in (n.sd, n.weights)]
+    free = [n for n in equations.free if n not in (*given["parameters"], *given["constants"])]
+    names = [*equations.values, *free, given["time"], given["experiment"], *named]
+    return [name for name in names if isinstance(name, str)]
+
+
+def _make_setup(given: Mapping[str, Any]) -> SimulationSetup:
+    equations, table = equations_of(given["model"]), given["data"]
+    if not len(table):
+        raise DataError(f"{table.source} has no rows. Give at least one.")
+    names = [*given["parameters"], *given["constants"], *given["inputs"]]
+    refuse_defined(equations, names)
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise PyidentError(f"'{twice}' is in more than one of parameters, constants and inputs.")
+
+    columns = {}
+    for key in ("time", "experiment"):
+        name = given[key]
+        columns[key] = None if name is None else table.find(name)
+        if name is not None and columns[key] is None:
+            hint = suggestion(name, table.columns) or f" It has {listing(table.columns)}."
+            raise DataError(f"{key}='{name}' is not a column of {table.source}.{hint}")
+    group = columns["experiment"]
+    setup = SimulationSetup(
+        equations,
+        table,
+        experiments=() if group is None else tuple(pd.unique(table.labels(group)).tolist()),
+        **{k: given[k] for k in ("parameters", "constants", "t0", "inputs", "doses", "solver")},
+        time=columns["time"],
+        experiment=group,
+    )
+    for name, parameter in setup.parameters.items():
+        if parameter.per_experiment and group is None:
+            raise PyidentError(f"'{name}' is per_experiment, so experiment= must name a column.")
+    if len(setup.estimated) > MAX_PARAMETERS:
+        raise PyidentError(f"There are more parameters than the limit, {MAX_PARAMETERS:,}.")
+    setup.require_names(equations.free)
+    check_doses(setup)
+    return setup
+
+
+def _with_sd_parameters(
+    setup: SimulationSetup, noise: Mapping[str, Noise], observed: Mapping[str, Floats]
+) -> SimulationSetup:
+    """Add each estimated sd. It starts large, since it is quicker to shrink than to grow."""
+    added = {}
+    for name, each in noise.items():
+        if each.estimate and f"sd_{name}" not in setup.parameters:
+            values = observed[name][np.isfinite(observed[name])]
+            size = np.sqrt(np.mean(values**2)) / 4 if values.any() and not each.log else 1.0
+            added[f"sd_{name}"] = Parameter(size, scale="log")
+    return replace(setup, parameters={**setup.parameters, **added}) if added else setup
+
+
+def _check_all_used(setup: SimulationSetup, observables: tuple[Observable, ...]) -> None:
+    used = {*setup.equations.free, *g.names_in(observable.model_sd for observable in observables)}
+    for kind, names in (("parameter", setup.parameters), ("input", setup.inputs)):
+        for name in names:
+            if name not in used:
+                raise ModelError(
+                    f"The {kind} '{name}' is unused: no line of the model has it."
+                    f"{suggestion(name, setup.equations.free)} Use it, or remove it."
+                )
+
+
+def _make_cost_options(
+    given: Mapping[str, Any],
+    setup: SimulationSetup,
+    noise: Mapping[str, Noise],
+    observables: tuple[Observable, ...],
+) -> CostOptions:
+    absolute = {
+        c.name: noise[c.name].known
+        or noise[c.name].estimate
+        or _names_a_parameter(setup, noise[c.name])
+        for c in observables
+    }
+    known = all(absolute.values())
+    if any(absolute.values()) and not known:
+        raise PyidentError(
+            f"The noise of {listing(n for n in absolute if absolute[n])} is known or estimated, "
+            f"but that of {listing(n for n in absolute if not absolute[n])} is only a ratio. "
+            "Give every output known=True or estimate=True, or none."
+        )
+    input_noise, robust = given["input_noise"], given["loss"] != "squares"
+    if not known and any(each.known for each in input_noise.values()):
+        raise PyidentError("The input noise is known but the output noise is not. Make them agree.")
+    model_sd = any(observable.model_sd is not g.ZERO for observable in observables)
+    if sum(map(bool, (input_noise, robust, model_sd))) > 1:
+        raise PyidentError(
+            "Only one of these can be used at a time: input_noise, a robust loss, and an sd that "
+            "is estimated, an expression, or relative to the fitted value."
+        )
+    priors = any(parameter.prior for parameter in setup.estimated.values())
+    observations = sum(
+        np.count_nonzero(~np.isnan(observable.observed)) for observable in observables
+    )
+    if priors and not known and 0 < observations <= len(setup.estimated):
+        raise PyidentError(
+            "With so few observations, the priors cannot be weighed against noise of unknown size. "
+            "Give Noise(sd=..., known=True)."
+        )
+    return CostOptions(
+        known, input_noise, given["input_covariance"], given["loss"], given["loss_cutoff"], priors
+    )
+
+
+def _names_a_parameter(setup: SimulationSetup, noise: Noise) -> bool:
+    if not isinstance(noise.sd, str) or setup.column(noise.sd):
+        return False
+    return not setup.parameters.keys().isdisjoint(g.names_in([parse_expression(noise.sd, "sd")]))
+
+
+def _has_groups(setup: SimulationSetup, condition: str) -> bool:
+    """Whether some other column sorts the rows into groups in which a condition is constant."""
+    table = setup.table
+    for column in table.columns:
+        if (
+            column == condition
+            or column in setup.equations.values
+            or column == setup.time_column(table)
+        ):
+            continue
+        with suppress(DataError):
+            repeats = 2 * len(pd.unique(table.labels(column))) <= len(table)
+            if repeats and setup.is_constant_within(condition, column):
+                return True
+    return False

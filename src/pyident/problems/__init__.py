@@ -1,1 +1,0 @@
-"""A model, its data and its noise, checked and laid out for the core."""

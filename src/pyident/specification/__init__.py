@@ -1,0 +1,1 @@
+"""What the user said, checked: the options, the setup and the observables."""

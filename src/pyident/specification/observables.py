@@ -1,0 +1,178 @@
+"""The observed outputs of a problem, each with its data and its noise."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyident.arrays import Floats
+from pyident.errors import DataError, PyidentError, listing, suggestion
+from pyident.language import graph as g
+from pyident.language.graph import ZERO, Node
+from pyident.specification.options import Noise
+from pyident.specification.setup import SimulationSetup
+
+# The weightings of PEAS, as powers of |y| in the sd.
+_POWERS: dict[object, float] = {"none": 0.0, "direct": -0.5, "inverse": 0.5}
+
+
+@dataclass(frozen=True, eq=False)
+class Observable:
+    """One output. Arrays follow the table.
+
+    The sd of an observation y is `sd·|y|^power + relative·|y| + model_sd`.
+    """
+
+    name: str
+    node: Node
+    observed: Floats  # NaN where there is nothing
+    sd: Floats
+    relative: float = 0.0
+    model_sd: Node = ZERO
+    log: bool = False
+    power: float = 0.0
+
+    def sd_of(self, y: Floats) -> Floats:
+        """The sd without the model's part, if these were the observations."""
+        with np.errstate(divide="ignore"):
+            return self.sd * np.abs(y) ** self.power + self.relative * np.abs(y)
+
+    @classmethod
+    def everywhere(cls, name: str, node: Node, rows: int) -> "Observable":
+        """An observable that only asks for the model's values."""
+        return cls(name, node, np.zeros(rows), np.ones(rows))
+
+
+@dataclass(frozen=True)
+class CostOptions:
+    """What, beyond the observables, turns residuals into a cost."""
+
+    known: bool = False  # the sds are absolute: given, or estimated as parameters
+    input_noise: Mapping[str, Noise] = field(default_factory=dict)
+    input_covariance: Literal["full", "diagonal"] = "full"
+    loss: Literal["squares", "huber", "soft_l1"] = "squares"
+    cutoff: float = 1.345
+    priors: bool = False
+
+
+def refuse_rows(
+    setup: SimulationSetup, bad: NDArray[np.bool_], column: str, why: Callable[[int], str]
+) -> None:
+    """Raise an error about the first bad row, if there is one."""
+    if bad.any():
+        row = int(bad.argmax())
+        raise DataError(f"{setup.table.place(row, column)}: {why(row)}")
+
+
+def observed_outputs(
+    setup: SimulationSetup, noise: Noise | Mapping[str, Noise]
+) -> dict[str, Noise]:
+    """The model's names that are data columns, or that a layout without values gives a noise."""
+    defined, table = setup.equations.values, setup.table
+    special = (setup.time, setup.experiment)
+    names = [name for name in defined if setup.column(name) not in (None, *special)]
+    by_name = {} if isinstance(noise, Noise) else noise
+    for name in by_name:
+        if name not in (names or defined):
+            hint = suggestion(name, names) or f" The observed ones are {listing(names)}."
+            raise PyidentError(f"noise names '{name}', which is not an observed output.{hint}")
+    if not names and not by_name:
+        raise DataError(
+            f"No column of {table.source} ({listing(table.columns)}) is a name that the model "
+            f"defines ({listing(defined)}), so nothing is observed. Rename a column, or add a "
+            "line such as 'column = state' to the model."
+        )
+    if isinstance(noise, Noise) or not noise:
+        return dict.fromkeys(names, noise if isinstance(noise, Noise) else Noise())
+    if missing := [name for name in names if name not in noise]:
+        raise PyidentError(f"noise has no entry for {listing(missing)}. Give every output its own.")
+    return {name: noise[name] for name in names or noise}
+
+
+def read_observations(setup: SimulationSetup, name: str) -> Floats:
+    column = setup.column(name)
+    return setup.table.numbers(column) if column else np.full(len(setup.table), np.nan)
+
+
+def make_observable(
+    setup: SimulationSetup, name: str, noise: Noise, observed: Floats
+) -> Observable:
+    """The observable of an output, with every row checked."""
+    column = setup.column(name) or name
+    seen = ~np.isnan(observed)
+    refuse_rows(setup, np.isinf(observed), column, lambda _: "it is infinite. Empty the cell.")
+    if noise.log:
+        refuse_rows(
+            setup,
+            observed <= 0,
+            column,
+            lambda row: f"{observed[row]:g} has no logarithm. Empty the cell, or drop log=True.",
+        )
+    node = setup.equations.values[name]
+    sd, model_sd = stated_sd(setup, name, noise, seen)
+    relative = noise.relative
+    if noise.estimate:
+        model_sd, sd = g.symbol(f"sd_{name}"), np.zeros_like(sd)
+    if noise.relative_to == "fitted":
+        model_sd, relative = g.add(model_sd, g.mul(g.const(relative), g.absolute(node))), 0.0
+    power = _POWERS.get(noise.weights, 0.0) if _is_weighting(setup, noise) else 0.0
+    observable = Observable(name, node, observed, sd, relative, model_sd, noise.log, power)
+    if model_sd is ZERO:
+        refuse_rows(
+            setup,
+            np.isin(observable.sd_of(observed), (0, np.inf)) & seen,
+            column,
+            lambda _: (
+                "the noise depends on the size of the value alone, so a value of 0 has no usable "
+                "sd. Give Noise(sd=..., relative=...), or empty the cell."
+            ),
+        )
+    return observable
+
+
+def _is_weighting(setup: SimulationSetup, noise: Noise) -> bool:
+    return noise.weights in _POWERS and setup.table.find(str(noise.weights)) is None
+
+
+def stated_sd(
+    setup: SimulationSetup, name: str, noise: Noise, needed: NDArray[np.bool_]
+) -> tuple[Floats, Node]:
+    """The part of the sd that is known for each row, and the part that the model computes."""
+    table, rows = setup.table, len(setup.table)
+
+    def positive_column(column: str, what: str, zero_is_fine: bool = False) -> Floats:
+        found = table.numbers(column)
+        fine = np.isfinite(found) & ((found > 0) | (zero_is_fine & (found == 0)))
+        refuse_rows(
+            setup,
+            needed & ~fine,
+            column,
+            lambda row: (
+                f"the {what} of '{name}' is {'missing' if np.isnan(found[row]) else found[row]}, "
+                f"but must be above zero. Correct it, or empty the cell of '{name}'."
+            ),
+        )
+        return np.where(fine, found, np.nan)
+
+    if _is_weighting(setup, noise):
+        return np.ones(rows), ZERO
+    if isinstance(noise.weights, str):
+        if column := table.find(noise.weights):
+            return positive_column(column, "weight") ** -0.5, ZERO
+        raise DataError(
+            f"The weights '{noise.weights}' are not a column of {table.source}, nor 'none', "
+            f"'direct' or 'inverse'.{suggestion(noise.weights, table.columns)}"
+        )
+    if noise.weights is not None:
+        return np.full(rows, noise.weights**-0.5), ZERO
+    if not isinstance(noise.sd, str):
+        return np.full(rows, noise.sd or (0.0 if noise.relative else 1.0)), ZERO
+    column = setup.column(noise.sd) if noise.sd not in setup.equations.values else None
+    if column:
+        return positive_column(column, "sd", zero_is_fine=noise.relative > 0), ZERO
+    place = f"The sd of '{name}'"
+    node = setup.equations.expression(noise.sd, place)
+    setup.require_names(g.names_in([node]), place)
+    return np.zeros(rows), node

@@ -1,0 +1,121 @@
+"""A model with a value or a source for each of its names: all that a simulation needs."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyident.arrays import Floats
+from pyident.data import Table
+from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
+from pyident.language.equations import Equations
+from pyident.specification.options import Dose, Input, Parameter, Solver, fault_of
+
+# Names that people expect to be built in.
+_HABITS = {"e": " For a power of e, write exp(x).", "π": " Write pi.", "time": " The time is t."}
+
+
+@dataclass(frozen=True, eq=False)
+class SimulationSetup:
+    equations: Equations
+    table: Table
+    parameters: Mapping[str, Parameter]
+    constants: Mapping[str, float] = field(default_factory=dict)
+    time: str | None = None
+    t0: float = 0.0
+    experiment: str | None = None
+    # The labels of the experiments, to which `per_experiment` parameters belong.
+    experiments: tuple[Any, ...] = ()
+    inputs: Mapping[str, Input] = field(default_factory=dict)
+    doses: tuple[Dose, ...] = ()
+    solver: Solver = field(default_factory=Solver)
+
+    @cached_property
+    def estimated(self) -> Mapping[str, Parameter]:
+        """The entries of θ, by name."""
+        return {
+            label: parameter
+            for name, parameter in self.parameters.items()
+            if not parameter.fixed
+            for label in self.labels_of(name)
+        }
+
+    @property
+    def start(self) -> Floats:
+        return np.array([parameter.start for parameter in self.estimated.values()])
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """The lower bounds of θ, and the upper ones."""
+        return np.reshape([parameter.bounds for parameter in self.estimated.values()], (-1, 2)).T
+
+    def labels_of(self, name: str) -> list[str]:
+        """The entries of θ that a parameter has when it is not fixed."""
+        if self.parameters[name].per_experiment:
+            return [f"{name}[{label}]" for label in self.experiments]
+        return [name]
+
+    @cached_property
+    def _claimed(self) -> frozenset[str]:
+        return frozenset([*self.equations.values, *self.equations.free])
+
+    def column(self, name: str) -> str | None:
+        """The data column that a model name stands for, in this or another letter case."""
+        if name in self.parameters or name in self.constants or name in self.inputs:
+            return None
+        if name in self.table.columns:
+            return name
+        return self.table.find(name, self._claimed | {self.time or "", self.experiment or ""})
+
+    def time_column(self, table: Table, taken: Iterable[str] = ()) -> str:
+        """A table's time column."""
+        taken = self._claimed.union(taken)
+        for name in filter(None, (self.time, "t", "time")):
+            if (found := table.find(name, taken)) is not None:
+                return found
+        raise DataError(
+            f"{table.source} has no time column: its columns are {listing(table.columns)}. "
+            "Call one 't' or 'time', or name it with time=."
+        )
+
+    def is_constant_within(self, column: str, groups: str) -> bool:
+        values = pd.Series(self.table.numbers(column))
+        return bool(values.groupby(self.table.labels(groups)).nunique().max() <= 1)
+
+    def require_names(self, names: Iterable[str], place: str = "") -> None:
+        """Check that each name has a value. `place` says where they are, unless in the model."""
+        given = [*self.parameters, *self.constants, *self.inputs]
+        for name in names:
+            if name in (*given, "t", *self.equations.values) or self.column(name):
+                continue
+            where = place or f"Model line {self.equations.free[name].line}"
+            known = [*given, *self.table.columns, *self.equations.values]
+            cure = _HABITS.get(name) or suggestion(name, known)
+            cure = cure or " Give it a value, or define it in the model."
+            raise ModelError(
+                f"{where}: '{name}' is not a parameter, a constant or a column of "
+                f"{self.table.source}.{cure}"
+            )
+
+    def theta(self, values: Mapping[str, float]) -> Floats:
+        """θ with some entries changed from the start. A plain name sets it in every experiment."""
+        theta = {label: parameter.start for label, parameter in self.estimated.items()}
+        held = {n: p.start for n, p in self.parameters.items() if p.fixed} | dict(self.constants)
+        for name, value in values.items():
+            if held.get(name) == value:
+                continue
+            if name in held:
+                raise PyidentError(
+                    f"'{name}' is fixed at {held[name]:g}. Change it in the problem."
+                )
+            for label in self.labels_of(name) if name in self.parameters else [name]:
+                if label not in theta:
+                    hint = suggestion(name, theta) or f" They are {listing(theta)}."
+                    raise PyidentError(f"'{name}' is not one of the parameters.{hint}")
+                if fault := fault_of(self.estimated[label], value):
+                    raise PyidentError(f"Parameter '{label}': {fault}.")
+                theta[label] = value
+        return np.array(list(theta.values()))
