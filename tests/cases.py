@@ -1,6 +1,7 @@
 """Problems that several test files share, and access to the outside reference data."""
 
 import json
+import tomllib
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from pyident import Noise, Parameter, Problem
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLES = ROOT / "examples"
 REFERENCE = ROOT.parent / "shared" / "reference"
+NIST = tomllib.loads((ROOT / "tests" / "nist.toml").read_text())
 INTEGRATORS = ["explicit", "cvodes"]
 
 MONOD = """
@@ -95,7 +97,7 @@ def line_problem(seed=0, n=12, **options):
 
 
 def nist_problem(name, start="start1"):
-    case = reference("nist/nist.json")["problems"][name]
+    case = NIST[name]
     data = dict(case["data"])
     if case["response"] == "log(y)":
         data["y"] = np.log(data["y"])

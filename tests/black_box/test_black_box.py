@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from cases import CONC, MICHAELIS_MENTEN, MONOD_START, case_names, monod_problem, nist_problem
+from cases import CONC, MICHAELIS_MENTEN, MONOD_START, NIST, monod_problem, nist_problem
 from scipy.integrate import odeint
 
 import pyident
@@ -79,7 +79,7 @@ def test_each_analysis_agrees_with_the_text_model(fits, name):
     assert_alike(*map(ANALYSES[name], fits), rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", case_names("nist/nist.json", "problems"))
+@pytest.mark.parametrize("name", NIST)
 def test_nist_certified_values(name):
     text, case = nist_problem(name, "start2")
     predictors = tuple(n for n in text.model.unknowns if n not in case["parameters"])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from cases import (
     INTEGRATORS,
+    NIST,
     SINGLE_KINETICS,
     assert_matches,
     case_names,
@@ -14,8 +15,6 @@ from cases import (
 )
 
 import pyident
-
-NIST = case_names("nist/nist.json", "problems")
 
 
 @pytest.mark.parametrize("start", ["start1", "start2"])
