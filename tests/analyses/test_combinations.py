@@ -32,7 +32,7 @@ VARIANTS = {
     "experiments": lambda: PLAIN.replace(
         data=DATA.assign(dose=1), constants={"c": 0.4}, experiment="run"
     ),
-    "input noise": lambda: PLAIN.replace(
+    "negligible input noise": lambda: PLAIN.replace(
         input_noise={"dose": Noise(sd=1e-7), "x(0)": Noise(sd=1e-7)}
     ),
     "log scales": lambda: PLAIN.replace(
@@ -109,6 +109,61 @@ def test_the_answer_is_that_of_the_plain_problem(fit, analysis, answers):
         np.testing.assert_allclose(
             np.asarray(found, float), np.asarray(expected, float), rtol=2e-4, atol=1e-5
         )
+
+
+# An offset that is read anew for each row adds its variance to that of the output. It acts only
+# between the times 3 and 8.5, away from the predictions, whose inputs count as exact.
+INPUT_IGNORED = PLAIN.replace(
+    model=f"{ODE} + where(3 < t < 8.5, offset, 0)",
+    data=DATA.assign(offset=0.0),
+    noise=Noise(sd=0.1, known=True),
+)
+NOISY_INPUT = INPUT_IGNORED.replace(input_noise={"offset": Noise(sd=0.3)})
+VARIANCES_ADDED = INPUT_IGNORED.replace(
+    noise=Noise(sd="sqrt(0.1^2 + where(3 < t < 8.5, 0.3^2, 0))", known=True)
+)
+# A constant that is read once is a parameter with that reading as its prior.
+KNOWN = PLAIN.replace(noise=Noise(sd=0.1, known=True))
+NOISY_CONSTANT = KNOWN.replace(input_noise={"c": Noise(sd=0.1)})
+WITH_PRIOR = with_c(Parameter(0.4, prior=(0.4, 0.1))).replace(noise=KNOWN.noise)
+
+INPUT_ANALYSES = ANALYSES | {
+    "monte_carlo": lambda fit: [pyident.monte_carlo(fit, 2000).stderr[NAMES]],
+    # An sd that is an expression adds a constant to the cost.
+    "callables": lambda fit: [
+        np.diff([pyident.callables(fit).cost(fit.estimates * step) for step in (1, 1.1)])
+    ],
+    "select": lambda fit: [pyident.select(fit.problem).fit.estimates[NAMES]],
+    "design": lambda fit: [pyident.design(fit, {"t": [0.1, 1, 4, 6, 10]}, 3).stderr],
+    "estimates": lambda fit: [fit.estimates[NAMES], fit.confint().loc[NAMES]],
+}
+
+
+def assert_input_noise_counts(analysis, noisy, equivalent):
+    """The answer is that of the equivalent problem, and without the input noise it is not."""
+    # Simulations draw other numbers: the ratio of two sds of 2,000 samples has an sd of 2.2%.
+    rtol = 0.07 if analysis == "monte_carlo" else 2e-4
+    found, ignored, expected = (
+        np.concatenate(
+            [np.ravel(part).astype(float) for part in INPUT_ANALYSES[analysis](pyident.fit(each))]
+        )
+        for each in (noisy, noisy.replace(input_noise=None), equivalent)
+    )
+    np.testing.assert_allclose(found, expected, rtol=rtol, atol=1e-5)
+    assert not np.allclose(ignored, expected, rtol=2 * rtol, atol=2e-5, equal_nan=True)
+
+
+@pytest.mark.parametrize("analysis", [*ANALYSES, "select", "design"])
+def test_noise_on_a_predictor_adds_to_the_variance(analysis):
+    assert_input_noise_counts(analysis, NOISY_INPUT, VARIANCES_ADDED)
+
+
+# The others count the parameters, or take the constant's estimate in place of its reading.
+@pytest.mark.parametrize(
+    "analysis", ["estimates", "multistart", "fit_many", "jackknife", "profile", "derive", "select"]
+)
+def test_noise_on_a_constant_is_a_prior_on_it(analysis):
+    assert_input_noise_counts(analysis, NOISY_CONSTANT, WITH_PRIOR)
 
 
 def test_select_finds_the_rate_and_the_amount(fit):
