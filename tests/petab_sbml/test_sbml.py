@@ -163,6 +163,31 @@ def test_operators(tmp_path):
     assert [found[f"f{k}"] for k in range(len(FORMULAS))] == pytest.approx(list(FORMULAS.values()))
 
 
+@pytest.mark.parametrize(
+    ("formula", "text"),
+    [
+        ("-(x * y) + -2 * y - 2 / 3 + 0 * x", "-x * y - 2 * y - 2 / 3 + 0 * x"),
+        ("max(x, min(y, 1)) * abs(x - y) / log10(y)", "max(x, min(y, 1)) * abs(x - y) / log10(y)"),
+        (
+            "piecewise(x, time < 5 && (x >= 1 || y != 2), y, !(x > y && y > 1), 0)",
+            "where(t < 5 and (x >= 1 or y != 2), x, where(not (x > y and y > 1), y, 0))",
+        ),
+    ],
+)
+def test_formulas_are_written_as_the_file_has_them(tmp_path, formula, text):
+    document = Document()
+    document.parameters(x=0.5, y=3)
+    document.rule("f", formula)
+    assert read_sbml(document.save(tmp_path))[0].text == f"f = {text}"
+
+
+def test_a_formula_that_is_not_needed_is_not_refused(tmp_path):
+    document = decay()
+    document.parameters(unused=None)
+    document.initially("unused", "delay(k, 1)")
+    assert run(document, tmp_path)["A"].to_numpy() == close(3 * np.exp(-0.4 * T))
+
+
 def test_a_pulse_is_not_stepped_over(tmp_path):
     document = Document()
     document.species("A", initialConcentration=0.0)

@@ -177,6 +177,19 @@ def absolute(a: Node) -> Node:
     return where(apply("gt", ZERO, a), neg(a), a)
 
 
+def sign(a: Node) -> Node:
+    return where(apply("gt", a, ZERO), ONE, where(apply("gt", ZERO, a), neg(ONE), ZERO))
+
+
+def negation(condition: Node) -> Node:
+    return sub(ONE, condition)
+
+
+def either(a: Node, b: Node) -> Node:
+    """The disjunction of two conditions. Their conjunction is `mul`."""
+    return negation(mul(negation(a), negation(b)))
+
+
 def total(terms: Sequence[Node]) -> Node:
     """A sum from left to right. A long one goes by halves, which keeps its derivatives small."""
     if len(terms) > 32:

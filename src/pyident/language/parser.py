@@ -40,10 +40,6 @@ _TYPOGRAPHY = str.maketrans(
 )
 
 
-def _negation(a: Node) -> Node:
-    return g.sub(ONE, a)
-
-
 def _larger(a: Node, b: Node) -> Node:
     return g.where(g.apply("gt", b, a), b, a)
 
@@ -59,10 +55,10 @@ def _logarithm(base: float, a: Node) -> Node:
 COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     ">": lambda a, b: g.apply("gt", a, b),
     "<": lambda a, b: g.apply("gt", b, a),
-    ">=": lambda a, b: _negation(g.apply("gt", b, a)),
-    "<=": lambda a, b: _negation(g.apply("gt", a, b)),
+    ">=": lambda a, b: g.negation(g.apply("gt", b, a)),
+    "<=": lambda a, b: g.negation(g.apply("gt", a, b)),
     "==": lambda a, b: g.apply("eq", a, b),
-    "!=": lambda a, b: _negation(g.apply("eq", a, b)),
+    "!=": lambda a, b: g.negation(g.apply("eq", a, b)),
 }
 
 # Each function's number of arguments (None: two or more), and how to build it.
@@ -229,7 +225,7 @@ class _Parser:
     def condition(self) -> Node:
         node = self.conjunction()
         while self.accept("or", "|"):
-            node = _negation(g.mul(_negation(node), _negation(self.conjunction())))
+            node = g.either(node, self.conjunction())
         return node
 
     def conjunction(self) -> Node:
@@ -255,7 +251,7 @@ class _Parser:
             while operator := self.accept(*COMPARISONS):
                 right = self.sum()
                 node, left = g.mul(node, COMPARISONS[operator](left, right)), right
-        return _negation(node) if negated else node
+        return g.negation(node) if negated else node
 
     def bracket_holds_condition(self) -> bool:
         """After a bracket that only groups arithmetic comes an operator or a comparison."""

@@ -130,7 +130,7 @@ def _multiply(a: Any, b: Any) -> Traced:
 
 
 def _not(a: Any) -> Traced:
-    return Traced(g.sub(ONE, _truth(a)), True)
+    return Traced(g.negation(_truth(a)), True)
 
 
 def _and(a: Any, b: Any) -> Traced:
@@ -138,11 +138,11 @@ def _and(a: Any, b: Any) -> Traced:
 
 
 def _or(a: Any, b: Any) -> Traced:
-    return _not(_and(_not(a), _not(b)))
+    return Traced(g.either(_truth(a), _truth(b)), True)
 
 
-def _step(x: Node, below: Node, at: Node) -> Node:
-    return g.where(g.apply("gt", x, ZERO), ONE, g.where(g.apply("gt", ZERO, x), below, at))
+def _heaviside(x: Node, at_zero: Node) -> Node:
+    return g.where(g.apply("gt", x, ZERO), ONE, g.where(g.apply("gt", ZERO, x), ZERO, at_zero))
 
 
 def _log_of_sum(a: Node, b: Node) -> Node:
@@ -171,8 +171,8 @@ _BUILDERS: dict[str, Callable[..., Node]] = {
     "exp2": partial(g.apply, "pow", g.TWO),
     "hypot": lambda a, b: g.apply("sqrt", g.add(g.mul(a, a), g.mul(b, b))),
     "logaddexp": _log_of_sum,
-    "sign": lambda a: _step(a, g.neg(ONE), ZERO),
-    "heaviside": lambda a, at: _step(a, ZERO, at),
+    "sign": g.sign,
+    "heaviside": _heaviside,
     **dict.fromkeys(("deg2rad", "radians"), partial(g.mul, g.const(math.pi / 180))),
     **dict.fromkeys(("rad2deg", "degrees"), partial(g.mul, g.const(180 / math.pi))),
     # From scipy.special.

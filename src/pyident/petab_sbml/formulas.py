@@ -1,11 +1,13 @@
-"""The formulas in PEtab's tables as trees. Python's parser reads them; nothing is evaluated."""
+"""The formulas in PEtab's tables as graphs. Python's parser reads them; nothing is evaluated."""
 
 import ast
 import re
 from itertools import pairwise
 
 from pyident.errors import ModelError
-from pyident.petab_sbml.expressions import Tree
+from pyident.language import graph as g
+from pyident.language.graph import Node
+from pyident.petab_sbml.operators import number, operation
 
 _TOKEN = re.compile(
     r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>[A-Za-z_]\w*)|&&|\|\||!=?|\^|\s|#",
@@ -34,9 +36,9 @@ _OPERATORS = {
 _SYNONYMS = {"pow": "power", "Abs": "abs", "Min": "min", "Max": "max"}
 
 
-def read_formula(text: str, place: str) -> Tree:
+def read_formula(text: str, place: str) -> Node:
     try:
-        return _tree(ast.parse(_TOKEN.sub(_in_python, text).strip(), mode="eval").body)
+        return _graph(ast.parse(_TOKEN.sub(_in_python, text).strip(), mode="eval").body)
     except (SyntaxError, KeyError, ValueError):
         raise ModelError(
             f"{place}, '{text[:70]}', cannot be read. Write it with numbers, ids, + - * / ^, "
@@ -53,31 +55,33 @@ def _in_python(token: re.Match[str]) -> str:
     return f" _{token[0]}" if token["name"] else _IN_PYTHON.get(token[0], " ")
 
 
-def _tree(node: ast.expr) -> Tree:
+def _graph(node: ast.expr) -> Node:
     match node:
         case ast.Constant(value=float(value)):
-            return value
+            return number(value)
         case ast.Name(id=name):
-            return name[1:]
-        case ast.BinOp(op=ast.Add() | ast.Sub()):
-            terms: list[Tree] = []
-            while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-                terms.append((_OPERATORS[type(node.op)], _tree(node.right)))
+            return g.symbol(name[1:])
+        case ast.BinOp():
+            # A long sum is nested to the left, too deep for recursion.
+            steps = []
+            while isinstance(node, ast.BinOp):
+                steps.append(node)
                 node = node.left
-            return ("plus", _tree(node), *reversed(terms))
-        case ast.BinOp(left=left, op=operator, right=right):
-            return (_OPERATORS[type(operator)], _tree(left), _tree(right))
+            result = _graph(node)
+            for step in reversed(steps):
+                result = operation(_OPERATORS[type(step.op)], result, _graph(step.right))
+            return result
         case ast.UnaryOp(op=sign, operand=operand):
-            return (_OPERATORS[type(sign)], _tree(operand))
+            return operation(_OPERATORS[type(sign)], _graph(operand))
         case ast.BoolOp(op=connective, values=values):
-            return (_OPERATORS[type(connective)], *map(_tree, values))
+            return operation(_OPERATORS[type(connective)], *map(_graph, values))
         case ast.Compare(left=left, ops=relations, comparators=others):
-            pairs = zip(relations, pairwise(map(_tree, [left, *others])), strict=True)
-            return ("and", *((_OPERATORS[type(relation)], *pair) for relation, pair in pairs))
+            pairs = zip(relations, pairwise(map(_graph, [left, *others])), strict=True)
+            return operation("and", *(operation(_OPERATORS[type(r)], *pair) for r, pair in pairs))
         case ast.Call(func=ast.Name(id="_log"), args=[x]):
-            return ("ln", _tree(x))
+            return operation("ln", _graph(x))
         case ast.Call(func=ast.Name(id="_log"), args=[x, base]):
-            return ("log", _tree(base), _tree(x))
+            return operation("log", _graph(base), _graph(x))
         case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
-            return (_SYNONYMS.get(name[1:], name[1:]), *map(_tree, args))
+            return operation(_SYNONYMS.get(name[1:], name[1:]), *map(_graph, args))
     raise SyntaxError

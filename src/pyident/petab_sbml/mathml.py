@@ -1,11 +1,13 @@
-"""libSBML's formulas as trees, with the model's function definitions written out."""
+"""libSBML's formulas as graphs, with the model's function definitions written out."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
 from pyident.errors import ModelError
-from pyident.petab_sbml.expressions import TIME, Tree
+from pyident.language import graph as g
+from pyident.language.graph import Node
+from pyident.petab_sbml.operators import TIME, number, operation
 from pyident.petab_sbml.sources import library
 
 
@@ -14,12 +16,12 @@ class MathReader:
         self._sbml = sbml = library("libsbml")
         self._functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
         self._calling: list[str] = []
-        self._leaves: dict[int, Tree] = {
-            sbml.AST_NAME_TIME: TIME,
-            sbml.AST_CONSTANT_E: math.e,
-            sbml.AST_CONSTANT_PI: math.pi,
-            sbml.AST_CONSTANT_TRUE: ("true",),
-            sbml.AST_CONSTANT_FALSE: ("false",),
+        self._leaves: dict[int, Node] = {
+            sbml.AST_NAME_TIME: g.symbol(TIME),
+            sbml.AST_CONSTANT_E: number(math.e),
+            sbml.AST_CONSTANT_PI: number(math.pi),
+            sbml.AST_CONSTANT_TRUE: operation("true"),
+            sbml.AST_CONSTANT_FALSE: operation("false"),
         }
         # The others are known by their names. A file may label delay and rateOf as it likes.
         self._operators = {
@@ -32,44 +34,36 @@ class MathReader:
             sbml.AST_FUNCTION_RATE_OF: "rateOf",
         }
 
-    def read(self, node: Any, place: str, bound: Mapping[str, Tree]) -> Tree:
+    def read(self, node: Any, place: str, bound: Mapping[str, Node]) -> Node:
         """`bound` holds the ids that have a local meaning."""
         if node is None:
             raise ModelError(f"{place} has no formula. Give it one, or remove it.")
-        sbml, kind = self._sbml, node.getType()
-        if kind == sbml.AST_NAME:
-            name: str = node.getName()
-            return bound.get(name, name)
-        if kind in self._leaves:
-            return self._leaves[kind]
-        if node.isNumber() or kind == sbml.AST_NAME_AVOGADRO:
-            return float(node.getValue())
-        if self._chain_of(node):
-            return self._read_chain(node, place, bound)
-        args = [self.read(child, place, bound) for child in _children(node)]
-        if kind == sbml.AST_FUNCTION:
+        # A long sum or product is nested to the left, too deep for recursion.
+        parents = []
+        while node.getNumChildren():
+            parents.append(node)
+            node = node.getChild(0)
+        result = self._leaf(node, bound) or self._apply(node, [], place)
+        for parent in reversed(parents):
+            others = map(parent.getChild, range(1, parent.getNumChildren()))
+            args = [result, *(self.read(child, place, bound) for child in others)]
+            result = self._apply(parent, args, place)
+        return result
+
+    def _leaf(self, node: Any, bound: Mapping[str, Node]) -> Node | None:
+        kind = node.getType()
+        if kind == self._sbml.AST_NAME:
+            return bound.get(node.getName()) or g.symbol(node.getName())
+        if node.isNumber() or kind == self._sbml.AST_NAME_AVOGADRO:
+            return number(node.getValue())
+        return self._leaves.get(kind)
+
+    def _apply(self, node: Any, args: list[Node], place: str) -> Node:
+        if node.getType() == self._sbml.AST_FUNCTION:
             return self._call(node.getName(), args, place)
-        return (self._operators.get(kind) or node.getName(), *args)
+        return operation(self._operators.get(node.getType()) or node.getName(), *args)
 
-    def _chain_of(self, node: Any) -> str:
-        """The operator that joins the terms of a sum or the factors of a product."""
-        operator, count = self._operators.get(node.getType()), node.getNumChildren()
-        if operator == "minus" and count == 2:
-            return "plus"
-        return operator if operator in ("plus", "times") and count > 1 else ""
-
-    def _read_chain(self, node: Any, place: str, bound: Mapping[str, Tree]) -> Tree:
-        """A long sum or product is nested to the left, too deep for recursion."""
-        operator = self._chain_of(node)
-        backwards: list[Tree] = []
-        while self._chain_of(node) == operator:
-            subtracts = node.getType() == self._sbml.AST_MINUS
-            node, *others = _children(node)
-            trees = [self.read(other, place, bound) for other in reversed(others)]
-            backwards += [("minus", tree) if subtracts else tree for tree in trees]
-        return (operator, self.read(node, place, bound), *reversed(backwards))
-
-    def _call(self, name: str, args: list[Tree], place: str) -> Tree:
+    def _call(self, name: str, args: list[Node], place: str) -> Node:
         function = self._functions.get(name)
         if function is None or function.getNumArguments() != len(args):
             raise ModelError(
@@ -83,7 +77,3 @@ class MathReader:
         body = self.read(function.getBody(), f"{place}, through the function '{name}',", bound)
         self._calling.pop()
         return body
-
-
-def _children(node: Any) -> list[Any]:
-    return [node.getChild(k) for k in range(node.getNumChildren())]

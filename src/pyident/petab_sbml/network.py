@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from pyident.errors import DataError, ModelError, listing
-from pyident.petab_sbml.expressions import Tree
+from pyident.language import graph as g
+from pyident.language.graph import Node
 from pyident.petab_sbml.mathml import MathReader
+from pyident.petab_sbml.operators import number
 from pyident.petab_sbml.sources import library, read_text
 
 # libSBML lists the operators of Level 3 Version 2 as a package.
@@ -21,11 +23,11 @@ class Quantity:
 
     kind: str
     value: float = math.nan
-    assignment: Tree | None = None  # the initial assignment, which beats `value`
-    rule: Tree | None = None
-    rate: Tree | None = None
+    assignment: Node | None = None  # the initial assignment, which beats `value`
+    rule: Node | None = None
+    rate: Node | None = None
     # The rest is for species. `flows` are the reactions' changes to the amount.
-    flows: list[Tree] = field(default_factory=list)
+    flows: list[Node] = field(default_factory=list)
     compartment: str = ""
     is_amount: bool = True
     value_is_amount: bool = True
@@ -169,31 +171,32 @@ class _Reader:
     def add_reaction(self, reaction: Any) -> None:
         id_, law = reaction.getId(), reaction.getKineticLaw()
         place = f"{self.source}: the kinetic law of '{id_}'"
-        local: dict[str, Tree] = {}
+        local: dict[str, Node] = {}
         for each in map(law.getParameter, range(law.getNumParameters())) if law else ():
-            local[each.getId()] = qualified = f"{id_}.{each.getId()}"
+            qualified = f"{id_}.{each.getId()}"
+            local[each.getId()] = g.symbol(qualified)
             self.add(qualified, Quantity("local parameter", _value_of(each)))
         rate = self.math.read(law.getMath() if law else None, place, local)
         self.add(id_, Quantity("reaction", rule=rate))
-        sides = ("minus", reaction.getListOfReactants()), ("plus", reaction.getListOfProducts())
+        sides = (g.neg(g.ONE), reaction.getListOfReactants()), (g.ONE, reaction.getListOfProducts())
         for sign, references in sides:
             for each in references:
                 species = self.find(each.getSpecies(), f"the reaction '{id_}'", "species")
                 count = self.stoichiometry(each, id_)
                 if each.getSpecies() not in self.closed:
-                    species.flows.append((sign, id_ if count == 1 else ("times", count, id_)))
+                    species.flows.append(g.mul(sign, g.mul(count, g.symbol(id_))))
 
-    def stoichiometry(self, reference: Any, reaction: str) -> Tree:
+    def stoichiometry(self, reference: Any, reaction: str) -> Node:
         place = f"{self.source}: the stoichiometry of '{reference.getSpecies()}' in '{reaction}'"
         if reference.isSetStoichiometryMath():
             return self.math.read(reference.getStoichiometryMath().getMath(), place, {})
         value: float = reference.getStoichiometry() / reference.getDenominator()
         if reference.getLevel() > 2 and reference.isSetId():
             self.add(reference.getId(), Quantity("stoichiometry", value))
-            return str(reference.getId())
+            return g.symbol(reference.getId())
         if math.isnan(value):
             raise ModelError(f"{place} is not given. Give it a value.")
-        return value
+        return g.ONE if value == 1 else number(value)
 
     def assign(self, id_: str, role: str, element: Any, what: str) -> None:
         place = f"{self.source}: the {what} for '{id_}'"

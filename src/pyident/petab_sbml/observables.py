@@ -7,9 +7,10 @@ from functools import partial
 from pyident.errors import ModelError
 from pyident.language import graph as g
 from pyident.language.parser import parse_expression
+from pyident.language.writing import write_number
 from pyident.petab_sbml.conditions import ConditionWriter
-from pyident.petab_sbml.expressions import TIME, Tree, as_text, literal
 from pyident.petab_sbml.formulas import read_formula
+from pyident.petab_sbml.operators import TIME, as_text
 from pyident.petab_sbml.parameters import LOG_OF_BASE, SCALES
 from pyident.petab_sbml.tables import Row
 from pyident.specification.options import Noise
@@ -71,11 +72,9 @@ class Observables:
 
     def _formula(self, id_: str, column: str, factor: float = 1.0) -> str:
         place = f"{self._rows[id_].place}: the {column} of '{id_}'"
-        tree: Tree = read_formula(self._rows[id_][column], place)
-        if factor != 1:
-            tree = ("times", tree, factor)
+        formula = g.mul(read_formula(self._rows[id_][column], place), g.const(factor))
         name_of = partial(self._name_of, owner=id_, in_noise=column == "noiseFormula", place=place)
-        return as_text(tree, name_of, place)
+        return as_text(formula, name_of, place)
 
     def _name_of(self, id_: str, owner: str, in_noise: bool, place: str) -> str:
         writer = self._writer
@@ -88,7 +87,7 @@ class Observables:
         if match:
             raise ModelError(f"{place} uses '{id_}'. End a placeholder with '_{owner}'.")
         if id_ in _CONSTANTS:
-            return literal(_CONSTANTS[id_])
+            return write_number(_CONSTANTS[id_])
         return writer.during_run(_BUILT_IN.get(id_, id_), place)
 
     def _placeholder(self, id_: str, owner: str, kind: str, position: int) -> str:

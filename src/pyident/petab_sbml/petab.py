@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyident.errors import PyidentError, suggestion
+from pyident.language.writing import write_number
 from pyident.petab_sbml.conditions import ConditionWriter, targets_of
-from pyident.petab_sbml.expressions import literal
 from pyident.petab_sbml.names import Names
 from pyident.petab_sbml.network import Network, read_network
 from pyident.petab_sbml.observables import Observables
@@ -49,7 +49,7 @@ def read_petab(path: "str | os.PathLike[str] | petab.v1.Problem") -> Problem:
     noise = Observables(writer).write()
     # No table can change these, and as numbers in the text they are folded into the machine code.
     for name, value in writer.values.items():
-        writer.write(f"{name} = {literal(value)}")
+        writer.write(f"{name} = {write_number(value)}")
 
     used = set(_WORD.findall(" ".join([writer.text, *(str(each.sd) for each in noise.values())])))
     if unused := [name for name in parameters if name not in used]:

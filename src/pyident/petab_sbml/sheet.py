@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyident.errors import DataError
-from pyident.petab_sbml.expressions import literal
+from pyident.language.writing import write_number
 from pyident.petab_sbml.names import Names
 from pyident.petab_sbml.tables import Row, Tables
 
@@ -55,7 +55,7 @@ class Sheet:
     def select(self, wish: str, choices: Mapping[int, float | str]) -> str:
         """Model text that is the given number, or the given text, in each of some rows."""
         choices = {
-            row: literal(each) if isinstance(each, float) and np.isinf(each) else each
+            row: write_number(each) if isinstance(each, float) and np.isinf(each) else each
             for row, each in choices.items()
         }
         numbers = {row: each for row, each in choices.items() if not isinstance(each, str)}
@@ -63,7 +63,7 @@ class Sheet:
         if len(set(numbers.values())) > 1:
             texts.append(self._column(wish, dict.fromkeys(choices, 0.0) | numbers))
         elif numbers:
-            texts.append(literal(next(iter(numbers.values()))))
+            texts.append(write_number(next(iter(numbers.values()))))
         if len(texts) == 1:
             return texts[0]
         codes: dict[object, int] = {text: k for k, text in enumerate(texts, start=1)}

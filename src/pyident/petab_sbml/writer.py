@@ -11,9 +11,12 @@ from enum import Enum
 from functools import partial
 
 from pyident.errors import ModelError, listing, suggestion
-from pyident.petab_sbml.expressions import TIME, Tree, as_text, literal
+from pyident.language import graph as g
+from pyident.language.graph import Node
+from pyident.language.writing import write_number
 from pyident.petab_sbml.names import Names
 from pyident.petab_sbml.network import Network
+from pyident.petab_sbml.operators import TIME, as_text, operation
 
 _ATOM = re.compile(r"-?[\w.]+")
 
@@ -112,9 +115,9 @@ class Writer:
     def _place(self, id_: str) -> str:
         return f"{self.source}: the {self.quantities[id_].kind} '{id_}'"
 
-    def _running(self, tree: Tree, owner: str) -> str:
+    def _running(self, formula: Node, owner: str) -> str:
         place = self._place(owner)
-        return as_text(tree, partial(self.during_run, place=place), place)
+        return as_text(formula, partial(self.during_run, place=place), place)
 
     def _moves(self, id_: str) -> bool:
         return self.quantities[id_].varies or self._is_diluted(id_)
@@ -151,9 +154,9 @@ class Writer:
 
     def _file_start(self, id_: str, phase: Phase) -> str:
         quantity, place = self.quantities[id_], self._place(id_)
-        tree = quantity.assignment if quantity.rule is None else quantity.rule
-        if tree is not None:
-            return as_text(tree, partial(self.at_start, phase=phase, place=place), place)
+        formula = quantity.assignment if quantity.rule is None else quantity.rule
+        if formula is not None:
+            return as_text(formula, partial(self.at_start, phase=phase, place=place), place)
         if math.isnan(quantity.value):
             raise ModelError(f"{place} has no value. Give it one, or an initial assignment.")
         if quantity.is_amount == quantity.value_is_amount:
@@ -166,7 +169,7 @@ class Writer:
     def _file_value(self, id_: str, suffix: str) -> str:
         value = self.quantities[id_].value
         if math.isinf(value):
-            return literal(value)
+            return write_number(value)
         if id_ not in self._value_names:
             name = self.names.new(self.names[id_] + suffix) if suffix else self.names[id_]
             self._value_names[id_], self.values[name] = name, value
@@ -174,17 +177,17 @@ class Writer:
 
     def _write_state(self, id_: str) -> None:
         quantity, state, place = self.quantities[id_], self.names[id_], self._place(id_)
-        slope: Tree = ("plus", *quantity.flows)
+        rhs = operation("plus", *quantity.flows)
         if quantity.conversion:
-            slope = ("times", quantity.conversion, slope)
+            rhs = g.mul(g.symbol(quantity.conversion), rhs)
         diluted = self._is_diluted(id_)
         if quantity.rate is not None:
-            slope = quantity.rate
+            rhs = quantity.rate
         elif diluted:
             state = self.names.new(f"{state}_amount")
             self.write(f"{self.names[id_]} = {state} / {self.names[quantity.compartment]}")
         elif not quantity.is_amount:
-            slope = ("divide", slope, quantity.compartment)
+            rhs = g.div(rhs, g.symbol(quantity.compartment))
 
         def start(phase: Phase) -> str:
             value = self.at_start(id_, phase, place)
@@ -203,5 +206,5 @@ class Writer:
                 first = f"where(t < 0, {guess}, {first})"
         else:
             first = start(Phase.SIMULATION)
-        self.write(f"d{state}/dt = {self._running(slope, id_)}")
+        self.write(f"d{state}/dt = {self._running(rhs, id_)}")
         self.write(f"{state}(0) = {first}")
