@@ -17,6 +17,7 @@ from pyident.errors import PyidentError
 if TYPE_CHECKING:
     from pyident import Fit, Problem
 
+# A guard against a mistyped step: this many times take 80 MB.
 _MOST_TIMES = 10_000_000
 _TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".xlsm", ".ods")
 

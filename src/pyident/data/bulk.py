@@ -16,6 +16,7 @@ from pyident.data.grid import Grid
 from pyident.data.limits import check_shape
 from pyident.data.numbers import MISSING, is_missing, is_number
 
+# Round sizes, not tuned: the general reader takes this many rows, and all of a shorter text.
 HEAD_ROWS = 1000
 MIN_CHARACTERS = 200_000
 

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-Floats: TypeAlias = NDArray[np.float64]
 
 # Unlike fixed-width text, this does not pad a million cells to the length of one long note.
 TEXT = np.dtypes.StringDType()

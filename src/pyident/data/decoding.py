@@ -19,6 +19,7 @@ _MARKS = (
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "cp949", "gb18030", "mac_roman")
 _NOT_WESTERN = re.compile(r"[^\0-\x7fÀ-ÿœ\xa0µ°²³¹±·–—‘’“”€®™‰]|[^\0-\x7f]{4}")
 _PADDING = re.compile(r'\0+(?=[,;|"\s]|$)')
+# Bytes that are searched for signs of the encoding. A round size, not tuned.
 _SAMPLE = 65_536
 
 

@@ -11,6 +11,7 @@ from pyident.data.numbers import is_missing, is_number
 from pyident.data.options import DataFile
 from pyident.errors import DataError
 
+# Rows that may stand above the header: a generous guess at an instrument's preamble.
 HEADER_WITHIN = 200
 
 _SUMMARIES = frozenset(["total", "grand total", "sum", "mean", "average", "median", "sd", "stdev"])

@@ -2,10 +2,12 @@
 
 from pyident.errors import DataError
 
+# Round limits. The first two exceed an Excel sheet's, and the cells take 800 MB as floats.
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 100_000_000
 MAX_BYTES = 2_000_000_000
+_CURE = "Split the table, or leave out what the model does not use."
 
 
 def check_shape(source: str, rows: int, columns: int) -> None:
@@ -17,8 +19,7 @@ def check_shape(source: str, rows: int, columns: int) -> None:
     ):
         if count > limit:
             raise DataError(
-                f"There are more than {limit:,} {what} in {source}, which is the limit. "
-                "Split the table, or leave out what the model does not use."
+                f"There are more than {limit:,} {what} in {source}, which is the limit. {_CURE}"
             )
 
 
@@ -26,6 +27,5 @@ def check_bytes(source: str, size: int) -> None:
     """Refuse a file that is too large."""
     if size > MAX_BYTES:
         raise DataError(
-            f"{source} holds more than {MAX_BYTES:,} bytes, which is the limit. "
-            "Split the table, or leave out what the model does not use."
+            f"{source} holds more than {MAX_BYTES:,} bytes, which is the limit. {_CURE}"
         )

@@ -19,6 +19,7 @@ _NAMES = frozenset(
 )
 _VALUES = frozenset(["value", "values", "val", "measurement", "result", "reading"])
 _UNITS = frozenset(["unit", "units"])
+# Cells that decide whether a column holds numbers. A round size, not tuned.
 _SAMPLE = 1000
 
 

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pyident.data.column import Array, CellError, Column, Conventions, Floats, quoted
+from pyident.arrays import Floats
+from pyident.data.column import Array, CellError, Column, Conventions, quoted
 
 # "n.d." is absent on purpose: it often means "not detected", which is a measurement.
 MISSING = frozenset(

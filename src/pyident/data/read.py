@@ -27,6 +27,7 @@ from pyident.errors import DataError, listing, suggestion
 Source: TypeAlias = str | os.PathLike[str] | DataFile | pd.DataFrame | Mapping[str, Any] | Table
 
 _IN_MEMORY = Conventions()
+# Cells, spread over the table, that decide its decimal mark. A round size, not tuned.
 _SAMPLE_CELLS = 20_000
 
 

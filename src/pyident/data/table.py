@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyident.data.column import Array, CellError, Column, Conventions, Floats
+from pyident.arrays import Floats
+from pyident.data.column import Array, CellError, Column, Conventions
 from pyident.data.labels import to_labels
 from pyident.data.numbers import to_numbers
 from pyident.data.times import to_times

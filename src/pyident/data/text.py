@@ -18,6 +18,7 @@ from pyident.errors import DataError
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])')
 _SPACE_AFTER_QUOTE = re.compile(r'(?<=") +(?=[,;|\t\r\n]|$)')
 _SPACED_UNIT = re.compile(r'(?<!\S)([^\s"(\[]+) +(\([^()"]*\)|\[[^\[\]"]*\])(?!\S)')
+# Rows that decide the delimiter: more than may stand above the header (layout.HEADER_WITHIN).
 _SAMPLE_ROWS = 300
 # Rows are converted in blocks so small that the garbage collector seldom has to visit them.
 _BLOCK_ROWS = 500

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from pyident.data.column import Array, CellError, Column, Conventions, Floats, quoted
+from pyident.arrays import Floats
+from pyident.data.column import Array, CellError, Column, Conventions, quoted
 from pyident.data.numbers import is_missing, to_numbers
 from pyident.data.options import SECONDS_IN
 

@@ -79,7 +79,7 @@ def _tables(content: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]
         if not isinstance(table, dict):
             return
         if kind in (DataFile, Input, Dose) and is_columns(table) and "data" not in table:
-            # Among columns, only what is not a list can have slipped.
+            # Among columns, only what is not a list can be misplaced.
             yield place, {k: v for k, v in table.items() if not isinstance(v, list)}, None
             return
         yield place, table, kind
@@ -132,15 +132,15 @@ def _check_options(place: str, table: Mapping[str, Any], known: Any, names: set[
 
 
 def _check_names(place: str, table: Mapping[str, Any], names: set[str]) -> None:
-    # Constants and columns may go unused, so among them only the clear cases count as slips.
-    slips = {
+    # Constants and columns may go unused, so among them only the clear cases count as misplaced.
+    misplaced = {
         "constants": (*_KEYS, *_fields_of(Noise), *_fields_of(Solver)),
         "data": _KEYS,
         "doses": (),
     }
     for key in table:
         cure = _home_of(key)
-        if not cure or key in names or key not in slips.get(place, [key]):
+        if not cure or key in names or key not in misplaced.get(place, [key]):
             continue
         if place == "noise" and key in _fields_of(Noise):
             cure = "Give one noise for all outputs, or one for each, but not both."

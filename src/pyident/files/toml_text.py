@@ -16,6 +16,7 @@ from pyident.data.read import read_bytes
 from pyident.data.workbook import is_workbook
 from pyident.errors import DataError
 
+# Ten times the limit on model text, which leaves room for inline data.
 MAX_CHARACTERS = 50_000_000
 
 # Valid strings and comments come first, so that nothing inside them is changed.
@@ -72,14 +73,14 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
             f"{path.name} is longer than the limit, {MAX_CHARACTERS:,} characters. "
             "Put its data in a file of its own."
         )
-    text = _PIECE.sub(_mended, text)
+    text = _PIECE.sub(_normalised, text)
     try:
         content = tomllib.loads(text)
     except RecursionError:
         raise DataError(f"{path.name} has brackets nested too deeply. Remove some.") from None
     except ValueError as error:
         raise DataError(_explain(path.name, text, str(error))) from None
-    bare = _emptied(text)
+    bare = _without_strings(text)
     if match := _COMMA_NUMBERS.search(bare):
         line = bare.count("\n", 0, match.start()) + 1
         raise DataError(
@@ -89,7 +90,7 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
     return content, text
 
 
-def _mended(match: re.Match[str]) -> str:
+def _normalised(match: re.Match[str]) -> str:
     kind = match.lastgroup
     text = match[kind or 0]
     match kind:
@@ -108,7 +109,7 @@ def _mended(match: re.Match[str]) -> str:
     return text
 
 
-def _emptied(text: str) -> str:
+def _without_strings(text: str) -> str:
     """The text with its lines in place, but without comments, and with § for each string."""
     return _STRING_OR_COMMENT.sub(
         lambda match: ("" if match[0][0] == "#" else "§") + "\n" * match[0].count("\n"), text
@@ -124,7 +125,7 @@ def _explain(name: str, text: str, message: str) -> str:
         number = text.count("\n", 0, text.rindex('"""')) + 1
         return f'{name}, line {number}: the text that starts here never ends. Close it with """.'
     number = int(place[1] or len(text.rstrip().split("\n")))
-    bare = _emptied(text).split("\n")[number - 1]
+    bare = _without_strings(text).split("\n")[number - 1]
     if re.search("overwrite|twice|Duplicate|immutable|redefine", cause):
         cure = "It is given twice. Remove one, or join the two."
     elif re.search(r"Unescaped|hex value|Escaped char", cause):

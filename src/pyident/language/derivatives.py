@@ -11,6 +11,7 @@ from pyident.errors import ModelError
 from pyident.language import graph as g
 from pyident.language.graph import ONE, TWO, ZERO, Node
 
+# A round limit, not a measured one: a model is refused before its graph fills the memory.
 MAX_DERIVATIVES = 1_000_000
 
 
@@ -18,16 +19,16 @@ def _square(x: Node) -> Node:
     return g.mul(x, x)
 
 
-def _over_root(x: Node) -> Node:
+def _reciprocal_sqrt(x: Node) -> Node:
     return g.div(ONE, g.apply("sqrt", x))
 
 
-def _bell(x: Node) -> Node:
+def _erf_derivative(x: Node) -> Node:
     return g.mul(g.const(2 / math.sqrt(math.pi)), g.apply("exp", g.neg(_square(x))))
 
 
-# The slope of y = f(x), from x and y.
-_SLOPES: dict[str, Callable[[Node, Node], Node]] = {
+# The derivative of y = f(x), from x and y.
+_DERIVATIVES: dict[str, Callable[[Node, Node], Node]] = {
     "exp": lambda x, y: y,
     "expm1": lambda x, y: g.apply("exp", x),
     "log": lambda x, y: g.div(ONE, x),
@@ -36,17 +37,17 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "sin": lambda x, y: g.apply("cos", x),
     "cos": lambda x, y: g.neg(g.apply("sin", x)),
     "tan": lambda x, y: g.add(ONE, _square(y)),
-    "asin": lambda x, y: _over_root(g.sub(ONE, _square(x))),
-    "acos": lambda x, y: g.neg(_over_root(g.sub(ONE, _square(x)))),
+    "asin": lambda x, y: _reciprocal_sqrt(g.sub(ONE, _square(x))),
+    "acos": lambda x, y: g.neg(_reciprocal_sqrt(g.sub(ONE, _square(x)))),
     "atan": lambda x, y: g.div(ONE, g.add(ONE, _square(x))),
     "sinh": lambda x, y: g.apply("cosh", x),
     "cosh": lambda x, y: g.apply("sinh", x),
     "tanh": lambda x, y: g.div(ONE, _square(g.apply("cosh", x))),
-    "asinh": lambda x, y: _over_root(g.add(_square(x), ONE)),
-    "acosh": lambda x, y: _over_root(g.sub(_square(x), ONE)),
+    "asinh": lambda x, y: _reciprocal_sqrt(g.add(_square(x), ONE)),
+    "acosh": lambda x, y: _reciprocal_sqrt(g.sub(_square(x), ONE)),
     "atanh": lambda x, y: g.div(ONE, g.sub(ONE, _square(x))),
-    "erf": lambda x, y: _bell(x),
-    "erfc": lambda x, y: g.neg(_bell(x)),
+    "erf": lambda x, y: _erf_derivative(x),
+    "erfc": lambda x, y: g.neg(_erf_derivative(x)),
 }
 
 
@@ -121,4 +122,4 @@ def _chain(node: Node, changes: list[Node], strong: bool) -> Node:
         case "pow":
             by_base = times(b, a if b is TWO else g.apply("pow", a, g.sub(b, ONE)))
             return g.add(times(by_base, da), times(times(node, g.apply("log", a)), db))
-    return times(_SLOPES[node.op](a, node), da)
+    return times(_DERIVATIVES[node.op](a, node), da)

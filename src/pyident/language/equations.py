@@ -13,6 +13,7 @@ from pyident.language import graph as g
 from pyident.language.graph import TIME, ZERO, Node
 from pyident.language.parser import Equation, parse_expression, parse_model
 
+# A round limit: a dense Jacobian of this order takes 32 MB.
 MAX_STATES = 2_000
 
 # A definition with such a name is only a step on the way: it is neither observed nor simulated.

@@ -17,9 +17,11 @@ from pyident.language import graph as g
 from pyident.language.graph import ONE, Node
 from pyident.language.syntax_hints import expression_cure, left_side_cure
 
+# Round limits, not measured ones, which refuse a runaway text before it fills the memory.
 MAX_CHARACTERS = 5_000_000
 MAX_TOKENS = 1_000_000
 MAX_EQUATIONS = 20_000
+# A level takes up to five calls, and Python allows 1,000 by default.
 MAX_NESTING = 100
 
 # An accent may be a character of its own.
@@ -191,7 +193,7 @@ class _Parser:
         raise ModelError(f"{self.place}: {message}")
 
     def refuse(self, position: int, cause: str, cure: str) -> NoReturn:
-        """Fail at a token, with the cure for a well-known slip if there is one there."""
+        """Fail at a token, with the cure for a well-known mistake if there is one there."""
         match = next(islice(_TOKEN.finditer(self.text), position, None), None)
         self.fail(f"{cause} {(match and expression_cure(self.text, match.start())) or cure}")
 

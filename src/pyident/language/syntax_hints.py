@@ -41,21 +41,21 @@ _EXPRESSIONS = (
     (r"\b(\w+)\(\s*t\s*\)", r"For the value of \1 at time t, write just \1."),
     (r"\b(\w+)\(\s*0\s*\)", r"To use \1(0), name it: '\1(0) = \1_0', and write \1_0 here."),
 )
-# How far from the fault a slip is sought.
-_REACH = 200
+# Characters searched on each side of the fault: about two lines, however long the text.
+_WINDOW = 200
 
 
 def left_side_cure(statement: str) -> str:
     for pattern, cure in _LEFT_SIDES + _ANYWHERE:
-        if match := re.search(pattern, statement[:_REACH]):
+        if match := re.search(pattern, statement[:_WINDOW]):
             return match.expand(cure)
     return "Write 'name = ...', 'dname/dt = ...' or 'name(0) = ...'."
 
 
 def expression_cure(text: str, fault: int) -> str:
-    """The cure for a slip that takes in the character at `fault`."""
+    """The cure for a mistake that takes in the character at `fault`."""
     for pattern, cure in _ANYWHERE + _EXPRESSIONS:
-        for match in re.compile(pattern).finditer(text, max(fault - _REACH, 0), fault + _REACH):
+        for match in re.compile(pattern).finditer(text, max(fault - _WINDOW, 0), fault + _WINDOW):
             if match.start() <= fault < match.end():
                 return match.expand(cure)
     return ""

@@ -31,6 +31,7 @@ _WAY_OUT = "Model.from_black_box takes any function, as it is."
 _TIME_NAMES = ("t", "time", "")
 # The trace is checked at values drawn between these powers of ten, some of them negative.
 _DECADES = [(-1, 0), (-1, 1), (0, 2), (-3, 0), (-1, 0.5), (-2, 4)]
+# Chosen, not tuned: draws go on while an output has had no finite value to compare.
 _MOST_ROUNDS, _ROWS = 10, 3
 
 # Calls a function with the given values, and returns an array over the rows for each output.

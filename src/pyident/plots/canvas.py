@@ -33,6 +33,10 @@ MARKERS = "os^Dv"
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 ESTIMATE: dict[str, Any] = {"color": INK, "marker": "+", "linestyle": "", "zorder": 5}
 
+# The names that a user asks for, or None for the first ones.
+Names = Iterable[str] | None
+
+# These limits, and those of each picture, are chosen for legibility and are not measured.
 MOST_PANELS = 24
 MOST_ROWS = 50
 _MOST_POINTS = 20_000

@@ -1,7 +1,5 @@
 """Pictures of the residuals, of the reliability test and of curvature."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -19,7 +17,7 @@ from pyident.problem import objective_of
 _MOST_OUTPUTS = 10
 
 
-def residuals(result: Residuals, *, outputs: Iterable[str] | None = None) -> Picture:
+def residuals(result: Residuals, *, outputs: canvas.Names = None) -> Picture:
     from scipy.special import ndtri
 
     table = result.table

@@ -1,6 +1,5 @@
 """Pictures of the tables from `predict`, `Model.simulate` and `Model.sensitivities`."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,13 @@ import pandas as pd
 from pyident.plots import canvas
 from pyident.plots.canvas import MOST_PANELS, Picture, choose, dots, finish, plain
 
-Names = Iterable[str] | None
-
 PREDICTED = ["output", "value", "se", "lower", "upper"]
 _MOST_SERIES = 12
 # With fewer points than this, a line between them would be a guess.
 _FEWEST_IN_LINE = 4
 
 
-def predictions(frame: pd.DataFrame, *, outputs: Names = None) -> Picture:
+def predictions(frame: pd.DataFrame, *, outputs: canvas.Names = None) -> Picture:
     names, remark = choose(outputs, frame["output"].unique(), "outputs", MOST_PANELS)
     figure, axes = canvas.panels(len(names))
     given = frame.drop(columns=PREDICTED)
@@ -76,13 +73,13 @@ def _lines(frame: pd.DataFrame, y_labels: list[str], columns: int | None) -> Pic
     return figure
 
 
-def simulation(frame: pd.DataFrame, *, outputs: Names = None) -> Picture:
+def simulation(frame: pd.DataFrame, *, outputs: canvas.Names = None) -> Picture:
     names, remark = choose(outputs, frame.columns, "outputs", MOST_PANELS)
     return finish(_lines(frame[names], list(map(plain, names)), None), "Simulation", remark)
 
 
 def sensitivities(
-    frame: pd.DataFrame, *, parameters: Names = None, outputs: Names = None
+    frame: pd.DataFrame, *, parameters: canvas.Names = None, outputs: canvas.Names = None
 ) -> Picture:
     """A panel for each derivative; or, if they are many, one for each parameter."""
     wrt, left_out = choose(parameters, frame.columns.unique(1), "parameters", MOST_PANELS)

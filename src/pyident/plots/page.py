@@ -33,7 +33,9 @@ from pyident.plots.findings import Findings, Missing, attempt
 from pyident.plots.settings import settings_of, tables_of
 from pyident.problem import ingredients_of
 
+# Images have more pixels than their width on the page, to stay sharp on a dense screen.
 _DPI, _SCREEN_DPI = 130, 100
+# A larger table is left out, to keep the page small. A round size, not measured.
 _MOST_CELLS = 20_000
 _HEADLINES = {
     Verdict.RELIABLE: ("good", "a local minimum that passes the reliability test"),

@@ -1,6 +1,5 @@
 """Profile-t curves and traces."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from pyident.plots.regions import MOST_IN_MATRIX, padded
 
 MOST_WITH_TRACES = 5
 # Towards an end that is far away or missing, the picture covers this many times the nearer side.
-_REACH = 8.0
+_MOST_ASYMMETRY = 8.0
 _TRACES: tuple[dict[str, Any], ...] = (
     {"color": canvas.GREEN},
     {"color": canvas.PINK, "linestyle": "--"},
@@ -24,23 +23,23 @@ _TRACES: tuple[dict[str, Any], ...] = (
 _ENDS = {"open": "open", "at_bound": "bound", "failed": "failed"}
 
 
-def overview(result: Profile, *, parameters: Iterable[str] | None = None) -> Picture:
+def overview(result: Profile, *, parameters: canvas.Names = None) -> Picture:
     """With the traces, where the parameters are few."""
     names, _ = choose(parameters, result.curves, "parameters", canvas.MOST_PANELS)
     draw = traces if 1 < len(names) <= MOST_WITH_TRACES else curves
     return draw(result, parameters=None if parameters is None else names)
 
 
-def curves(result: Profile, *, parameters: Iterable[str] | None = None) -> Picture:
+def curves(result: Profile, *, parameters: canvas.Names = None) -> Picture:
     names, remark = choose(parameters, result.curves, "parameters", canvas.MOST_PANELS)
     figure, axes = canvas.panels(len(names))
     for each, name in zip(axes, names, strict=True):
         _curve(each, result, name)
         each.set(xlabel=plain(name), ylabel="τ")
-    return finish(figure, "Profile t", _doubt(result), remark)
+    return finish(figure, "Profile t", _caveat(result), remark)
 
 
-def traces(result: Profile, *, parameters: Iterable[str] | None = None) -> Picture:
+def traces(result: Profile, *, parameters: canvas.Names = None) -> Picture:
     names, remark = choose(parameters, result.curves, "parameters", MOST_IN_MATRIX)
     figure, cells = canvas.triangle(names, diagonal=True)
     windows = {name: _window(result, name) for name in names}
@@ -55,10 +54,10 @@ def traces(result: Profile, *, parameters: Iterable[str] | None = None) -> Pictu
         axes.plot(*result.fit.estimates[[x, y]], **canvas.ESTIMATE)
         axes.set(xlim=windows[x], ylim=windows[y])
     hint = "Traces that lie together mean that two parameters compensate each other."
-    return finish(figure, "Profile t and traces", _doubt(result) or hint, remark)
+    return finish(figure, "Profile t and traces", _caveat(result) or hint, remark)
 
 
-def _doubt(result: Profile) -> str:
+def _caveat(result: Profile) -> str:
     if result.better is not None:
         return "A better minimum was met on the way: fit again from there."
     return "" if result.fit.converged else "The fit has not converged, so these are not intervals."
@@ -69,9 +68,9 @@ def _window(result: Profile, name: str) -> tuple[float, float]:
     sides = np.abs(result.intervals.loc[name].to_numpy(dtype=float) - estimate)
     found = result.outcomes.loc[name].to_numpy() == "found"
     near = np.min(sides[np.isfinite(sides) & (sides > 0)], initial=np.inf)
-    usual = _REACH * near if near < np.inf else 2 * abs(estimate) or 1.0
-    reach = np.where(found, 1.15 * sides, np.fmin(sides, usual))
-    ends = np.clip(estimate + reach * [-1, 1], values.min(), values.max())
+    usual = _MOST_ASYMMETRY * near if near < np.inf else 2 * abs(estimate) or 1.0
+    widths = np.where(found, 1.15 * sides, np.fmin(sides, usual))
+    ends = np.clip(estimate + widths * [-1, 1], values.min(), values.max())
     return padded(ends.tolist())
 
 

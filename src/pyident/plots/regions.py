@@ -39,7 +39,7 @@ _OUTLINES: dict[str, dict[str, Any]] = {
 }
 
 
-def in_matrix(fit: Fit, parameters: Iterable[str] | None) -> tuple[list[str], str]:
+def in_matrix(fit: Fit, parameters: canvas.Names) -> tuple[list[str], str]:
     names, remark = choose(parameters, names_of(fit), "parameters", MOST_IN_MATRIX)
     if len(names) < 2:
         raise PyidentError("A region needs two parameters. For one, plot its profile().")
@@ -55,12 +55,12 @@ def exact_pairs(fit: Fit, names: list[str]) -> list[Pair]:
     """The pairs that get an exact region: undetermined ones first, then the most correlated."""
     correlation, status = fit.correlation.abs(), fit.parameter_status
 
-    def interest(pair: Pair) -> float:
+    def priority(pair: Pair) -> float:
         if (status[list(pair)] == "compensated").all():
             return 2.0
         return float(np.nan_to_num(correlation[pair[0]][pair[1]]))
 
-    return sorted(combinations(names, 2), key=interest, reverse=True)[:_MOST_EXACT]
+    return sorted(combinations(names, 2), key=priority, reverse=True)[:_MOST_EXACT]
 
 
 def exact_region(
@@ -69,7 +69,7 @@ def exact_region(
     return region(fit, pair, level=level, points=POINTS, workers=workers, progress=progress)
 
 
-def of_fit(fit: Fit, *, parameters: Iterable[str] | None = None, level: float = 0.95) -> Picture:
+def of_fit(fit: Fit, *, parameters: canvas.Names = None, level: float = 0.95) -> Picture:
     names, remark = in_matrix(fit, parameters)
     pairs, exact = exact_pairs(fit, names), {}
     test = reliability(fit, level=check_level(level))
@@ -81,7 +81,7 @@ def of_fit(fit: Fit, *, parameters: Iterable[str] | None = None, level: float = 
     return matrix(test, names, exact, remark)
 
 
-def ellipses(test: Reliability, *, parameters: Iterable[str] | None = None) -> Picture:
+def ellipses(test: Reliability, *, parameters: canvas.Names = None) -> Picture:
     names, remark = in_matrix(test.fit, parameters)
     return matrix(test, names, {}, remark)
 
@@ -94,7 +94,7 @@ def matrix(
     figure, cells = canvas.triangle(names)
     radius = math.sqrt(joint_size(fit, level))
     covariances = {"fisher": fit.covariance, "hessian": test.covariance}
-    reach: dict[str, list[float]] = {name: [fit.estimates[name]] for name in names}
+    coordinates: dict[str, list[float]] = {name: [fit.estimates[name]] for name in names}
     for pair, axes in cells.items():
         centre, both = fit.estimates[list(pair)].to_numpy(), list(pair)
         outlines = {
@@ -107,10 +107,10 @@ def matrix(
         for kind, points in outlines.items():
             _outline(axes, kind, points)
             for name, values in zip(pair, points.T, strict=True):
-                reach[name] += values[np.isfinite(values)].tolist()
+                coordinates[name] += values[np.isfinite(values)].tolist()
         axes.plot(*centre, **ESTIMATE, label="estimate")
     for (x, y), axes in cells.items():
-        axes.set(xlim=padded(reach[x]), ylim=padded(reach[y]))
+        axes.set(xlim=padded(coordinates[x]), ylim=padded(coordinates[y]))
 
     remarks = [remark, "" if fit.converged else "The fit has not converged."]
     if 0 < len(exact) < len(cells):

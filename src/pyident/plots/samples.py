@@ -1,6 +1,5 @@
 """Pictures of many estimates: Monte Carlo refits, and batches."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
@@ -17,13 +16,11 @@ from pyident.plots import canvas
 from pyident.plots.canvas import BLUE, INK, MOST_PANELS, RED, Picture, choose, dots, finish, plain
 from pyident.plots.regions import MOST_IN_MATRIX, padded
 
-Names = Iterable[str] | None
-
 _MOST_NAMED_SETS = 30
 _MOST_SCATTERED = 2000
 
 
-def _bulk(values: Floats) -> tuple[float, float]:
+def _range_without_outliers(values: Floats) -> tuple[float, float]:
     """The range of the values, without any that lie so far out as to hide the rest."""
     low, high = np.quantile(values, [0.05, 0.95])
     inside = values[(values >= low - 2 * (high - low)) & (values <= high + 2 * (high - low))]
@@ -38,7 +35,7 @@ def _histogram(axes: Axes, series: pd.Series, label: str | None = None) -> Float
         canvas.say(axes, "No fit converged.")
         return np.empty(0)
     bins = int(np.clip(np.sqrt(len(values)), 8, 60))
-    counts, edges = np.histogram(values, bins, _bulk(values))
+    counts, edges = np.histogram(values, bins, _range_without_outliers(values))
     axes.stairs(counts, edges, fill=True, color=canvas.SKY, label=label)
     axes.locator_params(axis="y", integer=True)
     if beyond := len(values) - counts.sum():
@@ -46,7 +43,7 @@ def _histogram(axes: Axes, series: pd.Series, label: str | None = None) -> Float
     return edges
 
 
-def histograms(result: MonteCarlo, *, parameters: Names = None) -> Picture:
+def histograms(result: MonteCarlo, *, parameters: canvas.Names = None) -> Picture:
     names, remark = choose(parameters, result.samples, "parameters", MOST_PANELS)
     figure, axes = canvas.panels(len(names))
     intervals, spread_is_real = result.intervals, result.method != "jackknife"
@@ -78,13 +75,13 @@ def _failures(result: MonteCarlo) -> str:
     return f"{result.failed:,} failed, and are left out." if result.failed else ""
 
 
-def pairs(result: MonteCarlo, *, parameters: Names = None) -> Picture:
+def pairs(result: MonteCarlo, *, parameters: canvas.Names = None) -> Picture:
     names, remark = choose(parameters, result.samples, "parameters", MOST_IN_MATRIX)
     if len(names) < 2 or result.samples.empty:
         raise PyidentError("Pairs need two parameters and converged refits. Plot the histograms.")
     figure, cells = canvas.triangle(names)
     shown = result.samples.head(_MOST_SCATTERED)
-    limits = {name: _bulk(result.samples[name].to_numpy()) for name in names}
+    limits = {name: _range_without_outliers(result.samples[name].to_numpy()) for name in names}
     for (x, y), axes in cells.items():
         dots(axes, shown[x], shown[y], alpha=0.4, markersize=2.5, label="refits")
         axes.plot(*result.fit.estimates[[x, y]], **canvas.ESTIMATE, label="estimate")
@@ -94,7 +91,7 @@ def pairs(result: MonteCarlo, *, parameters: Names = None) -> Picture:
     return finish(figure, _title(result), _failures(result), remark)
 
 
-def batch(result: Batch, *, parameters: Names = None) -> Picture:
+def batch(result: Batch, *, parameters: canvas.Names = None) -> Picture:
     names, remark = choose(parameters, result.estimates, "parameters", MOST_PANELS - 1)
     sigma = np.sqrt(result.wrss / result.dof.where(result.dof > 0)).rename("√(E / dof)")
     columns = [*(result.estimates[name] for name in names), sigma]

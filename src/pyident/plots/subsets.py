@@ -1,6 +1,5 @@
 """Pictures of identifiability: importance, collinearity, bias, selection and design."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -27,10 +26,9 @@ from pyident.plots.canvas import (
 )
 from pyident.plots.frames import series_in
 
-Names = Iterable[str] | None
-
 # Up to this many parameters, every subset is drawn.
 _MOST_LISTED = 15
+# Subsets examined for a picture: as many as for the print of an analysis.
 _BUDGET = 1_000_000
 
 
@@ -118,7 +116,7 @@ def _gamma_axis(axes: Axes, values: np.ndarray, threshold: float | None) -> floa
 
 
 def sensitivities(
-    result: Identifiability, *, parameters: Names = None, outputs: Names = None
+    result: Identifiability, *, parameters: canvas.Names = None, outputs: canvas.Names = None
 ) -> Picture:
     names, left_out = choose(parameters, result.ranking, "parameters", MOST_PANELS)
     labels = result.sensitivities.index.to_frame(index=False)
@@ -169,7 +167,7 @@ def found_subsets(result: Subsets) -> Picture:
     return finish(figure, "Subsets and their members", plain(result.summary, 300), more)
 
 
-def bias(result: Bias, *, parameters: Names = None) -> Picture:
+def bias(result: Bias, *, parameters: canvas.Names = None) -> Picture:
     table = result.shift_in_stderr
     if table.empty:
         raise PyidentError("No parameter is fixed, so there is no bias to draw.")

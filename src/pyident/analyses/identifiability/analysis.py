@@ -33,7 +33,9 @@ from pyident.problem import Problem, ingredients_of
 from pyident.specification.coercion import as_mapping, check_keys
 from pyident.specification.options import Noise
 
+# The upper end of the range, 5 to 20, that Brun et al. call critical.
 THRESHOLD = 20.0
+# Chosen, not measured: a print shows a few subsets, and searches only briefly for them.
 _PRINTED_SUBSETS = 5
 _PRINT_LIMIT = 200
 _PRINT_BUDGET = 1_000_000
@@ -98,7 +100,7 @@ class Identifiability(Result):
         budget = check_budget(budget)
         if size is None:
             return searches.best_subsets(self._columns, self.spread, budget)
-        return searches.best_subset(self._columns, self.spread, whole(size, "size"), budget)
+        return searches.best_subset(self._columns, self.spread, whole(size, "size"), budget)[0]
 
     def unidentifiable(
         self, *, threshold: float | None = None, limit: int = 1000, budget: int = BUDGET
@@ -251,9 +253,9 @@ def _of_model(
             check_output(point.setup, name)
         noise = {name: Noise(sd=size) for name, size in scale.items()} | dict(point.problem.noise)
         found = point.at_plan(at, noise, "Give it a size with scale=.")
-    moves = ~point.silent(found, spreads)
+    has_effect = ~point.silent(found, spreads)
     sizes = found.labels["output"].map(scale).to_numpy(dtype=float)[:, None]
-    scaled = np.where(np.isnan(sizes), found.whitened, found.plain / sizes) * moves
+    scaled = np.where(np.isnan(sizes), found.whitened, found.plain / sizes) * has_effect
     index = pd.MultiIndex.from_frame(found.labels)
     matrix = pd.DataFrame(scaled * spreads.to_numpy() + 0.0, index, point.names)
 
@@ -283,14 +285,14 @@ def _of_model(
         point.tolerance,
         (*notes, *noise_only_note(point.problem), *_shape_notes(matrix)),
         point.fit,
-        square_factor(np.vstack([found.whitened * moves / point.sigma, point.prior_rows()])),
+        square_factor(np.vstack([found.whitened * has_effect / point.sigma, point.prior_rows()])),
         tuple(bias_notes),
     )
 
 
 def _shape_notes(matrix: pd.DataFrame) -> Iterable[str]:
-    if silent := listing(matrix.columns[~matrix.any()]):
-        yield f"No effect on the outputs, so singular in any subset: {silent}."
+    if no_effect := listing(matrix.columns[~matrix.any()]):
+        yield f"No effect on the outputs, so singular in any subset: {no_effect}."
     if len(matrix) < matrix.shape[1]:
         yield (
             f"There are fewer measurements than parameters, so any subset of more than "

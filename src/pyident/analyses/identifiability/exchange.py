@@ -11,6 +11,7 @@ from pyident.arrays import Floats, Integers
 
 Criterion = Literal["D", "E", "A", "gamma"]
 
+# Exchanges end in a local optimum, so they start several times. The count is chosen, not tuned.
 _STARTS = 16
 # Every design is tried where their matrices together have no more entries than this.
 _MOST_ENTRIES = 4_000_000
@@ -18,10 +19,11 @@ _MOST_ENTRIES = 4_000_000
 _SHORTLIST = 64
 # Lets designs be compared while they are still singular.
 _RIDGE = 1e-9
+# The least rise of a score that counts: far above the round-off of a well-conditioned design.
 _GAIN = 1e-9
 
 
-class Search:
+class ExchangeSearch:
     """Adds some of `rows` to `base`. A score is a logarithm, and higher is better."""
 
     def __init__(self, base: Floats, rows: Floats, n: int, replicates: bool, budget: int) -> None:
@@ -85,15 +87,15 @@ class Search:
     def _best_addition(self, factor: Floats, chosen: list[int], criterion: Criterion) -> int:
         self._left -= len(self._rows)
         if criterion in ("D", "A"):
-            promise = self._gains(factor, criterion)
+            merit = self._gains(factor, criterion)
         else:
-            promise = self._bounds(factor, criterion)
+            merit = self._bounds(factor, criterion)
         if not self._replicates:
-            promise[chosen] = -np.inf
+            merit[chosen] = -np.inf
         if criterion in ("D", "A"):
-            return int(promise.argmax())
-        order = np.argsort(-promise, kind="stable")[:_SHORTLIST]
-        order = order[promise[order] > -np.inf]
+            return int(merit.argmax())
+        order = np.argsort(-merit, kind="stable")[:_SHORTLIST]
+        order = order[merit[order] > -np.inf]
         return int(order[self._scores(factor, self._rows[order, None], criterion).argmax()])
 
     def _gains(self, factor: Floats, criterion: Criterion) -> Floats:

@@ -89,12 +89,12 @@ def bias_of(
             "matters": sizes.max() > 1,
         }
     ).sort_values("largest_shift", ascending=False, kind="stable")
-    if silent := [name for name in fixed if not msqr[name]]:
-        notes = [*notes, f"Singular only for want of any effect: {listing(silent)}."]
+    if no_effect := [name for name in fixed if not msqr[name]]:
+        notes = [*notes, f"Singular only for want of any effect: {listing(no_effect)}."]
     pairs = pd.DataFrame(
         [
             (*pair, scaled.named([*names, *pair]).gamma, scaled.named(pair).gamma)
-            for pair in combinations([n for n in fixed if n not in silent][:_MOST_PAIRED], 2)
+            for pair in combinations([n for n in fixed if n not in no_effect][:_MOST_PAIRED], 2)
         ],
         columns=["first", "second", "gamma", "own_gamma"],
     ).sort_values("gamma", ascending=False, kind="stable", ignore_index=True)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pyident.analyses.identifiability.analysis import check_budget
 from pyident.analyses.identifiability.columns import Columns
-from pyident.analyses.identifiability.exchange import Criterion, Search
+from pyident.analyses.identifiability.exchange import Criterion, ExchangeSearch
 from pyident.analyses.identifiability.measurements import check_output, has_values
 from pyident.analyses.identifiability.searches import not_proven
 from pyident.analyses.identifiability.sensitivities import Derivatives, Point
@@ -28,6 +28,7 @@ _AIMS = {
     "A": "the smallest sum of variances (A)",
     "gamma": "the lowest gamma",
 }
+# A guard against a mistyped n: each pass of exchanges costs n factorisations of n rows.
 _MOST_MEASUREMENTS = 10_000
 
 
@@ -118,7 +119,7 @@ def design(
         notes.append(f"Every design is singular, so D takes the place of {criterion}.")
         criterion = "D"
     units = spreads.to_numpy()
-    search = Search(base * units, rows * units, n, replicates, budget)
+    search = ExchangeSearch(base * units, rows * units, n, replicates, budget)
     chosen, proven = search.run(criterion, seed)
 
     stages = {"before": [measured], "after": [measured, rows[chosen]]}

@@ -19,8 +19,10 @@ from pyident.errors import PyidentError, listing
 BUDGET = 50_000_000
 # A search holds about p³ numbers.
 MOST_SEARCHED = 400
+# Every subset of 22 parameters.
 _MOST_LISTED = 2**22
-_PARED_DOWN = 5
+# As many as the print of an analysis shows.
+_ELIMINATIONS = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,11 +130,7 @@ def all_subsets(columns: Columns, max_size: int | None) -> pd.DataFrame:
     )
 
 
-def best_subset(columns: Columns, spread: pd.Series, size: int, budget: int) -> Subset:
-    return _search_size(columns, spread, size, budget)[0]
-
-
-def _search_size(columns: Columns, spread: pd.Series, size: int, budget: int) -> tuple[Subset, int]:
+def best_subset(columns: Columns, spread: pd.Series, size: int, budget: int) -> tuple[Subset, int]:
     """The best subset, and how much of the budget it took."""
     from scipy.linalg import qr
 
@@ -142,7 +140,7 @@ def _search_size(columns: Columns, spread: pd.Series, size: int, budget: int) ->
     chosen, spent = qr(columns.unit, mode="r", pivoting=True)[1][:size].tolist(), 0
     # Beyond the rank, every subset is singular.
     if size <= columns.rank() and size < len(columns.names):
-        order = _most_entangled_first(columns)
+        order = _by_variance_inflation(columns)
         guess = np.argsort(order)[chosen].tolist()
         found, spent = core.best(columns.take(order).unit.T, 1 / columns.tolerance, guess, budget)
         chosen = [order[j] for j in found]
@@ -156,7 +154,7 @@ def best_subsets(columns: Columns, spread: pd.Series, budget: int) -> Subsets:
     by_size: dict[int, Subset] = {}
     for size in sorted(sizes, key=lambda size: math.comb(len(columns.names), size)):
         share = max(left // (len(sizes) - len(by_size)), 1)
-        by_size[size], spent = _search_size(columns, spread, size, share)
+        by_size[size], spent = best_subset(columns, spread, size, share)
         left -= spent
     found = tuple(by_size[size] for size in sizes)
     summary = "The subset of each size with the lowest gamma, and its weakest combination."
@@ -178,12 +176,12 @@ def minimal_subsets(
     columns: Columns, spread: pd.Series, threshold: float, most: int, budget: int
 ) -> Subsets:
     _check_searchable(columns)
-    order = _most_entangled_first(columns)
+    order = _by_variance_inflation(columns)
     limit = _limit(columns, threshold)
     sets, size, complete = core.minimal(columns.take(order).unit.T, limit, most, budget)
     members = [sorted(order[j] for j in each) for each in sets]
     if not complete and len(members) < most:
-        members += [each for each in _pared_down(columns, limit) if each not in members]
+        members += [each for each in _backward_elimination(columns, limit) if each not in members]
     found = [describe(columns.take(each), spread) for each in members[:most]]
     found.sort(key=lambda subset: (len(subset), -subset.gamma))
     level = f"have gamma above {threshold:g}" if math.isfinite(threshold) else "are singular"
@@ -197,14 +195,14 @@ def minimal_subsets(
     return Subsets(tuple(found), complete, summary)
 
 
-def _pared_down(columns: Columns, limit: float) -> Iterator[list[int]]:
+def _backward_elimination(columns: Columns, limit: float) -> Iterator[list[int]]:
     """Some minimal subsets of any size, so that a search that ends among small ones has a few."""
 
     def is_above(positions: list[int]) -> bool:
         return bool(positions) and columns.take(positions).gamma >= limit
 
     pool = list(range(len(columns.names)))
-    for _ in range(_PARED_DOWN):
+    for _ in range(_ELIMINATIONS):
         if not is_above(pool):
             return
         weights = np.abs(np.linalg.svd(columns.take(pool).unit)[2][-1])
@@ -221,8 +219,8 @@ def _limit(columns: Columns, threshold: float) -> float:
     return min(threshold, 1 / columns.tolerance)
 
 
-def _most_entangled_first(columns: Columns) -> list[int]:
-    """By variance inflation. Branches end early when the conflicts are settled first."""
+def _by_variance_inflation(columns: Columns) -> list[int]:
+    """The largest first. Branches end early when the conflicts are settled first."""
     _, values, directions = np.linalg.svd(columns.unit)
     inflation = np.linalg.norm(directions.T / np.maximum(values, columns.tolerance), axis=1)
     return [int(j) for j in np.argsort(-inflation, kind="stable")]
