@@ -25,7 +25,7 @@ Task Assessment::assess(Search& search, double cost_per_variance, double toleran
   const bool exact = problem.system->states == 0;
   const double step = std::max({cost_per_variance > 0 ? 0.5 * std::sqrt(cost_per_variance) : 0,
                                 (exact ? 1e8 : 1e4) * local.noise, 1e-100});
-  search.port->effort = {.stiff = search.port->effort.stiff};
+  search.port->hints = {.stiff = search.port->hints.stiff};
   offset = local.offset;
   if (problem.integrated()) {
     search.trial().theta = search.best().theta;
@@ -68,12 +68,13 @@ void Assessment::choose_directions(const Search& search) {
   }
   // K is triangular, so a parameter close to a bound shortens only the columns from its own on.
   std::ranges::stable_sort(tested_, std::greater(),
-                           [&](Index j) { return room(search, j) * local.lengths[j]; });
+                           [&](Index j) { return room(search, j) * local.column_norms[j]; });
   const Index m = std::ssize(tested_);
   factor_.reshape(p, m);
   for (Index k = 0; k < m; ++k) {
     const Index j = tested_[k];
-    for (Index i = 0; i < p; ++i) factor_(i, k) = search.best().factor(i, j) / local.lengths[j];
+    for (Index i = 0; i < p; ++i)
+      factor_(i, k) = search.best().factor(i, j) / local.column_norms[j];
   }
   Vector unused(p);
   triangularise(factor_, unused);
@@ -83,7 +84,7 @@ void Assessment::choose_directions(const Search& search) {
   } else {
     decompose(factor_, singular_);
     resolved = std::ranges::count_if(
-        singular_.values, [&](double value) { return value > search.setting.rank_tolerance; });
+        singular_.values, [&](double value) { return value > search.context.rank_tolerance; });
     inverse_ = singular_.right;
     for (Index k = 0; k < resolved; ++k) {
       for (Index i = 0; i < m; ++i) inverse_(i, k) /= singular_.values[k];
@@ -95,7 +96,7 @@ void Assessment::choose_directions(const Search& search) {
   for (Index k = 0; k < m; ++k) {
     for (Index i = 0; i < m; ++i) {
       const Index j = tested_[i];
-      directions(j, k) = inverse_(i, k) / local.lengths[j];
+      directions(j, k) = inverse_(i, k) / local.column_norms[j];
     }
   }
 }

@@ -39,7 +39,7 @@ void Covariance::find_root(Stationarity& local, double rank_tolerance) {
     for (Index k = 0; k < local.rank; ++k) {
       const double entry =
           local.full_rank() ? local.inverse(i, k) : singular.right(i, k) / singular.values[k];
-      root_(j, k) = entry / local.lengths[j];
+      root_(j, k) = entry / local.column_norms[j];
     }
     if (local.full_rank()) continue;
     // A share in the null space counts if it would dominate the variance even were the null

@@ -28,7 +28,7 @@ void descend(const py::function& cost, const Vector& start, double cost_at_start
   EvaluationPort port;
   Search search;
   search.port = &port;
-  search.setting = {.space = &space};
+  search.context = {.space = &space};
   search.limit = std::numeric_limits<Index>::max();
   Point lowest{.theta = start, .cost = cost_at_start};
   Simplex simplex;

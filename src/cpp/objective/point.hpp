@@ -52,8 +52,8 @@ struct Point {
   Matrix meat;  // Σ (row's share of the gradient)², for the sandwich of a robust loss
 };
 
-// What a job has learnt about the cost of its points.
-struct Effort {
+// What a job has learnt about how to integrate its points.
+struct IntegrationHints {
   bool stiff = false;  // skip the explicit integrator
   Index max_steps = std::numeric_limits<Index>::max();
 };
@@ -61,7 +61,7 @@ struct Effort {
 struct Request {
   const DataSet* data = nullptr;
   Point* point = nullptr;
-  Effort effort;
+  IntegrationHints hints;
 };
 
 class Evaluator {

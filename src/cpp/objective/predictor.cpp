@@ -42,7 +42,7 @@ void Predictor::predict(std::span<const Request> requests, std::span<Prediction>
       if (data.experiments[position].rows == 0 || prediction.status != Status::ok) continue;
       Work& work = work_[pending_++];
       work.trajectory.configure(data, position, point.theta, point.linearise, rtol(point));
-      work.trajectory.max_steps = std::min(requests[r].effort.max_steps, problem_.solver.max_steps);
+      work.trajectory.max_steps = std::min(requests[r].hints.max_steps, problem_.solver.max_steps);
       work.request = &requests[r];
       work.prediction = &prediction;
       if (pending_ == width_) finish_pending();
@@ -77,7 +77,7 @@ void Predictor::integrate() {
   const auto pending = std::span(work_).first(pending_);
   const auto starts_explicit = [method](const Work& work) {
     return method == Integrator::dop853 ||
-           (method == Integrator::automatic && !work.request->effort.stiff);
+           (method == Integrator::automatic && !work.request->hints.stiff);
   };
   std::array<Trajectory*, kLanes> lanes;
   Index count = 0;

@@ -62,7 +62,7 @@ void Bfgs::restart(const Search& search) {
   const Dormancy dormancy(search);
   const auto length = [&](Index k) {
     const Index j = moving_[k];
-    return std::max(local.lengths[j], near ? 0 : dormancy.least_length(j)) *
+    return std::max(local.column_norms[j], near ? 0 : dormancy.least_length(j)) *
            search.space().dtheta_dx(j, search.best().theta[j]);
   };
   inverse_hessian_.assign(m, m, 0);

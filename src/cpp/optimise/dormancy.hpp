@@ -11,14 +11,14 @@ class Dormancy {
   explicit Dormancy(const Search& search) : search_(search) {
     const Stationarity& local = search.at_best();
     for (const Index j : local.moving)
-      strongest_ = std::max(strongest_, local.lengths[j] * range(j));
+      strongest_ = std::max(strongest_, local.column_norms[j] * range(j));
   }
 
   // The least column length to assume for a parameter on a linear scale: 0 unless it is dormant.
   [[nodiscard]] double least_length(Index j) const {
     const Stationarity& local = search_.at_best();
     const bool dormant =
-        local.lengths[j] * range(j) < kShare * std::min(strongest_, local.projected_norm);
+        local.column_norms[j] * range(j) < kShare * std::min(strongest_, local.projected_norm);
     return dormant && search_.space().scale[j] == Scale::linear ? local.projected_norm / range(j)
                                                                 : 0;
   }

@@ -26,7 +26,7 @@ Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
                  std::span<const std::uint8_t> held, const FitOptions& options) {
   const Problem& problem = port.data->problem();
   search.port = &port;
-  search.setting = {&problem.space, held, problem.noise.form(), port.data->count,
+  search.context = {&problem.space, held, problem.noise.form(), port.data->count,
                     problem.rank_tolerance()};
   search.target_offset = problem.system->states > 0 ? kIntegratedOffset : kAlgebraicOffset;
   search.evaluations = search.failures = 0;
@@ -35,7 +35,7 @@ Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
   search.best().linearise = true;
   start_.assign(start.begin(), start.end());
   limit_ = options.max_evaluations;
-  port.effort = {};
+  port.hints = {};
 
   const bool hurries = limit_ == 0 && !options.methods.empty() && options.methods[0] <= Method::lm;
   search.best().theta = start_;
@@ -79,20 +79,20 @@ Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
 
 // Evaluates the best point afresh.
 Task Fitter::begin(double tolerance_factor) {
-  Effort& effort = search.port->effort;
-  effort = {.stiff = effort.stiff};
+  IntegrationHints& hints = search.port->hints;
+  hints = {.stiff = hints.stiff};
   search.best().tolerance_factor = tolerance_factor;
   co_await search.port->ask(search.best());
   search.count(search.best());
   if (search.best().status != Status::ok) co_return;
-  effort.stiff = search.best().stiff;
+  hints.stiff = search.best().stiff;
   search.limit_steps();
   examine(false);
 }
 
-// Runs a method on all parameters; and then, if any are faint, on the others.
+// Runs a method on all parameters; and then, if any are negligible, on the others.
 Task Fitter::run(Method method, Metric metric, Index budget) {
-  if (search.setting.ignores_faint) examine(false);
+  if (search.context.ignores_negligible) examine(false);
   search.trial().tolerance_factor = 1;
   if (budget == 0) {
     budget = method == Method::lm ? kLevenbergMarquardtBudget
@@ -107,9 +107,9 @@ Task Fitter::run(Method method, Metric metric, Index budget) {
     } else {
       co_await simplex_.minimise(search, method == Method::simplex);
     }
-    if (search.setting.ignores_faint) co_return;
+    if (search.context.ignores_negligible) co_return;
     const Index moving = search.at_best().size();
-    if (!search.at_best().has_faint) co_return;
+    if (!search.at_best().has_negligible) co_return;
     examine(true);
     if (search.at_best().size() == moving) co_return;
   }
@@ -148,9 +148,9 @@ Task Fitter::descend() {
   if (!search.converged()) co_await run(Method::bfgs, Metric::effect, kFinishingBudget);
 }
 
-void Fitter::examine(bool ignore_faint) {
-  search.setting.ignores_faint = ignore_faint;
-  search.at_best().examine(search.best(), search.setting);
+void Fitter::examine(bool ignore_negligible) {
+  search.context.ignores_negligible = ignore_negligible;
+  search.at_best().examine(search.best(), search.context);
 }
 
 }  // namespace pyident

@@ -33,7 +33,7 @@ class Fitter {
   Task run(Method method, Metric metric, Index budget = 0);
   Task fit_automatically();
   Task descend();
-  void examine(bool ignore_faint);
+  void examine(bool ignore_negligible);
 
   Index limit_ = 0;
   LevenbergMarquardt levenberg_marquardt_;

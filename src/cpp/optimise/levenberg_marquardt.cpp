@@ -103,7 +103,7 @@ LevenbergMarquardt::Step LevenbergMarquardt::propose(const Search& search, const
       for (Index i = 0; i < m; ++i) region_.a(i, k) = local.factor(i, k) * stretch_[k];
     }
     const double smallest = *std::ranges::min_element(stretch_);
-    region_.solve(radius, square(1e-2 * search.setting.rank_tolerance * smallest) + 1e-300);
+    region_.solve(radius, square(1e-2 * search.context.rank_tolerance * smallest) + 1e-300);
     region_.predict(step.predicted, step.slope);
   }
   step.length = std::sqrt(dot(region_.step, region_.step));
@@ -134,7 +134,7 @@ void LevenbergMarquardt::update_scales(const Search& search, Metric metric, doub
   double longest_log = 0;
   for (Index j = 0; j < space.size(); ++j) {
     const double theta = search.best().theta[j];
-    const double length = local.lengths[j] * space.dtheta_dx(j, theta);
+    const double length = local.column_norms[j] * space.dtheta_dx(j, theta);
     if (space.scale[j] != Scale::linear) {
       longest_log = std::max(longest_log, length);
       scales_[j] = metric == Metric::relative ? 1 : std::max(scales_[j], length);
@@ -175,7 +175,7 @@ void LevenbergMarquardt::pose(const Space& space, const Point& from, const Stati
     const Index j = local.moving[k];
     const double theta = from.theta[j];
     position_[k] = space.to_search(j, theta);
-    stretch_[k] = local.lengths[j] * space.dtheta_dx(j, theta) / scales_[j];
+    stretch_[k] = local.column_norms[j] * space.dtheta_dx(j, theta) / scales_[j];
     const double longest = space.scale[j] == Scale::linear ? kInfinity : kLongestLogStep;
     const auto room = [&](double bound) {
       return scales_[j] * std::clamp(space.to_search(j, bound) - position_[k], -longest, longest);

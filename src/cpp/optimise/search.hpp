@@ -11,7 +11,7 @@ namespace pyident {
 class Search {
  public:
   EvaluationPort* port = nullptr;
-  Setting setting;
+  FitContext context;
   double target_offset = 0;
   // Far from the minimum, integration may be this many times looser than the solver's tolerance.
   double loosest = 1;
@@ -24,20 +24,20 @@ class Search {
     ++evaluations;
     if (point.status != Status::ok) ++failures;
   }
-  [[nodiscard]] const Space& space() const { return *setting.space; }
+  [[nodiscard]] const Space& space() const { return *context.space; }
   [[nodiscard]] bool exhausted() const { return evaluations >= limit; }
   [[nodiscard]] bool converged() const { return at_best().offset <= kConvergedOffset; }
   [[nodiscard]] bool on_target() const { return at_best().offset <= target_offset; }
 
   // The numerical error of the cost at the best point.
   [[nodiscard]] double cost_noise() const {
-    const bool rescaled = setting.form == CostForm::concentrated;
+    const bool rescaled = context.form == CostForm::concentrated;
     const double typical =
-        std::sqrt(rescaled ? static_cast<double>(setting.observations) : best().wrss);
+        std::sqrt(rescaled ? static_cast<double>(context.observations) : best().wrss);
     return (4 * typical + at_best().noise) * at_best().noise + 8 * kEpsilon * std::abs(best().cost);
   }
 
-  void examine_trial() { at_trial().examine(trial(), setting); }
+  void examine_trial() { at_trial().examine(trial(), context); }
   // The gain of the step to the trial point. Close to the minimum the cost can no longer tell two
   // points apart; the gradients at both ends can, and are exact for a quadratic.
   [[nodiscard]] double gain() const {
@@ -60,7 +60,7 @@ class Search {
   }
   // A trial that needs far more steps than the best point has run into a singularity or the like.
   // It is cheaper to reject it than to spend the solver's whole budget on each such point.
-  void limit_steps() { port->effort.max_steps = 2000 + 10 * best().steps; }
+  void limit_steps() { port->hints.max_steps = 2000 + 10 * best().steps; }
 
   // Between optimisers, best() is linearised and at_best() describes it.
   Point& best() { return points_[best_]; }
@@ -84,7 +84,7 @@ class Stagnation {
   explicit Stagnation(Index patience) : patience_(patience) {}
 
   bool after_step(const Search& search) {
-    const bool gained = search.best().cost < cost_ - 1e-4 * square(search.at_best().spread);
+    const bool gained = search.best().cost < cost_ - 1e-4 * square(search.at_best().residual_sd);
     if (gained || search.at_best().offset < offset_ / 2) {
       cost_ = search.best().cost;
       offset_ = search.at_best().offset;

@@ -19,8 +19,8 @@ bool Secant::correct(const Search& search, Vector& step) {
   last_.assign(m, 0);
   for (Index k = 0; k < m; ++k) {
     const Index j = now.moving[k];
-    const double moved = (search.best().theta[j] - search.trial().theta[j]) * now.lengths[j];
-    const double change = (before.pull[j] - now.pull[j]) / now.lengths[j];
+    const double moved = (search.best().theta[j] - search.trial().theta[j]) * now.column_norms[j];
+    const double change = (before.pull[j] - now.pull[j]) / now.column_norms[j];
     for (Index i = 0; i <= k; ++i) last_[i] += now.factor(i, k) * moved;
     for (Index i = k; i < m; ++i) missing_[i] += now.inverse(k, i) * change;
   }

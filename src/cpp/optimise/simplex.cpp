@@ -27,14 +27,14 @@ Task Simplex::minimise(Search& search, bool line_search) {
       const double tenth = space.scale[j] == Scale::linear ? 0.1 * std::abs(theta) : 0.2;
       // A parameter near zero is sized by the change that would explain a little of the residuals.
       const double effective =
-          local.projected_norm / (local.lengths[j] * space.dtheta_dx(j, theta));
+          local.projected_norm / (local.column_norms[j] * space.dtheta_dx(j, theta));
       const bool near_zero = space.scale[j] == Scale::linear && tenth < 1e-4 * effective;
       edges[j] = near_zero ? std::min(0.1 * effective, 0.1) : tenth;
       if (near_zero && local.roles[j] != Role::no_effect && theta == 0) edges[j] = 0.1 * effective;
       if (restart % 2 == 1) edges[j] = std::min(edges[j], 10 * effective);
-      if (search.setting.holds(j)) edges[j] = 0;
+      if (search.context.holds(j)) edges[j] = 0;
     }
-    const bool scaled = search.setting.form == CostForm::sum_of_squares;
+    const bool scaled = search.context.form == CostForm::sum_of_squares;
     const double dof = scaled ? static_cast<double>(std::max<Index>(local.dof, 1)) : kInfinity;
     const double tolerance = square(kTargetOffset) * std::pow(0.1, restart);
     const bool far = restart == 0 && local.offset > 1;

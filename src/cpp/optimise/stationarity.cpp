@@ -6,63 +6,65 @@ namespace {
 // A parameter on its way to an open bound has arrived when the rest of the way changes the
 // residuals by less than this share of s.
 constexpr double kArrived = 1e-6;
-// A parameter is faint when a change as large as itself, or as its bound allows, moves the
+// A parameter is negligible when a change as large as itself, or as its bound allows, moves the
 // residuals by less than this share of s. What its tiny column promises is then out of reach.
-constexpr double kFaint = 1e-3;
+constexpr double kNegligible = 1e-3;
 
 }  // namespace
 
-void Stationarity::examine(const Point& point, const Setting& setting) {
+void Stationarity::examine(const Point& point, const FitContext& context) {
   const Index p = std::ssize(point.theta);
-  lengths.resize(p);
+  column_norms.resize(p);
   pull.resize(p);
   // Rounding θ itself moves the residuals, which matters where large terms cancel.
   noise = point.noise;
   for (Index j = 0; j < p; ++j) {
     const auto column = point.factor.column(j).first(j + 1);
-    lengths[j] = std::sqrt(dot(column, column));
+    column_norms[j] = std::sqrt(dot(column, column));
     pull[j] = dot(column, point.projection);
-    noise += kEpsilon * lengths[j] * std::abs(point.theta[j]);
+    noise += kEpsilon * column_norms[j] * std::abs(point.theta[j]);
   }
-  const bool estimates_scale = setting.form == CostForm::sum_of_squares;
-  const auto spare = static_cast<double>(std::max<Index>(setting.observations - p, 1));
-  spread = estimates_scale ? std::sqrt(point.cost / spare) : 1;
-  assign_roles(point, setting);
-  reduce(point, setting.rank_tolerance);
+  const bool estimates_scale = context.form == CostForm::sum_of_squares;
+  const auto spare = static_cast<double>(std::max<Index>(context.observations - p, 1));
+  residual_sd = estimates_scale ? std::sqrt(point.cost / spare) : 1;
+  assign_roles(point, context);
+  reduce(point, context.rank_tolerance);
 
   const double gain = dot(projection, projection);
   projected_norm = std::sqrt(gain);
   if (estimates_scale) {
-    spread = dof > 0 ? std::sqrt(std::max(point.cost - gain, 0.0) / static_cast<double>(dof)) : 0;
+    residual_sd =
+        dof > 0 ? std::sqrt(std::max(point.cost - gain, 0.0) / static_cast<double>(dof)) : 0;
   }
   // Data without residuals, or without degrees of freedom, converge when the noise is reached.
-  spread = std::max({spread, noise / kConvergedOffset, 1e-150});
-  offset = rank > 0 ? projected_norm / (std::sqrt(static_cast<double>(rank)) * spread) : 0;
+  residual_sd = std::max({residual_sd, noise / kConvergedOffset, 1e-150});
+  offset = rank > 0 ? projected_norm / (std::sqrt(static_cast<double>(rank)) * residual_sd) : 0;
 }
 
-void Stationarity::assign_roles(const Point& point, const Setting& setting) {
-  const Space& space = *setting.space;
-  has_faint = false;
+void Stationarity::assign_roles(const Point& point, const FitContext& context) {
+  const Space& space = *context.space;
+  has_negligible = false;
   roles.resize(point.theta.size());
   moving.clear();
-  dof = setting.observations;
+  dof = context.observations;
   for (Index j = 0; j < std::ssize(roles); ++j) {
     const double theta = point.theta[j];
     const double bound = pull[j] < 0 ? space.lower[j] : space.upper[j];
     const auto is_within = [&](double share) {
       return space.is_open(j, bound) && pull[j] != 0 &&
-             std::abs(theta - bound) * lengths[j] <= share * spread;
+             std::abs(theta - bound) * column_norms[j] <= share * residual_sd;
     };
-    const bool pressed = theta == bound || is_within(setting.ignores_faint ? kFaint : kArrived);
+    const bool pressed =
+        theta == bound || is_within(context.ignores_negligible ? kNegligible : kArrived);
     // On a linear scale a value near zero says nothing about the parameter's size.
-    const bool silent = lengths[j] * std::max(std::abs(theta), 1.0) <= point.noise;
+    const bool silent = column_norms[j] * std::max(std::abs(theta), 1.0) <= point.noise;
     const double range = space.scale[j] == Scale::linear
                              ? std::max({std::abs(theta), std::abs(theta - bound), 1.0})
                              : space.dtheta_dx(j, theta);
-    const bool faint = !pressed && range * lengths[j] < kFaint * spread;
-    if (setting.holds(j)) {
+    const bool negligible = !pressed && range * column_norms[j] < kNegligible * residual_sd;
+    if (context.holds(j)) {
       roles[j] = Role::held;
-    } else if (silent || (faint && setting.ignores_faint)) {
+    } else if (silent || (negligible && context.ignores_negligible)) {
       roles[j] = Role::no_effect;
       --dof;
     } else if (pressed) {
@@ -70,7 +72,7 @@ void Stationarity::assign_roles(const Point& point, const Setting& setting) {
     } else {
       roles[j] = Role::free;
       moving.push_back(j);
-      has_faint |= faint || is_within(kFaint);
+      has_negligible |= negligible || is_within(kNegligible);
       --dof;
     }
   }
@@ -82,7 +84,7 @@ void Stationarity::reduce(const Point& point, double rank_tolerance) {
   Matrix& tall = m == p ? factor : inverse;
   tall.reshape(p, m);
   for (Index k = 0; k < m; ++k) {
-    const double scale = 1 / lengths[moving[k]];
+    const double scale = 1 / column_norms[moving[k]];
     for (Index i = 0; i < p; ++i) tall(i, k) = point.factor(i, moving[k]) * scale;
   }
   projection = point.projection;

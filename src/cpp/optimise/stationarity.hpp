@@ -16,7 +16,7 @@ enum class Role : std::uint8_t { free, held, at_lower, at_upper, no_effect, comp
 // A point with a smaller offset counts as converged, wherever its search was aiming.
 inline constexpr double kConvergedOffset = 1e-3;
 
-struct Setting {
+struct FitContext {
   const Space* space = nullptr;
   std::span<const std::uint8_t> held;  // empty, or a flag for each parameter
   CostForm form = CostForm::likelihood;
@@ -24,26 +24,27 @@ struct Setting {
   double rank_tolerance = 0;
   // Also sets aside parameters with a negligible effect. A search starts without this, since such a
   // parameter may yet find its way off a plateau.
-  bool ignores_faint = false;
+  bool ignores_negligible = false;
 
   [[nodiscard]] bool holds(Index j) const { return !held.empty() && held[j] != 0; }
 };
 
 class Stationarity {
  public:
-  void examine(const Point& point, const Setting& setting);
+  void examine(const Point& point, const FitContext& context);
   [[nodiscard]] Index size() const { return std::ssize(moving); }
   [[nodiscard]] bool full_rank() const { return rank == size(); }
 
   [[nodiscard]] bool is_regular() const {
-    return full_rank() && !has_faint && std::ranges::find(roles, Role::no_effect) == roles.end();
+    return full_rank() && !has_negligible &&
+           std::ranges::find(roles, Role::no_effect) == roles.end();
   }
 
   std::vector<Role> roles;
-  bool has_faint = false;  // ignoring faint parameters would change a role
+  bool has_negligible = false;  // ignoring negligible parameters would change a role
   std::vector<Index> moving;
-  Vector lengths;  // of all Jacobian columns
-  Vector pull;     // Jᵀr: minus half the gradient
+  Vector column_norms;  // of all Jacobian columns
+  Vector pull;          // Jᵀr: minus half the gradient
 
   // The linearisation in the moving parameters, with columns of unit length. Where the rank falls
   // short, `singular` is set and the projection holds only what the resolved directions reach.
@@ -56,11 +57,11 @@ class Stationarity {
   Index dof = 0;
   double noise = 0;           // the numerical error of the residual vector
   double projected_norm = 0;  // ‖projection‖: its square is the gain of a Gauss-Newton step
-  double spread = 1;          // s, but never less than the noise allows
+  double residual_sd = 1;     // s, but never less than the noise allows
   double offset = 0;
 
  private:
-  void assign_roles(const Point& point, const Setting& setting);
+  void assign_roles(const Point& point, const FitContext& context);
   void reduce(const Point& point, double rank_tolerance);
 };
 

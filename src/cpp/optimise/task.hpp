@@ -56,7 +56,7 @@ class [[nodiscard]] Task {
 // Where one job leaves its questions: `co_await port.ask(points)`.
 struct EvaluationPort {
   const DataSet* data = nullptr;
-  Effort effort;
+  IntegrationHints hints;
   bool idle_lanes = false;  // a few points at once cost no more than one
   std::span<Point> points;
   std::coroutine_handle<> waiting;

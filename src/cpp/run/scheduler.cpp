@@ -56,7 +56,7 @@ void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker,
     for (std::size_t k = 0; k < ports.size(); ++k) {
       EvaluationPort& port = ports[k];
       if (!port.waiting) continue;
-      port.idle_lanes = idle_lanes && !port.effort.stiff && port.data != nullptr &&
+      port.idle_lanes = idle_lanes && !port.hints.stiff && port.data != nullptr &&
                         port.data->experiments.size() <= 2;
       std::exchange(port.waiting, nullptr).resume();
       if (!port.waiting) {
@@ -64,7 +64,7 @@ void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker,
         continue;
       }
       ++live;
-      for (Point& point : port.points) requests.push_back({port.data, &point, port.effort});
+      for (Point& point : port.points) requests.push_back({port.data, &point, port.hints});
     }
     if (live == 0) return;
     if (sorts) {
