@@ -25,7 +25,7 @@ from pyident.execution.endings import BrokenOff
 from pyident.execution.fingerprint import digest
 from pyident.execution.work import Work
 
-_FORMAT = 1
+FORMAT = 1
 _MANIFEST = "checkpoint.json"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 
@@ -61,7 +61,7 @@ class Store:
             raise PyidentError(f"checkpoint must be the path of a directory, not {path!r}.")
         self.directory = Path(path)
         parts = {
-            "version of pyident": (__version__, _FORMAT),
+            "version of pyident": (__version__, FORMAT),
             "kind of analysis": work.label,
             **work.identity(),
             "number of jobs": work.count,
@@ -71,7 +71,7 @@ class Store:
         self._manifest = self._read_manifest()
         if self._manifest:
             self._check(self._manifest["identity"])
-        self._about = {"format": _FORMAT, "pyident": __version__, "jobs": work.count}
+        self._about = {"format": FORMAT, "pyident": __version__, "jobs": work.count}
         if isinstance(checkpoint, Shard):
             self._about["shards"] = checkpoint.count
 
