@@ -2,11 +2,12 @@
 
 from enum import StrEnum
 
+from pyident import _core
+
 
 class Status(StrEnum):
     """The outcome of a fit. The first four come with estimates; the others are failures."""
 
-    # In the order of model/status.hpp.
     CONVERGED = "converged"
     STALLED = "stalled"
     OUT_OF_EVALUATIONS = "out_of_evaluations"
@@ -26,8 +27,9 @@ class Status(StrEnum):
         return _ADVICE[self]
 
 
-STATUSES = tuple(Status)
-FIRST_FAILURE = STATUSES.index(Status.NOT_FINITE)
+# By the core's codes.
+STATUSES = tuple(Status(code.name) for code in _core.Status)
+CONVERGED, FIRST_FAILURE = _core.Status.converged, _core.Status.not_finite
 
 _ADVICE = {
     Status.CONVERGED: "This is a minimum.",

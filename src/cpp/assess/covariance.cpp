@@ -7,7 +7,7 @@ void Covariance::compute(const Point& point, Stationarity& local, const Problem&
   const auto dof = static_cast<double>(local.dof);
   find_root(local, problem.rank_tolerance());
   cost_per_variance = problem.noise.form() == CostForm::sum_of_squares ? point.cost / dof : 1;
-  sigma = problem.noise.loss == Loss::squares ? std::sqrt(point.wrss / dof) : point.robust_scale;
+  sigma = problem.noise.robust() ? point.robust_scale : std::sqrt(point.wrss / dof);
   if (problem.noise.known) {
     sigma = 1;
   } else if (local.dof <= 0) {
@@ -22,7 +22,7 @@ void Covariance::compute(const Point& point, Stationarity& local, const Problem&
       matrix(i, j) = matrix(j, i) = cost_per_variance * sum;
     }
   }
-  if (problem.noise.loss != Loss::squares && local.rank > 0) {
+  if (problem.noise.robust() && local.rank > 0) {
     make_sandwich(point, local, dof > 0 ? (dof + static_cast<double>(local.size())) / dof : kNaN);
   }
   for (Index j = 0; j < p; ++j) {

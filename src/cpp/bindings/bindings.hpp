@@ -1,6 +1,7 @@
 // What the binding files share. They are the only C++ that sees Python.
 #pragma once
 
+#include <pybind11/native_enum.h>
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
@@ -13,35 +14,41 @@ namespace pyident::bindings {
 namespace py = pybind11;
 
 template <class T>
-using Array = py::array_t<T, py::array::c_style | py::array::forcecast>;
+using NumPy = py::array_t<T, py::array::c_style | py::array::forcecast>;
 
-// Owns the arrays that spans look into. It must be destroyed with the GIL held.
-class Arrays {
- public:
-  // None gives an empty span.
-  template <class T>
-  std::span<const T> view(const py::handle& value) {
-    if (value.is_none()) return {};
-    const auto array = value.cast<Array<T>>();
-    held_.push_back(array);
-    return {array.data(), static_cast<std::size_t>(array.size())};
-  }
-
- private:
-  std::vector<py::object> held_;
-};
-
-// Adds a new array to `results` under a name, and returns its contents.
-template <class T>
-std::span<T> add_array(const py::dict& results, const char* name, const std::vector<Index>& shape) {
-  Array<T> array(shape);
-  results[name] = array;
-  return {array.mutable_data(), static_cast<std::size_t>(array.size())};
+template <class Enum>
+void bind_enum(py::module_& module, const char* name,
+               std::initializer_list<std::pair<const char*, Enum>> members) {
+  py::native_enum<Enum> bound(module, name, "enum.IntEnum");
+  for (const auto& [member, value] : members) bound.value(member, value);
+  bound.finalize();
 }
 
-struct OwnedProblem {
-  Problem problem;
-  Arrays arrays;
+// Gives a class the `_fields` of a named tuple, with `_asdict`, `_replace` and pickling.
+void add_record_methods(const py::object& type);
+
+// A struct of plain data, which Python makes from its fields by keyword.
+template <class T>
+class Record {
+ public:
+  Record(py::module_& module, const char* name) : type(module, name) {
+    type.def(py::init([](const py::kwargs& fields) {
+      T value;
+      const py::object view = py::cast(&value, py::return_value_policy::reference);
+      for (const auto& [field, content] : fields) py::setattr(view, field, content);
+      return value;
+    }));
+    add_record_methods(type);
+  }
+
+  template <class Field>
+  Record& field(const char* name, Field T::* member) {
+    type.def_readwrite(name, member);
+    type.attr("_fields") = type.attr("_fields").attr("__add__")(py::make_tuple(name));
+    return *this;
+  }
+
+  py::class_<T, std::shared_ptr<T>> type;
 };
 
 // Lets Python handle its signals, and tells `progress`, unless None, how many jobs are done.
@@ -57,11 +64,39 @@ inline void check(bool holds, const char* what) {
   if (!holds) throw std::invalid_argument(what);
 }
 
-void bind_system(py::module_& module);
 void bind_problem(py::module_& module);
-void bind_fits(py::module_& module);
-void bind_points(py::module_& module);
+void bind_runs(py::module_& module);
 void bind_subsets(py::module_& module);
 void bind_functions(py::module_& module);
 
 }  // namespace pyident::bindings
+
+namespace pybind11::detail {
+
+// Each side keeps the other's values alive.
+template <class T>
+struct type_caster<pyident::Array<T>> {
+  PYBIND11_TYPE_CASTER(pyident::Array<T>, const_name("numpy.ndarray"));
+  using Owner = std::shared_ptr<T[]>;
+
+  bool load(handle source, bool /*convert*/) {
+    auto array = pyident::bindings::NumPy<T>::ensure(source);
+    if (!array) return false;
+    typename pyident::Array<T>::Shape shape(array.shape(), array.shape() + array.ndim());
+    T* values = const_cast<T*>(array.data());  // the core never writes to what it is given
+    value = {std::move(shape), Owner(values, [held = array.release()](T* /*values*/) {
+               const gil_scoped_acquire gil;
+               held.dec_ref();
+             })};
+    return true;
+  }
+
+  static handle cast(const pyident::Array<T>& from, return_value_policy /*policy*/,
+                     handle /*parent*/) {
+    const capsule owner(new Owner(from.owner()),
+                        [](void* held) { delete static_cast<Owner*>(held); });
+    return array_t<T>(from.shape(), from.data(), owner).release();
+  }
+};
+
+}  // namespace pybind11::detail

@@ -9,8 +9,8 @@
 namespace pyident::bindings {
 namespace {
 
-Array<double> copy_of(std::span<const double> values) {
-  return Array<double>(std::ssize(values), values.data());
+NumPy<double> copy_of(std::span<const double> values) {
+  return NumPy<double>(std::ssize(values), values.data());
 }
 
 // Runs a search to its end with the GIL held. An exception from `cost` ends it early.
@@ -45,7 +45,7 @@ py::tuple differentiate(const py::function& cost, Index n, double step, double t
   Hessian hessian;
   answer(hessian.compute(port, origin, axes, {step, tolerance, halvings, doublings, n}), port,
          cost);
-  return py::make_tuple(Array<double>({n, n}, hessian.matrix.data()), hessian.step);
+  return py::make_tuple(NumPy<double>({n, n}, hessian.matrix.data()), hessian.step);
 }
 
 // The callbacks below only borrow `owner`, which Python keeps alive as it does the machine code.
@@ -56,7 +56,7 @@ CalledModel python_model(py::handle owner) {
                  std::span<double> out) {
     const py::gil_scoped_acquire gil;
     const auto found =
-        owner.attr("call")(rows, copy_of(predictors), copy_of(values)).cast<Array<double>>();
+        owner.attr("call")(rows, copy_of(predictors), copy_of(values)).cast<NumPy<double>>();
     check(found.size() == std::ssize(out), "the black box gave the wrong number of values");
     std::copy_n(found.data(), out.size(), out.begin());
     return true;
@@ -101,6 +101,7 @@ std::shared_ptr<System> with_black_box(const System& system, py::handle owner,
     };
   }
   auto copy = std::make_shared<System>(system);
+  copy->thread_safe = lock == nullptr;
   copy->black_box = as_black_box(std::move(model), std::move(predictors), std::move(values));
   return copy;
 }

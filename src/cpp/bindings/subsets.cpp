@@ -9,7 +9,7 @@ using namespace subsets;
 
 // Runs a search without the GIL. Gives its answer, and how much of the budget it spent.
 template <class Search>
-auto search(const Array<double>& values, double singular, Index limit, const Search& run) {
+auto search(const NumPy<double>& values, double singular, Index limit, const Search& run) {
   check(values.ndim() == 2, "columns must have a row for each parameter");
   const Columns columns{values.data(), values.shape(1), values.shape(0), singular};
   const py::object no_progress = py::none();
@@ -19,11 +19,11 @@ auto search(const Array<double>& values, double singular, Index limit, const Sea
   return std::pair(std::move(answer), budget.spent());
 }
 
-py::array all(const Array<double>& values, double singular, const std::vector<Index>& counts) {
+py::array all(const NumPy<double>& values, double singular, const std::vector<Index>& counts) {
   check(!counts.empty(), "counts is empty");
   Index total = 0;
   for (const Index count : counts) total += count;
-  Array<double> gamma(total);
+  NumPy<double> gamma(total);
   std::span<double> rest(gamma.mutable_data(), total);
   std::ranges::fill(rest, kInfinity);
   std::vector<std::span<double>> by_size;
@@ -38,20 +38,20 @@ py::array all(const Array<double>& values, double singular, const std::vector<In
   return gamma;
 }
 
-auto best(const Array<double>& values, double singular, const Subset& guess, Index limit) {
+auto best(const NumPy<double>& values, double singular, const Subset& guess, Index limit) {
   check(!guess.empty(), "guess is empty");
   return search(values, singular, limit, [&](const Columns& columns, Budget& budget) {
     return least_collinear(columns, guess, budget);
   });
 }
 
-auto largest(const Array<double>& values, double threshold, Index most, Index limit) {
+auto largest(const NumPy<double>& values, double threshold, Index most, Index limit) {
   return search(values, kInfinity, limit, [&](const Columns& columns, Budget& budget) {
     return largest_below(columns, threshold, most, budget);
   });
 }
 
-py::tuple minimal(const Array<double>& values, double threshold, Index most, Index limit) {
+py::tuple minimal(const NumPy<double>& values, double threshold, Index most, Index limit) {
   const auto run = [&](const Columns& columns, Budget& budget) {
     return minimal_above(columns, threshold, most, budget);
   };

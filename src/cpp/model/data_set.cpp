@@ -2,7 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
-#include <map>
+#include <numeric>
 
 namespace pyident {
 
@@ -93,7 +93,8 @@ Status DataSet::finish() {
   for (const Experiment& experiment : experiments) {
     for (Index b = experiment.first_block; b < experiment.end_block; ++b) {
       const Index output = blocks[b].output;
-      const bool log = noise.log[output];
+      const OutputNoise& own = noise.outputs[output];
+      const bool log = own.log;
       has_log |= log;
       const double* known =
           &table.sd[output * table.rows + experiment.first_row + blocks[b].group * kLanes];
@@ -104,57 +105,53 @@ Status DataSet::finish() {
           continue;
         }
         ++count;
-        const double power = noise.power[output];
-        sd[cell] = known[l] * (power == 0 ? 1 : std::pow(std::abs(y), power)) +
-                   noise.relative[output] * std::abs(y);
+        sd[cell] = own.sd(known[l], y);
         weight[cell] = noise.model_sd ? 1 : 1 / sd[cell];
         if (log) observed[cell] = std::log(y);
         usable &= std::isfinite(observed[cell] * weight[cell] * sd[cell]) && sd[cell] >= 0;
         largest = std::max(largest, std::abs(y));
         if (y != 0) finest = std::min(finest, log || noise.model_sd ? std::abs(y) : kInfinity);
-        if (noise.relative[output] > 0)
-          finest = std::min(finest, sd[cell] / noise.relative[output]);
+        if (own.relative > 0) finest = std::min(finest, sd[cell] / own.relative);
       }
     }
   }
   resolved_share = std::clamp(largest > 0 ? finest / largest : 1, 1e-12, 1e-3);
-  if (!usable) return Status::bad_data;
-  return noise.inputs.empty() ? Status::ok : link_inputs();
+  if (!noise.inputs.empty()) usable &= link_inputs();
+  return usable ? Status::ok : Status::bad_data;
 }
 
-Status DataSet::link_inputs() {
+bool DataSet::link_inputs() {
+  const Table& table = problem_->table;
   const NoiseModel& noise = problem_->noise;
-  const Scope widest = std::ranges::max(noise.inputs, {}, &NoisyInput::scope).scope;
-  const auto owner = [](Scope scope, Index experiment, Index row) {
-    return scope == Scope::row ? row : (scope == Scope::experiment ? experiment : 0);
+  input_order.resize(noise.inputs.size());
+  std::iota(input_order.begin(), input_order.end(), 0);
+  std::ranges::stable_sort(input_order, {}, [&](Index k) { return noise.inputs[k].scope; });
+  const auto reading = [&](Index k, Index position, Index row) {
+    const Scope scope = noise.inputs[k].scope;
+    return scope == Scope::row ? row : (scope == Scope::experiment ? position : 0);
   };
-  std::map<Index, Index> group_of;
-  std::map<std::array<Index, 3>, Index> source_of;
-  correlated.clear();
-  for (Index position = 0; position < std::ssize(experiments); ++position) {
-    const Experiment& experiment = experiments[position];
-    for (Index cell = experiment.first_block * kLanes; cell < experiment.end_block * kLanes;
-         ++cell) {
-      if (weight[cell] == 0) continue;
-      const Index row = table_row(experiment, cell);
-      const Index key = noise.diagonal ? cell : owner(widest, position, row);
-      const auto [entry, is_new] = group_of.try_emplace(key, std::ssize(correlated));
-      if (is_new) correlated.emplace_back();
-      CorrelatedCells& group = correlated[entry->second];
-      for (Index k = 0; k < std::ssize(noise.inputs); ++k) {
-        const NoisyInput& noisy = noise.inputs[k];
-        const double value = input(noisy, position, row - experiment.first_row);
-        const double input_sd = noisy.sd[row] + noisy.relative * std::abs(value);
-        if (!(input_sd >= 0 && std::isfinite(input_sd))) return Status::bad_data;
-        const auto [source, fresh] =
-            source_of.try_emplace({key, k, owner(noisy.scope, position, row)}, group.sources);
-        if (fresh) ++group.sources;
-        group.links.push_back({std::ssize(group.cells), source->second, k, input_sd});
-      }
-      group.cells.push_back(cell);
+  std::vector<std::array<Index, 5>> order;
+  for_each_observation([&](Index position, Index cell, Index output, Index row) {
+    order.push_back({reading(input_order[0], position, row), output, row, position, cell});
+  });
+  std::ranges::sort(order);
+
+  linked.clear();
+  input_sd.clear();
+  for (Index last_position = 0, last_row = -1;
+       const auto [_, output, row, position, cell] : order) {
+    linked.push_back({cell});
+    for (const Index k : input_order) {
+      const bool shared = !noise.diagonal && last_row >= 0 &&
+                          reading(k, position, row) == reading(k, last_position, last_row);
+      linked.back().fresh += shared ? 0 : 1;
+      const double value = input(noise.inputs[k], position, row - experiments[position].first_row);
+      input_sd.push_back(noise.inputs[k].sd(table.input_sd[k * table.rows + row], value));
     }
+    last_position = position;
+    last_row = row;
   }
-  return Status::ok;
+  return std::ranges::all_of(input_sd, [](double sd) { return sd >= 0 && sd < kInfinity; });
 }
 
 }  // namespace pyident

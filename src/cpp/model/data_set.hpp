@@ -23,18 +23,11 @@ struct Block {
   Index output = 0;
 };
 
-// Observations whose residuals are correlated through noisy inputs. Link k says that cell
-// cells[member] depends on the reading `source` of `input`.
-struct CorrelatedCells {
-  struct Link {
-    Index member;
-    Index source;
-    Index input;
-    double sd;
-  };
-  std::vector<Index> cells;
-  std::vector<Link> links;
-  Index sources = 0;
+// An observation, in an order in which those that share the reading of a noisy input are together.
+struct LinkedCell {
+  Index cell = 0;
+  // It starts new readings of the first so many of DataSet::input_order, and shares the others.
+  Index fresh = 0;
 };
 
 class DataSet {
@@ -53,6 +46,17 @@ class DataSet {
   [[nodiscard]] Index table_row(const Experiment& experiment, Index cell) const {
     return experiment.first_row + blocks[cell / kLanes].group * kLanes + cell % kLanes;
   }
+  // Calls visit(position of the experiment, cell, output, row of the table) for each observation.
+  template <class Visit>
+  void for_each_observation(Visit visit) const {
+    for (Index position = 0; position < std::ssize(experiments); ++position) {
+      const Experiment& run = experiments[position];
+      for (Index cell = run.first_block * kLanes; cell < run.end_block * kLanes; ++cell) {
+        if (weight[cell] == 0) continue;
+        visit(position, cell, blocks[cell / kLanes].output, table_row(run, cell));
+      }
+    }
+  }
   // The value of a noisy input at a row, counted within the experiment at `position`.
   double& input(const NoisyInput& noisy, Index position, Index row);
 
@@ -61,12 +65,14 @@ class DataSet {
   Buffer time;        // [group][lane]
   Buffer covariates;  // [group][covariate][lane]
   Vector conditions;  // [experiment of the set][condition]
-  Buffer observed;    // [cell], on the scale on which the noise is Gaussian
+  Buffer observed;    // [cell], on the scale of its noise
   Buffer sd;
   Buffer weight;  // 1 / sd, or 1 where the model adds to the sd
   Index count = 0;
   bool has_log = false;
-  std::vector<CorrelatedCells> correlated;
+  std::vector<LinkedCell> linked;
+  std::vector<Index> input_order;  // the noisy inputs, from the narrowest scope to the widest
+  Vector input_sd;                 // [linked cell][place in input_order]
 
   // A state is computed to rtol while it is above this share of its peak. Data with tiny errors
   // on their small values need a smaller share.
@@ -79,7 +85,7 @@ class DataSet {
  private:
   void pack_rows(const Experiment& experiment);
   void pack_blocks(Experiment& experiment, const double* values, Index stride);
-  Status link_inputs();
+  bool link_inputs();
 
   const Problem* problem_;
 };

@@ -8,7 +8,7 @@
 
 namespace pyident {
 
-// pyident.Status lists the same outcomes in the same order.
+// The first four come with estimates. Checkpoints hold these codes, so new ones go last.
 enum class Status : std::uint8_t {
   ok,
   stalled,

@@ -36,6 +36,7 @@ struct System {
   std::vector<Function> resets;  // none, or for each switch the states just after it
 
   BlackBox black_box;
+  bool thread_safe = true;  // else the black box stays on the caller's thread
 };
 
 enum class Integrator : std::uint8_t { automatic, dop853, cvodes };

@@ -1,15 +1,15 @@
 // The objective of a problem. Each thread has its own, since it holds the work space.
 #pragma once
 
+#include "noise/whitening.hpp"
 #include "objective/predictor.hpp"
-#include "objective/whitening.hpp"
 
 namespace pyident {
 
 class ModelEvaluator final : public Evaluator {
  public:
   ModelEvaluator(const Problem& problem, Heartbeat heartbeat)
-      : problem_(problem), predictor_(problem, std::move(heartbeat)) {}
+      : problem_(problem), predictor_(problem, std::move(heartbeat)), whitening_(problem.noise) {}
 
   void evaluate(std::span<const Request> requests) override;
   [[nodiscard]] Index width() const override { return predictor_.width(); }

@@ -144,8 +144,8 @@ bool HeadStart::prepare(const Problem& problem) {
   problem_ = &problem;
   const NoiseModel& noise = problem.noise;
   const Index p = problem.parameters();
-  const bool plain = noise.layers() == 1 && noise.priors.empty() && noise.loss == Loss::squares;
-  if (!plain || problem.system->states > 0 || problem.bindings.size() > 1 ||
+  const bool plain = noise.layers() == 1 && noise.priors.empty() && !noise.robust();
+  if (!plain || problem.system->states > 0 || problem.table.bindings.size() > 1 ||
       problem.table.pin_row >= 0 || p == 0 || p > kMostParameters) {
     return false;
   }
@@ -153,7 +153,7 @@ bool HeadStart::prepare(const Problem& problem) {
   derivative.assign((f.width() + 1) * kLanes, 0);
   entries.assign(f.size * p, f.width());
   for (Index e = 0; e < std::ssize(f.parameter); ++e) {
-    const Index theta = problem.bindings[0].theta_of_parameter[f.parameter[e]];
+    const Index theta = problem.table.bindings[0].theta_of_parameter[f.parameter[e]];
     if (theta >= 0) entries[f.parameter_row[e] * p + theta] = f.parameters_at() + e;
   }
   return true;

@@ -10,7 +10,7 @@
 
 namespace pyident {
 
-// pyident.fitting.solution.Role lists the same roles in the same order.
+// Checkpoints hold these codes, so new ones go last.
 enum class Role : std::uint8_t { free, held, at_lower, at_upper, no_effect, compensated };
 
 // A point with a smaller offset counts as converged, wherever its search was aiming.

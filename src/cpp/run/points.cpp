@@ -7,62 +7,60 @@
 namespace pyident {
 namespace {
 
-void unpack(const DataSet& data, const Prediction& prediction, double* out) {
+Task point_jobs(const DataSet& data, const PointJobs& jobs, PointResults& results,
+                EvaluationPort& port, Scheduler& scheduler) {
   const Table& table = data.problem().table;
-  const Index planes = data.problem().noise.layers() * prediction.columns;
-  for (const Experiment& experiment : data.experiments) {
-    for (Index cell = experiment.first_block * kLanes; cell < experiment.end_block * kLanes;
-         ++cell) {
-      if (data.weight[cell] == 0 && cell != data.pin_cell) continue;
-      double* target = out + data.blocks[cell / kLanes].output * planes * table.rows +
-                       data.table_row(experiment, cell);
-      for (Index k = 0; k < planes; ++k) target[k * table.rows] = prediction.at(0, k)[cell];
-    }
-  }
-}
-
-Task point_jobs(const DataSet& data, std::span<const double> points, bool tight,
-                PointResults& results, EvaluationPort& port, Scheduler& scheduler) {
   const Index p = data.problem().parameters();
-  const Index values_per_point = std::ssize(results.values) / std::ssize(results.status);
   Prediction prediction;
   Point point;
-  point.linearise = results.with_sensitivities;
-  point.tolerance_factor = tight ? kTight : 1;
-  if (values_per_point > 0) point.prediction = &prediction;
+  point.linearise = jobs.sensitivities;
+  point.tolerance_factor = jobs.tight ? kTight : 1;
+  if (jobs.source_rows > 0) point.prediction = &prediction;
   port.data = &data;
   for (Index job = -1; scheduler.next_job(job);) {
-    point.theta.assign(points.begin() + job * p, points.begin() + (job + 1) * p);
+    point.theta.assign(jobs.points.begin() + job * p, jobs.points.begin() + (job + 1) * p);
     co_await port.ask(point);
     const bool ok = point.status == Status::ok;
     results.status[job] = static_cast<std::uint8_t>(point.status);
     results.cost[job] = point.cost;
     results.wrss[job] = point.wrss;
-    for (Index j = 0; j < p && point.linearise; ++j) {
-      results.gradient[job * p + j] =
-          ok ? -2 * dot(point.factor.column(j), point.projection) : kNaN;
+    for (Index j = 0; j < p && point.linearise && ok; ++j) {
+      results.gradient[job * p + j] = -2 * dot(point.factor.column(j), point.projection);
     }
-    if (values_per_point == 0) continue;
+    if (jobs.source_rows == 0) continue;
     if (!ok) results.failures[job] = prediction.failure;
-    if (ok || prediction.failure.row >= 0) {
-      unpack(data, prediction, &results.values[job * values_per_point]);
-    }
+    if (!ok && prediction.failure.row < 0) continue;
+    data.for_each_observation([&](Index /*position*/, Index cell, Index output, Index row) {
+      for (Index c = 0; c < prediction.columns; ++c) {
+        const Index plane = (job * table.outputs + output) * prediction.columns + c;
+        results.values[plane * jobs.source_rows + table.source_row[row]] =
+            prediction.at(0, c)[cell];
+      }
+    });
   }
 }
 
 }  // namespace
 
-void evaluate_points(const Problem& problem, std::span<const double> points, bool tight,
-                     PointResults& results, Scheduler& scheduler) {
-  if (results.status.empty()) return;
+PointResults evaluate_points(const Problem& problem, const PointJobs& jobs, Scheduler& scheduler) {
+  const Index n = jobs.points.shape()[0];
+  const Index p = problem.parameters();
+  PointResults results{{{n}, 0}, {{n}, kNaN}, {{n}, kNaN}};
+  if (jobs.sensitivities) results.gradient = {{n, p}, kNaN};
+  if (jobs.source_rows > 0) {
+    results.values = {{n, problem.table.outputs, jobs.sensitivities ? 1 + p : 1, jobs.source_rows},
+                      kNaN};
+    results.failures.resize(n);
+  }
   DataSet data(problem);
   data.load(0);
   if (data.finish() != Status::ok) throw std::invalid_argument("the observations are not usable");
   scheduler.run(
       [&](Heartbeat beat) { return std::make_unique<ModelEvaluator>(problem, std::move(beat)); },
       [&](EvaluationPort& port, Scheduler& from) {
-        return point_jobs(data, points, tight, results, port, from);
+        return point_jobs(data, jobs, results, port, from);
       });
+  return results;
 }
 
 }  // namespace pyident

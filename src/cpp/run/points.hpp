@@ -6,21 +6,26 @@
 
 namespace pyident {
 
-// A row for each point. An empty array is not filled.
-struct PointResults {
-  std::span<std::uint8_t> status;
-  std::span<double> cost;
-  std::span<double> wrss;
-  bool with_sensitivities = false;
-  std::span<double> gradient;  // of the cost, with sensitivities
-  // [point][output][layer][column][row], preset to NaN. It is filled at the observed cells, also
-  // where only the cost failed.
-  std::span<double> values;
-  std::vector<Failure> failures;  // one for each point, with `values`
+// The data is set 0 of the table.
+struct PointJobs {
+  Array<double> points;  // [point][parameter]
+  bool sensitivities = false;
+  Index source_rows = 0;  // above 0: give the values too, for a user's table of so many rows
+  bool tight = false;
 };
 
-// `points` is [point][parameter]. The data is set 0 of the table.
-void evaluate_points(const Problem& problem, std::span<const double> points, bool tight,
-                     PointResults& results, Scheduler& scheduler);
+// A row for each point. What was not asked for is empty.
+struct PointResults {
+  Array<std::uint8_t> status;
+  Array<double> cost;  // infinite where it failed
+  Array<double> wrss;
+  Array<double> gradient;  // of the cost
+  // [point][output][value, then its derivative by each θ][source row]. It is NaN but for the
+  // observed cells, which are filled also where only the cost failed.
+  Array<double> values;
+  std::vector<Failure> failures;  // with `values`
+};
+
+PointResults evaluate_points(const Problem& problem, const PointJobs& jobs, Scheduler& scheduler);
 
 }  // namespace pyident

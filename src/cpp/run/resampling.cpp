@@ -1,54 +1,86 @@
 #include "run/resampling.hpp"
 
-namespace pyident {
-namespace {
+#include "noise/distributions.hpp"
+#include "objective/linearisation.hpp"
 
-// A draw with variance 1, from the residuals of outputs `first` to before `last` for a bootstrap.
-double draw(const Resampling& plan, RandomStream& random, Index first, Index last) {
-  if (plan.method == Resample::parametric) return random.normal();
-  const Index begin = plan.pool_start[first];
-  return plan.pool[begin + random.below(plan.pool_start[last] - begin)];
+namespace pyident {
+
+Resampler::Resampler(const Problem& problem, const Resampling& plan, std::span<const double> theta,
+                     const Heartbeat& heartbeat)
+    : problem_(problem), plan_(plan), pool_start_{0} {
+  if (plan.method == Resample::none || plan.method == Resample::jackknife) return;
+  const Table& table = problem.table;
+  const Linearisation model(problem, theta, true, true, heartbeat);
+  fitted_ = sd_ = Vector(table.observed.size());
+  for (Index i = 0; i < std::ssize(model.output); ++i) {
+    const Index at = model.output[i] * table.rows + model.position[i];
+    fitted_[at] = model.fitted[i];
+    sd_[at] = plan.sigma * model.sd[i];
+  }
+  if (plan.method != Resample::bootstrap) return;
+
+  // Each output keeps its own residuals, centred, and enlarged for what the fit absorbed.
+  const Array<double> residuals = Linearisation(problem, theta, true, false, heartbeat).residuals;
+  const double enlarge = std::sqrt(static_cast<double>(residuals.size()) /
+                                   static_cast<double>(std::max<Index>(plan.dof, 1)));
+  for (Index output = 0; output < table.outputs; ++output) {
+    const auto own = residuals.subspan(pool_.size(), std::ranges::count(model.output, output));
+    const double mean = std::reduce(own.begin(), own.end()) / static_cast<double>(own.size());
+    for (const double r : own)
+      pool_.push_back(plan.sigma > 0 ? (r - mean) * enlarge / plan.sigma : 0);
+    pool_start_.push_back(std::ssize(pool_));
+  }
 }
 
-void perturb_inputs(const Resampling& plan, RandomStream& random, DataSet& data) {
-  const Problem& problem = data.problem();
-  for (const NoisyInput& noisy : problem.noise.inputs) {
+double Resampler::draw_residual(RandomStream& random, Index first_output, Index end_output) const {
+  const Index begin = pool_start_[first_output];
+  return pool_[begin + random.below(pool_start_[end_output] - begin)];
+}
+
+void Resampler::perturb_inputs(RandomStream& random, DataSet& data) const {
+  const Table& table = problem_.table;
+  const bool bootstrap = plan_.method == Resample::bootstrap;
+  for (const double* stated = table.input_sd.data();
+       const NoisyInput& noisy : problem_.noise.inputs) {
     double error = 0;
     for (Index position = 0; position < std::ssize(data.experiments); ++position) {
       const Experiment& experiment = data.experiments[position];
       const Index readings = noisy.scope == Scope::row ? experiment.rows : 1;
       for (Index row = 0; row < readings; ++row) {
         if (noisy.scope != Scope::all || position == 0) {
-          error = plan.scale * draw(plan, random, 0, problem.table.outputs);
+          error = bootstrap ? draw_residual(random, 0, table.outputs) : random.normal();
         }
         double& value = data.input(noisy, position, row);
-        value += error * (noisy.sd[experiment.first_row + row] + noisy.relative * std::abs(value));
+        value += plan_.sigma * error * noisy.sd(stated[experiment.first_row + row], value);
       }
     }
+    stated += table.rows;
   }
 }
 
-}  // namespace
-
-void resample(const Resampling& plan, Index index, Vector& scratch, DataSet& data) {
-  const Problem& problem = data.problem();
-  const Table& table = problem.table;
-  RandomStream random(plan.seed, index);
+void Resampler::load(Index index, Vector& scratch, DataSet& data) const {
+  const Table& table = problem_.table;
+  RandomStream random(plan_.seed, index);
   scratch.assign(table.observed.begin(), table.observed.end());
   Index observation = 0;
   for (Index output = 0; output < table.outputs; ++output) {
+    const OutputNoise& noise = problem_.noise.outputs[output];
     for (Index at = output * table.rows; at < (output + 1) * table.rows; ++at) {
       if (std::isnan(scratch[at])) continue;
-      if (plan.method == Resample::jackknife) {
+      if (plan_.method == Resample::jackknife) {
         if (observation++ == index) scratch[at] = kNaN;
         continue;
       }
-      const double value = plan.fitted[at] + plan.sd[at] * draw(plan, random, output, output + 1);
-      scratch[at] = problem.noise.log[output] ? std::exp(value) : value;
+      const double value = plan_.method == Resample::bootstrap
+                               ? fitted_[at] + sd_[at] * draw_residual(random, output, output + 1)
+                               : with_distribution(noise, [&](auto distribution) {
+                                   return distribution.draw(fitted_[at], sd_[at], random);
+                                 });
+      scratch[at] = noise.log ? std::exp(value) : value;
     }
   }
   data.load(0, scratch.data(), table.rows);
-  if (plan.method != Resample::jackknife) perturb_inputs(plan, random, data);
+  if (plan_.method != Resample::jackknife) perturb_inputs(random, data);
 }
 
 }  // namespace pyident

@@ -11,15 +11,29 @@ enum class Resample : std::uint8_t { none, parametric, bootstrap, jackknife };
 struct Resampling {
   Resample method = Resample::none;
   std::uint64_t seed = 0;
-  double scale = 1;                // s, by which the stated noise of the inputs is multiplied
-  std::span<const double> fitted;  // [output][row], on the log scale where the noise is
-  std::span<const double> sd;      // [output][row], of the noise to add
-  // For the bootstrap: the standardised residuals, grouped by output.
-  std::span<const double> pool;
-  std::span<const std::int64_t> pool_start;
+  double sigma = 1;  // of the fit: the factor on the stated noise
+  Index dof = 0;
 };
 
-// Loads data set number `index` of the run. `scratch` is work space.
-void resample(const Resampling& plan, Index index, Vector& scratch, DataSet& data);
+class Resampler {
+ public:
+  // The data is drawn round the model at θ. Relative noise is sized by the fitted values.
+  Resampler(const Problem& problem, const Resampling& plan, std::span<const double> theta,
+            const Heartbeat& heartbeat);
+  // Loads data set number `index` of the run. `scratch` is work space.
+  void load(Index index, Vector& scratch, DataSet& data) const;
+
+ private:
+  double draw_residual(RandomStream& random, Index first_output, Index end_output) const;
+  void perturb_inputs(RandomStream& random, DataSet& data) const;
+
+  const Problem& problem_;
+  Resampling plan_;
+  Vector fitted_;  // [output][row], on the scale of the noise
+  Vector sd_;
+  // For the bootstrap: the standardised residuals, grouped by output.
+  Vector pool_;
+  std::vector<Index> pool_start_;
+};
 
 }  // namespace pyident

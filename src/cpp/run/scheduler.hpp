@@ -27,6 +27,11 @@ class Scheduler {
   // Rethrows the first exception of any thread, after all have stopped.
   void run(const MakeEvaluator& make_evaluator, const Worker& worker);
 
+  // For work that the calling thread does by itself.
+  Heartbeat heartbeat() {
+    return [this] { beat(true); };
+  }
+
   // Reports the caller's last job, if any, as finished, and replaces it by the next, or by -1.
   bool next_job(Index& job);
 

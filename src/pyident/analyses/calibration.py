@@ -15,8 +15,8 @@ from pyident.arrays import Floats
 from pyident.checks import number, whole
 from pyident.display import Result, Section, figure, percent
 from pyident.errors import PyidentError, listing
-from pyident.fitting.result import Fit, is_known
-from pyident.fitting.solution import check_level, intervals, t_quantile
+from pyident.fitting.result import Fit, t_quantile_of
+from pyident.fitting.solution import check_level, intervals
 from pyident.problem import ingredients_of
 from pyident.specification.coercion import as_mapping, check_keys
 
@@ -112,7 +112,7 @@ def invert(
         own.rows.columns.drop(ingredients_of(fit.problem).setup.experiment or []),
         "predictor",
     )
-    t = t_quantile(level, fit.dof, is_known(fit))
+    t = t_quantile_of(fit, level)
 
     def band(x: Floats) -> tuple[Floats, Floats]:
         """The model less the reading, and the sd of that difference."""

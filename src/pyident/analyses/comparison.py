@@ -10,7 +10,7 @@ import pandas as pd
 from pyident.analyses.reliability import reliability
 from pyident.display import Result, Section
 from pyident.errors import PyidentError, listing
-from pyident.fitting.result import Fit, is_known, linearisation_of, parameter_count, solution_of
+from pyident.fitting.result import Fit, linearisation_of, noise_of, parameter_count, solution_of
 from pyident.fitting.solution import tail_probability
 from pyident.fitting.verdict import Verdict
 from pyident.problem import objective_of
@@ -79,9 +79,7 @@ def _same_observations(a: Fit, b: Fit) -> bool:
     records = []
     for fit, objective, table in zip((a, b), objectives, tables, strict=True):
         linear = linearisation_of(fit)
-        observed = linear.select(
-            np.array([observable.observed for observable in objective.observables])
-        )
+        observed = objective.observed[linear.output, linear.row]
         columns = np.array([observed, *(table.numbers(c)[linear.row] for c in shared)])
         records.append(columns[:, np.lexsort(columns)])
     return np.array_equal(records[0], records[1], equal_nan=True)
@@ -105,22 +103,22 @@ def _summary(fit: Fit) -> dict[str, object]:
 def _test(reduced: Fit, full: Fit) -> tuple[int, float, float, float] | None:
     """None where the two differ in more than their models: in weights, scales, priors or loss."""
     df = parameter_count(full) - parameter_count(reduced)
-    objectives = [objective_of(fit.problem) for fit in (reduced, full)]
-    plain = all(o.cost_options.loss == "squares" and not o.cost_options.priors for o in objectives)
-    if df == 0 or not plain or is_known(reduced) != is_known(full):
+    noises = [noise_of(fit) for fit in (reduced, full)]
+    known = noises[1].known
+    if df == 0 or any(n.robust or n.priors or n.known != known for n in noises):
         return None
     linear = [linearisation_of(fit) for fit in (reduced, full)]
-    same_sd = any(o.model_sd for o in objectives) or np.allclose(
+    same_sd = any(n.model_sd for n in noises) or np.allclose(
         np.sort(linear[0].sd), np.sort(linear[1].sd), rtol=1e-12, atol=0
     )
     if not same_sd or linear[0].is_log.sum() != linear[1].is_log.sum():
         return None
     dof: float = math.inf
     size = 2 * (full.loglik - reduced.loglik)
-    if not is_known(full):
+    if not known:
         # With fixed weights this is (E_reduced - E_full)/s².
         dof = full.observations - len(full.estimates)
         ratio = reduced.wrss / full.wrss if full.wrss else math.inf
-        size = dof * (math.expm1(size / full.observations) if objectives[1].model_sd else ratio - 1)
-    p = tail_probability(max(size, 0), df, dof, is_known(full))
+        size = dof * (math.expm1(size / full.observations) if noises[1].model_sd else ratio - 1)
+    p = tail_probability(max(size, 0), df, dof, known)
     return df, dof, size / df, float(p)

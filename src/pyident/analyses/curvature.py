@@ -15,8 +15,14 @@ from pyident.arrays import Floats
 from pyident.display import Result, Section, percent
 from pyident.errors import listing
 from pyident.execution.resources import Resources
-from pyident.fitting.result import Fit, is_known, linearisation_of, names_of, solution_of
-from pyident.fitting.solution import UNDETERMINED, check_level, region_size
+from pyident.fitting.result import (
+    Fit,
+    linearisation_of,
+    names_of,
+    region_size_of,
+    solution_of,
+)
+from pyident.fitting.solution import UNDETERMINED, check_level
 from pyident.problem import objective_of
 
 # Above this, RMS curvature times √F makes a linear approximation poor.
@@ -109,7 +115,7 @@ def curvature(fit: Fit, *, level: float = 0.95, workers: int | None = None) -> C
     scale = fit.sigma * math.sqrt(p)
     normal, effects = scale * (second - np.tensordot(q, tangent, 1)), scale * tangent
     bias.iloc[used] = -(fit.sigma**2) / 2 * k @ np.trace(tangent, axis1=1, axis2=2)
-    sqrt_f = math.sqrt(region_size(level, p, fit.dof, is_known(fit)) / p)
+    sqrt_f = math.sqrt(region_size_of(fit, level, p) / p)
     cure = []
     if _rms(normal) * sqrt_f <= LIMIT < _rms(effects) * sqrt_f:
         cure = _log_cure(effects, scale * r, k, solution.theta[used], LIMIT / sqrt_f)
@@ -140,8 +146,10 @@ def _second_derivatives(fit: Fit, used: np.ndarray, k: Floats, workers: int) -> 
         found = objective.evaluate(
             points, sensitivities=True, values=True, tight=True, workers=workers
         )
-        change = np.tensordot([8, -8, -1, 1], found.values[:, :, 0, 1 + used], 1)
-        slices.append(linear.whiten(linear.select(change)) @ k / (12 * step or math.nan))
+        change = np.tensordot([8, -8, -1, 1], found.values[:, :, 1 + used], 1)
+        slices.append(
+            linear.whiten(change[linear.output, :, linear.row]) @ k / (12 * step or math.nan)
+        )
     second = np.stack(slices, axis=1)
     return np.asarray((second + second.transpose(0, 2, 1)) / 2)
 

@@ -11,8 +11,8 @@ from pyident.checks import check_choice
 from pyident.display import Result, Section, percent
 from pyident.errors import PyidentError, listing
 from pyident.execution.resources import Resources
-from pyident.fitting.result import Fit, is_known, solution_of
-from pyident.fitting.solution import check_level, t_quantile
+from pyident.fitting.result import Fit, solution_of, t_quantile_of
+from pyident.fitting.solution import check_level
 from pyident.language import graph as g
 from pyident.model.prediction_grid import PredictionGrid
 from pyident.problem import ingredients_of
@@ -79,7 +79,7 @@ def derive(
         raise PyidentError(f"{place}, or its derivative, is not finite at the estimate.")
     value, se = float(linearised[0]), float(standard_errors(fit, linearised[None, 1:])[0])
     if method == "delta":
-        half = t_quantile(level, fit.dof, is_known(fit)) * se
+        half = t_quantile_of(fit, level) * se
         return Derived(expression, value, se, value - half, value + half, level, method)
     down, up = profile_quantity(
         fit, node, where.setup_for([0]), linearised, level, Resources(workers)

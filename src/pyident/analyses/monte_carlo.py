@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, get_args
 
-import numpy as np
 import pandas as pd
 
+from pyident._core import FitJobs, FitResults, Resample, Resampling
 from pyident.checks import check_choice, whole
 from pyident.display import Result, Section, percent
 from pyident.errors import PyidentError
@@ -16,15 +16,18 @@ from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.batch import labelled, tally
 from pyident.fitting.chunks import spread_fits
-from pyident.fitting.jobs import FitJobs, Outcomes, method_codes
-from pyident.fitting.result import Fit, is_known, linearisation_of, names_of, solution_of
-from pyident.fitting.solution import check_level, intervals, t_quantile
+from pyident.fitting.jobs import methods_called
+from pyident.fitting.result import (
+    Fit,
+    names_of,
+    solution_of,
+    t_quantile_of,
+)
+from pyident.fitting.solution import check_level, intervals
 from pyident.problem import objective_of
 from pyident.status import STATUSES, Status
 
 Method = Literal["parametric", "bootstrap", "jackknife"]
-# Their codes in run/resampling.hpp.
-_METHODS = {"parametric": 1, "bootstrap": 2, "jackknife": 3}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +69,7 @@ class MonteCarlo(Result):
     @property
     def normal_intervals(self) -> pd.DataFrame:
         """The mean of the samples ± t·stderr."""
-        half = t_quantile(self.level, self.fit.dof, is_known(self.fit)) * self.stderr
+        half = t_quantile_of(self.fit, self.level) * self.stderr
         return intervals(self.samples.mean() - half, self.samples.mean() + half, half.index)
 
     def to_frame(self) -> pd.DataFrame:
@@ -125,39 +128,21 @@ def monte_carlo(
 
 def _plan(fit: Fit, n: int, method: Method, seed: int) -> FitJobs:
     solution = solution_of(fit)
-    check_choice(method, "method", _METHODS)
+    check_choice(method, "method", get_args(Method))
     if math.isnan(fit.sigma):
         raise PyidentError(
             "This fit has no degrees of freedom, so the size of its noise is unknown. "
             "Give Noise(sd=..., known=True)."
         )
     count = fit.observations if method == "jackknife" else whole(n, "n", 2)
-    plan = {"method": _METHODS[method], "seed": whole(seed, "seed", 0), **_noise(fit)}
-    return FitJobs(count, solution.theta, method_codes(fit.method or ["auto"]), resampling=plan)
+    plan = Resampling(
+        method=Resample[method], seed=whole(seed, "seed", 0), sigma=fit.sigma, dof=fit.dof
+    )
+    methods = methods_called(fit.method or ["auto"])
+    return FitJobs(count=count, starts=solution.theta, methods=methods, resampling=plan)
 
 
-def _collect(fit: Fit, method: Method, seed: int, level: float, found: Outcomes) -> MonteCarlo:
-    status = labelled(found["status"], STATUSES, pd.RangeIndex(len(found["status"])), "status")
-    samples = pd.DataFrame(found["theta"], columns=names_of(fit))[status == Status.CONVERGED.value]
+def _collect(fit: Fit, method: Method, seed: int, level: float, found: FitResults) -> MonteCarlo:
+    status = labelled(found.status, STATUSES, pd.RangeIndex(len(found.status)), "status")
+    samples = pd.DataFrame(found.theta, columns=names_of(fit))[status == Status.CONVERGED.value]
     return MonteCarlo(fit, method, int(seed), level, samples, status)
-
-
-def _noise(fit: Fit) -> dict[str, Any]:
-    """What the core needs to make data. Relative noise is sized by the fitted values."""
-    linear, objective = linearisation_of(fit), objective_of(fit.problem)
-    with np.errstate(over="ignore"):
-        fitted = np.where(linear.is_log, np.exp(linear.fitted), linear.fitted)
-    table = np.ones((len(objective.observables), len(objective.setup.table)))
-    table[linear.output, linear.row] = fitted
-    stated = np.array([c.sd_of(y) for c, y in zip(objective.observables, table, strict=True)])
-
-    # Each output keeps its own residuals, centred, and enlarged for what the fit absorbed.
-    residuals = pd.Series(linear.residuals / (fit.sigma or 1.0))
-    pool = residuals - residuals.groupby(linear.output).transform("mean")
-    return {
-        "scale": fit.sigma,
-        "fitted": linear.spread_out(linear.fitted),
-        "sd": linear.spread_out(fit.sigma * (linear.select(stated) + linear.model_sd)),
-        "pool": pool.to_numpy() * math.sqrt(fit.observations / max(fit.dof, 1)),
-        "pool_start": np.searchsorted(linear.output, np.arange(len(table) + 1)),
-    }

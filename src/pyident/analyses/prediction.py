@@ -1,24 +1,28 @@
 """Confidence and prediction bands."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from pyident.analyses.propagation import METHODS, Method, profile_quantity, standard_errors
+from pyident.arrays import Floats
 from pyident.checks import check_choice
 from pyident.errors import PyidentError, listing
 from pyident.execution.progress import Progress, reporting
 from pyident.execution.resources import Resources
-from pyident.fitting.result import Fit, is_known, solution_of
-from pyident.fitting.solution import check_level, t_quantile
+from pyident.fitting.result import Fit, solution_of, t_quantile_of
+from pyident.fitting.solution import check_level
 from pyident.language import graph as g
-from pyident.language.graph import Node
+from pyident.lowering.objective import Objective
 from pyident.model.prediction_grid import PredictionGrid
+from pyident.model.simulation import explain_failure
 from pyident.problem import ingredients_of
 from pyident.specification.coercion import check_keys
-from pyident.specification.observables import Observable
+from pyident.specification.observables import Observable, make_observable, noise_sources
+from pyident.specification.setup import SimulationSetup
 
 
 def predict(
@@ -43,11 +47,11 @@ def predict(
     check_choice(interval, "interval", ("confidence", "prediction"))
     check_choice(method, "method", METHODS)
     bands = Bands(fit, outputs, with_noise=interval == "prediction")
-    where = bands.place(at)
-    frame = bands.compute(where, check_level(level))
+    grid = bands.place(at)
+    frame = bands.compute(grid, check_level(level))
     if method == "profile":
-        frame[["lower", "upper"]] = bands.profile(where, level, Resources(workers), progress)
-    rows = pd.concat([where.rows] * len(bands.names), ignore_index=True)
+        frame[["lower", "upper"]] = bands.profile(grid, level, Resources(workers), progress)
+    rows = pd.concat([grid.rows] * len(bands.names), ignore_index=True)
     # A predictor that is called like a column of the result gets a prime.
     return rows.rename(columns=lambda name: f"{name}'" if name in frame else name).join(frame)
 
@@ -74,42 +78,62 @@ class Bands:
             name: g.apply("log", values[name]) if is_log else values[name]
             for name, is_log in zip(self.names, self.is_log, strict=True)
         }
-        self._noise = {f"{n}#sd": self._sd(observed[n]) for n in self.names if with_noise}
+        self._noise = {name: fit.problem.noise[name] for name in self.names if with_noise}
 
     def place(self, at: Any) -> PredictionGrid:
-        return PredictionGrid(self._setup, self._nodes | self._noise, at)
+        sources = [
+            node for each in self._noise.values() for node in noise_sources(self._setup, each)
+        ]
+        return PredictionGrid(
+            self._setup, self._nodes | {f"#{k}": n for k, n in enumerate(sources)}, at
+        )
 
-    def linearise(self, where: PredictionGrid) -> tuple[np.ndarray, np.ndarray]:
+    def linearise(self, grid: PredictionGrid) -> tuple[Floats, Floats]:
         """[output and row][value, then gradient], and the sd of an observation at each."""
-        found = where.compute(self._theta)
-        linearised = np.hstack(list(found[: len(self.names)])).T
-        noise = found[len(self.names) :, 0].ravel() * self._fit.sigma if self._noise else 0.0
-        return linearised, np.broadcast_to(noise, len(linearised))
+        linearised = np.empty((len(self.names) * len(grid.rows), 1 + len(self._theta)))
+        noise = np.zeros(len(linearised))
+        for members, setup in grid.setups():
+            objective = Objective(setup, [self._observable(setup, name) for name in self.names])
+            linear = objective.linearise(self._theta, planned=True)
+            if not linear.has_values:
+                raise explain_failure(objective, self._theta, "these values")
+            own = linear.output * len(grid.rows) + members[linear.row]
+            linearised[own] = np.column_stack([linear.fitted, linear.jacobian])
+            noise[own] = linear.sd * self._fit.sigma if self._noise else 0
+        return linearised, noise
 
-    def compute(self, where: PredictionGrid, level: float) -> pd.DataFrame:
-        linearised, noise = self.linearise(where)
+    def _observable(self, setup: SimulationSetup, name: str) -> Observable:
+        """At every row. Where its noise lacks a number, the band is NaN."""
+        rows = len(setup.table)
+        if not self._noise:
+            return Observable.everywhere(name, self._nodes[name], rows)
+        unobserved = make_observable(setup, name, self._noise[name], np.full(rows, np.nan))
+        return replace(unobserved, observed=np.ones(rows))
+
+    def compute(self, grid: PredictionGrid, level: float) -> pd.DataFrame:
+        linearised, noise = self.linearise(grid)
         finite = np.isfinite(linearised).all(axis=1)
-        se = np.full(len(finite), np.nan)
+        se = np.full(len(noise), np.nan)
         se[finite] = standard_errors(self._fit, linearised[finite, 1:])
-        half = t_quantile(level, self._fit.dof, is_known(self._fit)) * np.hypot(se, noise)
+        half = t_quantile_of(self._fit, level) * np.hypot(se, noise)
         centre = linearised[:, 0]
         value, lower, upper = self._in_user_units(np.array([centre, centre - half, centre + half]))
-        names = np.repeat(self.names, len(where.rows))
-        se *= np.where(np.repeat(self.is_log, len(where.rows)), value, 1)
+        names = np.repeat(self.names, len(grid.rows))
+        se *= np.where(np.repeat(self.is_log, len(grid.rows)), value, 1)
         return pd.DataFrame(
             {"output": names, "value": value, "se": se, "lower": lower, "upper": upper}
         )
 
     def profile(
-        self, where: PredictionGrid, level: float, resources: Resources, progress: Progress
+        self, grid: PredictionGrid, level: float, resources: Resources, progress: Progress
     ) -> np.ndarray:
         """[output and row][lower, upper]"""
-        linearised, noise = self.linearise(where)
+        linearised, noise = self.linearise(grid)
         ends = np.full((2, len(noise)), np.nan)
         with reporting(progress, len(noise), "Profiling") as report:
             for k in np.flatnonzero(np.isfinite(linearised).all(axis=1)).tolist():
-                output, row = divmod(k, len(where.rows))
-                node, probe = self._nodes[self.names[output]], where.setup_for([row])
+                output, row = divmod(k, len(grid.rows))
+                node, probe = self._nodes[self.names[output]], grid.setup_for([row])
                 walks = profile_quantity(
                     self._fit, node, probe, linearised[k], level, resources, noise[k]
                 )
@@ -122,15 +146,3 @@ class Bands:
         is_log = np.repeat(self.is_log, rows.shape[1] // len(self.names))
         with np.errstate(over="ignore"):
             return np.where(is_log, np.exp(rows), rows)
-
-    def _sd(self, observable: Observable) -> Node:
-        """With the model's value in place of the observation."""
-        noise, setup = self._fit.problem.noise[observable.name], self._setup
-        stated = g.const(observable.sd[0])
-        if isinstance(noise.weights, str) and (column := setup.table.find(noise.weights)):
-            stated = g.apply("pow", g.symbol(column), g.const(-0.5))
-        elif isinstance(noise.sd, str) and noise.sd not in setup.equations.values:
-            stated = g.symbol(noise.sd) if setup.column(noise.sd) else stated
-        size = g.absolute(observable.node)
-        scaled = g.mul(stated, g.apply("pow", size, g.const(observable.power)))
-        return g.total([scaled, g.mul(g.const(observable.relative), size), observable.model_sd])

@@ -11,8 +11,8 @@ from pyident.analyses.profiling.paths import baseline_of
 from pyident.analyses.profiling.walk import PIN_STIFFNESS, Path, Walk, run_walks
 from pyident.arrays import Floats
 from pyident.execution.resources import Resources
-from pyident.fitting.result import Fit, is_known, solution_of
-from pyident.fitting.solution import UNDETERMINED, t_quantile
+from pyident.fitting.result import Fit, noise_of, solution_of, t_quantile_of
+from pyident.fitting.solution import UNDETERMINED
 from pyident.language.graph import Node
 from pyident.lowering.objective import Objective
 from pyident.problem import ingredients_of, objective_of
@@ -36,7 +36,7 @@ def standard_errors(fit: Fit, gradients: Floats) -> Floats:
     solution = solution_of(fit)
     tested = solution.tested
     gradients = gradients[:, tested]
-    if ingredients_of(fit.problem).cost_options.loss != "squares":
+    if noise_of(fit).robust:
         covariance = solution.covariance[np.ix_(tested, tested)]
         unknown = gradients[:, np.isnan(np.diag(covariance))].any(axis=1)
         variances = np.einsum("ij,jk,ik->i", gradients, np.nan_to_num(covariance), gradients)
@@ -95,7 +95,7 @@ def profile_quantity(
         step,
         tangent,
         np.zeros(len(gradient), dtype=bool),
-        t_quantile(level, fit.dof, is_known(fit)),
+        t_quantile_of(fit, level),
         weight=math.sqrt(solution.cost_per_variance) / (noise or step / PIN_STIFFNESS),
         counts_penalty=noise > 0,
     )

@@ -8,21 +8,20 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from pyident._core import FitJobs, FitResults, Role
 from pyident.analyses.curvature import Curvature, curvature
 from pyident.arrays import Floats
 from pyident.display import Result, Section, percent
 from pyident.errors import listing
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
-from pyident.fitting.jobs import FitJobs, Outcomes, run_fits
-from pyident.fitting.result import Fit, is_known, names_of, solution_of
+from pyident.fitting.jobs import run_fits
+from pyident.fitting.result import Fit, names_of, solution_of, t_quantile_of
 from pyident.fitting.solution import (
     ON_BOUND,
     UNDETERMINED,
-    Role,
     check_level,
     intervals,
-    t_quantile,
 )
 from pyident.fitting.verdict import (
     LARGEST_OFFSET,
@@ -74,7 +73,7 @@ class Reliability(Result):
     def pairs(self) -> pd.DataFrame:
         """The smallest and largest radius for each pair of parameters, with the others held."""
         solution = solution_of(self.fit)
-        tested = np.flatnonzero(solution.tested & (solution.roles != Role.NO_EFFECT))
+        tested = np.flatnonzero(solution.tested & (solution.roles != Role.no_effect))
         pairs = np.array(list(combinations(tested, 2)), dtype=int).reshape(-1, 2)
         first, second = pairs.T
         lengths = np.linalg.norm(solution.factor, axis=0)
@@ -131,7 +130,7 @@ class Reliability(Result):
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """Intervals of ± t·stderr, from the Hessian."""
-        half = t_quantile(level, self.fit.dof, is_known(self.fit)) * self.stderr
+        half = t_quantile_of(self.fit, level) * self.stderr
         return intervals(self.fit.estimates - half, self.fit.estimates + half, half.index)
 
     def to_frame(self) -> pd.DataFrame:
@@ -144,12 +143,12 @@ class Reliability(Result):
 
     def _explain_rank(self) -> str:
         sentences = []
-        if compensated := self._having(Role.COMPENSATED):
+        if compensated := self._having(Role.compensated):
             sentences.append(
                 f"The data cannot tell {listing(compensated, 50)} apart: a change in one can be "
                 "undone by the others. Fix one of them, or measure something else."
             )
-        if silent := self._having(Role.NO_EFFECT):
+        if silent := self._having(Role.no_effect):
             sentences.append(
                 f"The observations do not depend on {listing(silent, 50)} here. Fix or remove "
                 "what has no effect, or try another start."
@@ -218,26 +217,26 @@ def reliability(
     solution, level = solution_of(fit), check_level(level)
     objective, names = objective_of(fit.problem), names_of(fit)
     tolerance = _INTEGRATED_TOLERANCE if objective.system.states else _ALGEBRAIC_TOLERANCE
-    job = FitJobs(1, solution.theta, hessian_tolerance=tolerance, matrices=True)
-    found = run_fits(objective, job, Resources(workers, progress), "Hessian")
+    job = FitJobs(starts=solution.theta, hessian_tolerance=tolerance, matrices=True)
+    found = run_fits(objective.core, job, Resources(workers, progress), "Hessian")
 
     hessian, covariance = _in_user_units(found, solution.cost_per_variance)
     fisher = solution.factor.T @ solution.factor / (solution.cost_per_variance or math.nan)
-    radii = np.sort(_radii(found["eigenvalues"][0, : solution.tested.sum()]))
-    ladder = found["ladder"][0][~np.isnan(found["ladder"][0, :, 0])]
+    radii = np.sort(_radii(found.eigenvalues[0, : solution.tested.sum()]))
+    ladder = found.ladder[0][~np.isnan(found.ladder[0, :, 0])]
     spread = math.sqrt(solution.cost_per_variance) if solution.cost_per_variance > 0 else 1.0
     steps = {"step": ladder[:, 0] / spread, "error": ladder[:, 1]}
     return Reliability(
         fit=fit,
         level=level,
         verdict=VERDICTS[judge(objective, found, level)[0]],
-        offset=float(found["offset"][0]),
+        offset=float(found.offset[0]),
         radii=pd.Series(radii, name="radius"),
-        threshold=float(ratio_threshold(found, is_known(fit), level)[0]),
+        threshold=float(ratio_threshold(found, objective.noise.known, level)[0]),
         hessian=pd.DataFrame(hessian, names, names),
         fisher=pd.DataFrame(fisher, names, names),
         covariance=pd.DataFrame(covariance, names, names),
-        steps=pd.DataFrame(steps).assign(chosen=ladder[:, 1] == found["hessian_error"][0]),
+        steps=pd.DataFrame(steps).assign(chosen=ladder[:, 1] == found.hessian_error[0]),
     )
 
 
@@ -246,13 +245,13 @@ def _radii(eigenvalues: Floats) -> Floats:
         return np.maximum(eigenvalues, 0) ** -0.5
 
 
-def _in_user_units(found: Outcomes, unit: float) -> tuple[Floats, Floats]:
+def _in_user_units(found: FitResults, variance: float) -> tuple[Floats, Floats]:
     """H and 2s²H⁻¹, from the Hessian along the core's directions."""
-    directions, eigenvalues = found["directions"][0].T, found["eigenvalues"][0]
+    directions, eigenvalues = found.directions[0].T, found.eigenvalues[0]
     hessian, covariance = np.full((2, *directions.shape), np.nan)
     count = np.count_nonzero(~np.isnan(directions).all(axis=0))
     moved = directions[:, :count].any(axis=1)
-    k, along = directions[moved, :count], found["hessian"][0, :count, :count]
+    k, along = directions[moved, :count], found.hessian[0, :count, :count]
     if count:
         sizes = np.abs(k).max(axis=1)
         back = np.linalg.inv(k / sizes[:, None]) / sizes
@@ -260,7 +259,7 @@ def _in_user_units(found: Outcomes, unit: float) -> tuple[Floats, Floats]:
     resolved = np.count_nonzero(~np.isnan(eigenvalues))
     if resolved and eigenvalues[0] > 0:
         k, along = k[:, :resolved], along[:resolved, :resolved]
-        covariance[np.ix_(moved, moved)] = 2 * unit * k @ np.linalg.solve(along, k.T)
-    unknown = found["roles"][0] != Role.FREE
+        covariance[np.ix_(moved, moved)] = 2 * variance * k @ np.linalg.solve(along, k.T)
+    unknown = found.roles[0] != Role.free
     covariance[unknown] = covariance[:, unknown] = np.nan
     return hessian, covariance

@@ -9,8 +9,8 @@ import pandas as pd
 from pyident.arrays import Floats
 from pyident.display import Result, Section, figure, percent
 from pyident.errors import listing
-from pyident.fitting.result import Fit, is_known, linearisation_of, solution_of
-from pyident.fitting.solution import check_level, t_quantile, tail_probability
+from pyident.fitting.result import Fit, linearisation_of, solution_of
+from pyident.fitting.solution import check_level, region_size, tail_probability
 from pyident.problem import objective_of
 
 _MOST_LAGS = 20
@@ -80,9 +80,7 @@ def residuals(fit: Fit, *, level: float = 0.95) -> Residuals:
         spare = np.where(leverage < 1 - 1e-10, 1 - leverage, np.nan)
         standardised = whitened / (fit.sigma * np.sqrt(spare))
         fitted = np.where(linear.is_log, np.exp(linear.fitted), linear.fitted)
-    observed = linear.select(
-        np.array([observable.observed for observable in objective.observables])
-    )
+    observed = objective.observed[linear.output, linear.row]
 
     table = pd.DataFrame(
         {"output": np.array(fit.problem.outputs)[linear.output], "row": linear.row}
@@ -99,7 +97,7 @@ def residuals(fit: Fit, *, level: float = 0.95) -> Residuals:
         leverage=leverage,
         cooks_distance=standardised**2 * leverage / (max(rank, 1) * spare),
     )
-    is_chi2 = is_known(fit) and not objective.estimates_noise and fit.dof > 0
+    is_chi2 = objective.noise.known and not objective.estimates_noise and fit.dof > 0
     return Residuals(
         fit,
         level,
@@ -126,7 +124,7 @@ def _autocorrelation(fit: Fit, whitened: Floats, level: float) -> pd.DataFrame:
         if len(own) < 3:
             continue
         centred, run = whitened[own] - whitened[own].mean(), linear.experiment[own]
-        limit = t_quantile(level, len(own) - 1, known=False) / math.sqrt(len(own))
+        limit = math.sqrt(region_size(level, 1, len(own) - 1, known=False) / len(own))
         for lag in range(1, min(int(np.bincount(run).max()) // 2, _MOST_LAGS) + 1):
             products = (centred[lag:] * centred[:-lag])[run[lag:] == run[:-lag]]
             rows.append((name, lag, products.sum() / (centred @ centred or math.nan), limit))

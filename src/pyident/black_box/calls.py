@@ -155,9 +155,9 @@ def with_calls_as_states(system: System, equations: Equations, noisy: Collection
     )
 
 
-def callable_system(system: System, compiled: CompiledSystem, equations: Equations) -> _core.System:
+def callable_system(system: System, compiled: CompiledSystem, box: BlackBox | None) -> _core.System:
     """The compiled system, with its black box if it has one. The result only borrows the box."""
-    if (box := box_of(equations)) is None or not system.states:
+    if box is None or not system.states:
         return compiled.core
     sources = {name: -1 - slot for name, slot in compiled.slots.items()}
     sources |= {name: k for k, name in enumerate(("t", *system.covariates))}

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 from pyident import _core
 from pyident.compiler.codegen import Frame, Module
@@ -31,7 +30,7 @@ class _Function:
 
     values: list[Node]
     derivative: list[Node]
-    pattern: dict[str, Any]
+    pattern: _core.Function
 
 
 @lru_cache(maxsize=64)
@@ -79,10 +78,8 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         for role, function in functions.items()
     }
     code = MachineCode(str(module))
-    compiled = {
-        role: {"kernels": list(map(code.address, kernels[role])), **function.pattern}
-        for role, function in functions.items()
-    }
+    for role, function in functions.items():
+        function.pattern.value, function.pattern.derivative = map(code.address, kernels[role])
     core = _core.System(
         states=len(system.states),
         slots=len(names),
@@ -91,8 +88,8 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         derived_at=len(names) - len(derived),
         prepare=code.address(prepare) if prepare else 0,
         timed=list(map(system.is_timed, system.roots)),
-        resets=[compiled[f"reset{k}"] for k in range(len(system.resets))],
-        **{role: compiled.get(role) for role in ("start", "roots", *frames)},
+        resets=[functions[f"reset{k}"].pattern for k in range(len(system.resets))],
+        **{role: f.pattern for role, f in functions.items() if not role.startswith("reset")},
     )
     return CompiledSystem(dict(scalar.slots), in_lanes, core, code)
 
@@ -134,14 +131,14 @@ def _differentiate(
             *(node for _, _, node in by_parameter),
             *(found.get("t", ZERO) for found in rows if by_time),
         ],
-        pattern={
-            "size": len(values),
-            "row_start": row_start,
-            "state": [column for _, column, _ in by_state],
-            "parameter_row": [row for row, _, _ in by_parameter],
-            "parameter": [column for _, column, _ in by_parameter],
-            "by_time": by_time,
-        },
+        pattern=_core.Function(
+            size=len(values),
+            row_start=row_start,
+            state=[column for _, column, _ in by_state],
+            parameter_row=[row for row, _, _ in by_parameter],
+            parameter=[column for _, column, _ in by_parameter],
+            by_time=by_time,
+        ),
     )
 
 
@@ -152,18 +149,18 @@ def _component(state: str, parameter: str | None) -> str:
 def _with_sensitivities(system: System, rhs: _Function, columns: Sequence[str]) -> _Function:
     """The right-hand side with the chain rule written out: for a small model that beats a loop."""
     pattern, entries = rhs.pattern, rhs.derivative[len(rhs.values) :]
-    places = zip(pattern["parameter_row"], pattern["parameter"], strict=True)
-    direct = dict(zip(places, entries[len(pattern["state"]) :], strict=True))
-    results = []
+    places = zip(pattern.parameter_row, pattern.parameter, strict=True)
+    direct = dict(zip(places, entries[len(pattern.state) :], strict=True))
+    row_start, states, results = pattern.row_start, pattern.state, []
     for row, value in enumerate(rhs.values):
         results.append(value)
         for name in columns:
             total = direct.get((row, system.parameters.index(name)), ZERO)
-            for e in range(pattern["row_start"][row], pattern["row_start"][row + 1]):
-                sensitivity = g.symbol(_component(system.states[pattern["state"][e]], name))
+            for e in range(row_start[row], row_start[row + 1]):
+                sensitivity = g.symbol(_component(system.states[states[e]], name))
                 total = g.add(total, g.mul(entries[e], sensitivity))
             results.append(total)
-    return replace(rhs, derivative=results)
+    return _Function(rhs.values, results, pattern._replace())
 
 
 def _static_parts(roots: Sequence[Node], static_names: Sequence[str]) -> dict[Node, Node]:

@@ -1,4 +1,7 @@
-"""A digest of what decides a result. It is the same in every process, unlike a pickle's."""
+"""A digest of what decides a result. It is the same in every process, unlike a pickle's.
+
+Checkpoints of earlier releases hold these digests, so the parts keep their form and their order.
+"""
 
 import hashlib
 from collections.abc import Iterator, Mapping
@@ -6,26 +9,43 @@ from dataclasses import fields, is_dataclass
 
 import numpy as np
 
-from pyident.black_box.calls import box_of
+from pyident._core import FitJobs
 from pyident.language import graph as g
 from pyident.lowering.objective import Objective
+
+_DATA = (
+    "time covariates observed first_experiment first_row labels conditions from_steady_state "
+    "action_range action_time action_target action_value"
+)
 
 
 def describe(objective: Objective) -> dict[str, object]:
     """A problem's numbers. The name of its data file, and comments in its model, do not count."""
-    setup, layout = objective.setup, dict(vars(objective.layout))
-    sds = layout.pop("sd")
-    observables = [(c.name, c.relative, c.power, c.log) for c in objective.observables]
+    setup, layout, noise = objective.setup, objective.layout, objective.noise
+    data = {name: getattr(layout, name, objective.runs.labels) for name in _DATA.split()}
+    observables = [(o.name, o.relative, o.power, o.log) for o in objective.observables]
+    inputs = [
+        (f"<Scope.{i.scope.name.upper()}: {i.scope.value}>".encode(), i.index, sd, i.relative)
+        for i, sd in zip(noise.inputs, layout.input_sd, strict=True)
+    ]
     # A black box may depend on more than its source shows, so its answer at the start counts too.
-    probe = f"{objective.evaluate(setup.start).cost[0]:.8g}" if box_of(setup.equations) else None
+    probe = f"{objective.evaluate(setup.start).cost[0]:.8g}" if objective.model.box else None
     return {
         "model": objective.system,
         "answer of the black box": probe,
-        "data": layout,
+        "data": data | {"pin": (layout.pin_output, layout.pin_row)},
         "parameters": (setup.parameters, setup.constants),
-        "noise": (observables, sds, objective.cost_options, objective.input_sizes),
+        "noise": (observables, layout.sd, objective.cost_options, inputs),
         "solver": setup.solver,
     }
+
+
+def describe_settings(jobs: FitJobs) -> dict[str, object]:
+    """Without the starts, whose last digits may differ from one CPU to the next."""
+    search = list(map(int, jobs.methods)), jobs.max_evaluations
+    outcomes = jobs.first_index, jobs.hessian_tolerance, jobs.matrices
+    settings = 0, np.empty(0), *search, None, None, None, (), None, *outcomes
+    return {"observations": jobs.observations, "settings": settings}
 
 
 def digest(value: object) -> str:
@@ -42,6 +62,8 @@ def _pieces(value: object) -> Iterator[bytes | memoryview]:
     if isinstance(value, np.ndarray):
         yield f"{value.dtype.str}{value.shape}".encode()
         yield np.ascontiguousarray(value).reshape(-1).view(np.uint8).data
+    elif isinstance(value, bytes):
+        yield value
     elif isinstance(value, str | int | float | None):
         yield ascii(value).encode()
     elif isinstance(value, Mapping):

@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from pyident._core import Role
 from pyident.data.column import Column, Conventions
 from pyident.data.table import Table
 from pyident.fitting.result import Fit, names_of
-from pyident.fitting.solution import Role, Solution
+from pyident.fitting.solution import Solution
 from pyident.fitting.verdict import Verdict
 from pyident.model.model import Model
 from pyident.problem import Problem, arguments_of
@@ -118,12 +119,12 @@ _SOLUTION = {
     "stiff": "stiff",
 }
 _ROLES = {
-    "estimated": Role.FREE,
-    "held": Role.HELD,
-    "at_lower_bound": Role.AT_LOWER,
-    "at_upper_bound": Role.AT_UPPER,
-    "no_effect": Role.NO_EFFECT,
-    "compensated": Role.COMPENSATED,
+    "estimated": Role.free,
+    "held": Role.held,
+    "at_lower_bound": Role.at_lower,
+    "at_upper_bound": Role.at_upper,
+    "no_effect": Role.no_effect,
+    "compensated": Role.compensated,
 }
 _FIT = _dataclass("Fit")
 

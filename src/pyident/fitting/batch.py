@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from pyident._core import FitJobs, FitResults
 from pyident.arrays import Floats
 from pyident.display import Result, Section
 from pyident.errors import DataError, PyidentError, listing, suggestion
@@ -16,7 +17,7 @@ from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.chunks import spread_fits
-from pyident.fitting.jobs import FitJobs, Outcomes, evaluation_limit, method_codes, method_names
+from pyident.fitting.jobs import evaluation_limit, method_names, methods_called
 from pyident.fitting.verdict import VERDICT_TOLERANCE, VERDICTS, judge
 from pyident.lowering.objective import Objective
 from pyident.problem import Problem, ingredients_of, objective_of
@@ -102,9 +103,8 @@ def fit_many(
     result.
     """
     objective, jobs, index = _plan(problem, by, observations)
-    jobs = replace(
-        jobs,
-        methods=method_codes(method_names(method)),
+    jobs = jobs._replace(
+        methods=methods_called(method_names(method)),
         max_evaluations=evaluation_limit(max_evaluations),
         hessian_tolerance=VERDICT_TOLERANCE if assess else 0.0,
     )
@@ -122,17 +122,17 @@ def _plan(
     return _plan_arrays(problem, observations) if by is None else _plan_groups(problem, by)
 
 
-def _collect(problem: Problem, objective: Objective, found: Outcomes, index: pd.Index) -> Batch:
+def _collect(problem: Problem, objective: Objective, found: FitResults, index: pd.Index) -> Batch:
     names = pd.Index(objective.setup.estimated)
-    assessed = "eigenvalues" in found
+    assessed = len(found.eigenvalues) > 0
     return Batch(
         problem,
-        pd.DataFrame(found["theta"], index, names, copy=False),
-        pd.DataFrame(np.sqrt(found["variance"]), index, names, copy=False),
-        pd.Series(found["wrss"], index, name="wrss", copy=False),
-        pd.Series(found["dof"], index, name="dof", copy=False),
-        pd.Series(found["evaluations"], index, name="evaluations", copy=False),
-        labelled(found["status"], STATUSES, index, "status"),
+        pd.DataFrame(found.theta, index, names, copy=False),
+        pd.DataFrame(np.sqrt(found.variance), index, names, copy=False),
+        pd.Series(found.wrss, index, name="wrss", copy=False),
+        pd.Series(found.dof, index, name="dof", copy=False),
+        pd.Series(found.evaluations, index, name="evaluations", copy=False),
+        labelled(found.status, STATUSES, index, "status"),
         labelled(judge(objective, found), VERDICTS, index, "verdict") if assessed else None,
     )
 
@@ -150,7 +150,11 @@ def _plan_groups(problem: Problem, by: str) -> tuple[Objective, FitJobs, pd.Inde
         )
     objective = Objective(setup, observables, cost_options, by=column)
     index = pd.Index(objective.runs.set_labels, name=column)
-    return objective, FitJobs(len(index), setup.start, sets=np.arange(len(index))), index
+    return (
+        objective,
+        FitJobs(count=len(index), starts=setup.start, sets=np.arange(len(index))),
+        index,
+    )
 
 
 def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, pd.Index]:
@@ -178,7 +182,7 @@ def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, p
         arrays = [array[:, rows] for array in arrays]
     first = mapping[problem.outputs[0]]
     index = first.index if isinstance(first, pd.DataFrame) else pd.RangeIndex(len(arrays[0]))
-    return objective, FitJobs(len(index), setup.start, observations=tuple(arrays)), index
+    return objective, FitJobs(count=len(index), starts=setup.start, observations=arrays), index
 
 
 def _as_sets(name: str, values: ArrayLike, rows: int) -> Floats:

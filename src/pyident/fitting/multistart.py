@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 
+from pyident._core import FitResults
 from pyident.arrays import Floats
-from pyident.fitting.jobs import Outcomes
 from pyident.specification.options import Parameter
 from pyident.specification.setup import SimulationSetup
-from pyident.status import STATUSES
+from pyident.status import CONVERGED, STATUSES
 
 # Without bounds, the starts lie within this factor of the given one.
 _REACH = 10.0
@@ -45,22 +45,22 @@ def _spread_out(parameter: Parameter, shares: Floats) -> Floats:
     return lower + (upper - lower) * shares
 
 
-def distinct_minima(ends: Outcomes, names: list[str]) -> pd.DataFrame:
+def distinct_minima(ends: FitResults, names: list[str]) -> pd.DataFrame:
     """A row for each minimum and one for each kind of unfinished search, the best first.
 
     `excess` is the rise of the cost above the best, in units of s². Along a valley that the data
     leave flat, all points count as one minimum.
     """
-    status, theta, cost = ends["status"], ends["theta"], ends["cost"]
+    status, theta, cost = ends.status, ends.theta, ends.cost
     order = np.argsort(cost, kind="stable")
-    tolerance = _SAME * np.sqrt(ends["variance"]) + 1e-6 * np.abs(theta)
-    unit = np.fmax(ends["cost_per_variance"], 1e-12 * np.nanmax(np.abs(cost)))
+    tolerance = _SAME * np.sqrt(ends.variance) + 1e-6 * np.abs(theta)
+    variance = np.fmax(ends.cost_per_variance, 1e-12 * np.nanmax(np.abs(cost)))
     first: list[int] = []
     counts: list[int] = []
     for job in order:
         same = status[first] == status[job]
-        if status[job] == 0:
-            same &= cost[job] - cost[first] <= _SAME**2 * unit[first]
+        if status[job] == CONVERGED:
+            same &= cost[job] - cost[first] <= _SAME**2 * variance[first]
             apart = np.abs(theta[first] - theta[job]) > np.maximum(tolerance[first], tolerance[job])
             same &= ~apart.any(axis=1)
         if same.any():
@@ -72,8 +72,8 @@ def distinct_minima(ends: Outcomes, names: list[str]) -> pd.DataFrame:
     summary = {
         "count": counts,
         "status": [STATUSES[code].value for code in status[first]],
-        "wrss": ends["wrss"][first],
-        "excess": (cost[first] - cost[best]) / (unit[best] or 1.0),
+        "wrss": ends.wrss[first],
+        "excess": (cost[first] - cost[best]) / (variance[best] or 1.0),
     }
     # A parameter that is called like a column of the summary gets a prime.
     columns = [f"{name}'" if name in summary else name for name in names]

@@ -9,27 +9,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyident._core import Linearisation, NoiseModel, Role
 from pyident.display import Result, Section, as_notes, figure
 from pyident.errors import PyidentError, listing, suggestion
-from pyident.fitting.linearisation import Linearisation
 from pyident.fitting.solution import (
     ON_BOUND,
-    Role,
     Solution,
     index_of,
     intervals,
-    t_quantile,
+    region_size,
     tail_probability,
 )
 from pyident.problem import Problem, ingredients_of, objective_of
 from pyident.status import STATUSES, Status
 
 _ROLE_NAMES = {
-    Role.FREE: "estimated",
-    Role.AT_LOWER: "at lower bound",
-    Role.AT_UPPER: "at upper bound",
-    Role.NO_EFFECT: "no effect",
-    Role.COMPENSATED: "compensated",
+    Role.free: "estimated",
+    Role.at_lower: "at lower bound",
+    Role.at_upper: "at upper bound",
+    Role.no_effect: "no effect",
+    Role.compensated: "compensated",
 }
 _LARGEST_PRINTED_CORRELATION = 12
 # Maximum likelihood underestimates an sd by a factor √(dof/N); below this, the print says so.
@@ -127,10 +126,7 @@ class Fit(Result):
     @property
     def loglik(self) -> float:
         """The Gaussian log-likelihood, without priors. A robust loss has none: NaN."""
-        cost_options = ingredients_of(self.problem).cost_options
-        if cost_options.loss != "squares":
-            return math.nan
-        return linearisation_of(self).log_likelihood(cost_options.known)
+        return self._linearisation.log_likelihood()
 
     @property
     def aic(self) -> float:
@@ -148,7 +144,7 @@ class Fit(Result):
     def confint(self, level: float = 0.95, *, log: Iterable[str] = ()) -> pd.DataFrame:
         """Intervals of ± t·stderr. For the parameters in `log`, they are symmetric in log θ."""
         theta = self._solution.theta
-        half = t_quantile(level, self.dof, is_known(self)) * self._solution.stderr
+        half = t_quantile_of(self, level) * self._solution.stderr
         lower, upper = theta - half, theta + half
         for j in positions_of(self, log):
             if theta[j] <= 0:
@@ -160,7 +156,7 @@ class Fit(Result):
     def to_frame(self) -> pd.DataFrame:
         """Each estimate with its standard error, the t test against zero, and its 95% interval."""
         t = self.estimates / self.stderr
-        p = tail_probability(t.to_numpy() ** 2, 1, self.dof, is_known(self))
+        p = tail_probability(t.to_numpy() ** 2, 1, self.dof, noise_of(self).known)
         frame = pd.DataFrame({"estimate": self.estimates, "stderr": self.stderr, "t": t, "p": p})
         return frame.join(self.confint()).assign(status=self.parameter_status)
 
@@ -170,12 +166,12 @@ class Fit(Result):
 
     @cached_property
     def _linearisation(self) -> Linearisation:
-        return Linearisation(objective_of(self.problem), self._solution.theta)
+        return objective_of(self.problem).linearise(self._solution.theta)
 
     def _sections(self) -> list[Section]:
         table = self.to_frame()
         table["t"], table["p"] = table["t"].map("{:.2f}".format), table["p"].map("{:.2g}".format)
-        if (table["status"] == _ROLE_NAMES[Role.FREE]).all():
+        if (table["status"] == _ROLE_NAMES[Role.free]).all():
             del table["status"]
         sections: list[Section] = [
             _headline(self),
@@ -211,14 +207,23 @@ def names_of(fit: Fit) -> list[str]:
     return list(ingredients_of(fit.problem).setup.estimated)
 
 
-def is_known(fit: Fit) -> bool:
-    """Whether normal and χ² quantiles take the place of t and F."""
-    return ingredients_of(fit.problem).cost_options.known
+def noise_of(fit: Fit) -> NoiseModel:
+    return objective_of(fit.problem).noise
+
+
+def t_quantile_of(fit: Fit, level: float) -> float:
+    """The half-width of an interval in standard errors."""
+    return math.sqrt(region_size_of(fit, level, 1))
+
+
+def region_size_of(fit: Fit, level: float, p: int) -> float:
+    """The rise of the cost, in units of s², at the edge of a region in p parameters."""
+    return float(region_size(level, p, fit.dof, noise_of(fit).known))
 
 
 def parameter_count(fit: Fit) -> int:
     """For information criteria: σ counts too, where it comes from the residuals."""
-    return len(fit._solution.theta) + (not is_known(fit))
+    return len(fit._solution.theta) + (not noise_of(fit).known)
 
 
 def positions_of(fit: Fit, names: Iterable[str]) -> list[int]:
@@ -244,17 +249,17 @@ def _headline(fit: Fit) -> str:
 
 
 def _goodness(fit: Fit) -> str:
-    cost_options = ingredients_of(fit.problem).cost_options
+    model = noise_of(fit)
     noise = f"The noise variance is estimated from the residuals: sigma = {figure(fit.sigma)}."
-    if cost_options.known:
+    if model.known:
         noise = "The noise is taken as known, so the standard errors are not rescaled."
         if objective_of(fit.problem).estimates_noise:
             noise = "The noise is estimated with the parameters, by maximum likelihood."
     lines = [f"Weighted sum of squares {figure(fit.wrss)} on {fit.dof} degrees of freedom.", noise]
-    if cost_options.loss == "squares":
+    if not model.robust:
         lines.append(f"Log-likelihood {figure(fit.loglik)}, AIC {figure(fit.aic)}.")
     else:
-        lines.append(f"The loss is {cost_options.loss}, with sandwich standard errors.")
+        lines.append(f"The loss is {model.loss.name}, with sandwich standard errors.")
     return "\n".join(lines)
 
 
@@ -271,9 +276,9 @@ def _notes(fit: Fit) -> Iterable[str]:
         yield "The search never moved from its start."
     if bound := having(*ON_BOUND):
         yield f"On a bound, so without a standard error: {bound}. The others are conditional."
-    if silent := having(Role.NO_EFFECT):
+    if silent := having(Role.no_effect):
         yield f"No effect on the observations here, so without a standard error: {silent}."
-    if compensated := having(Role.COMPENSATED):
+    if compensated := having(Role.compensated):
         yield f"{compensated} compensate one another, so they have no standard errors. Fix one."
     if math.isnan(solution.cost_per_variance):
         yield "There are no degrees of freedom to estimate the noise, so no standard errors."

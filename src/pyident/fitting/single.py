@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from pyident._core import FitJobs, FitResults
 from pyident.checks import whole
 from pyident.errors import DataError, PyidentError, listing
 from pyident.execution.checkpoint import Checkpoint
@@ -14,14 +15,7 @@ from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.chunks import spread_fits
-from pyident.fitting.jobs import (
-    FitJobs,
-    Outcomes,
-    evaluation_limit,
-    method_codes,
-    method_names,
-    run_fits,
-)
+from pyident.fitting.jobs import evaluation_limit, method_names, methods_called, run_fits
 from pyident.fitting.multistart import distinct_minima, space_filling_starts
 from pyident.fitting.result import Fit
 from pyident.fitting.solution import Solution
@@ -54,7 +48,12 @@ def fit(
     objective, names = objective_of(problem), method_names(method)
     starts, seed = whole(starts, "starts"), whole(seed, "seed", 0)
     limit = evaluation_limit(max_evaluations)
-    jobs = FitJobs(1, objective.setup.start, method_codes(names), limit, matrices=True)
+    jobs = FitJobs(
+        starts=objective.setup.start,
+        methods=methods_called(names),
+        max_evaluations=limit,
+        matrices=True,
+    )
     resources = Resources(workers, progress)
     spread = partial(spread_fits, objective, executor=executor, checkpoint=checkpoint)
     if starts == 1:
@@ -62,16 +61,16 @@ def fit(
         return Fit(problem, names, solution, None, starts, seed, limit or None)
 
     points = space_filling_starts(objective.setup, starts, seed)
-    every = replace(jobs, count=starts, starts=points, matrices=False)
+    every = jobs._replace(count=starts, starts=points, matrices=False)
     ends = spread(every, resources, "Starts", identity={"seed": seed})
-    usable = ends["status"] < FIRST_FAILURE
+    usable = ends.status < FIRST_FAILURE
     if usable.any():
-        jobs = replace(jobs, starts=ends["theta"][np.nanargmin(ends["cost"])])
+        jobs = jobs._replace(starts=ends.theta[np.nanargmin(ends.cost)])
     best = solve(objective, jobs, Resources(workers), "every start, among them the given one,")
     best = replace(
         best,
-        evaluations=best.evaluations + int(ends["evaluations"].sum()),
-        failures=best.failures + int(ends["failures"].sum()),
+        evaluations=best.evaluations + int(ends.evaluations.sum()),
+        failures=best.failures + int(ends.failures.sum()),
     )
     minima = distinct_minima(ends, list(objective.setup.estimated))
     return Fit(problem, names, best, minima, starts, seed, limit or None)
@@ -83,17 +82,17 @@ def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = 
     Parameters that are left out keep their starts.
     """
     objective = objective_of(problem)
-    jobs = FitJobs(1, objective.setup.theta(as_values(values)))
+    jobs = FitJobs(starts=objective.setup.theta(as_values(values)))
     return Fit(problem, (), solve(objective, jobs, Resources(), "these values"))
 
 
 def solve(objective: Objective, job: FitJobs, resources: Resources, what: str) -> Solution:
     """Run one job. A failure at its start is an error, in which `what` names the start."""
-    found = run_fits(objective, replace(job, matrices=True), resources)
+    found = run_fits(objective.core, job._replace(matrices=True), resources)
     return _solution(objective, job, found, what)
 
 
-def _solution(objective: Objective, job: FitJobs, found: Outcomes, what: str) -> Solution:
+def _solution(objective: Objective, job: FitJobs, found: FitResults, what: str) -> Solution:
     solution = Solution.of(found)
     if solution.status < FIRST_FAILURE:
         return solution

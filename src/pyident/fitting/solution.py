@@ -1,9 +1,7 @@
 """One fit's numbers as the core gives them, and the distributions that go with them."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from enum import IntEnum
 from functools import lru_cache
 from typing import Any
 
@@ -11,25 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from pyident._core import FitResults, Role
 from pyident.arrays import Floats
 from pyident.checks import number
 from pyident.errors import PyidentError
-from pyident.fitting.jobs import Outcomes
 
-
-class Role(IntEnum):
-    """What a parameter does at the estimate, as in optimise/stationarity.hpp."""
-
-    FREE = 0
-    HELD = 1
-    AT_LOWER = 2
-    AT_UPPER = 3
-    NO_EFFECT = 4
-    COMPENSATED = 5
-
-
-ON_BOUND = (Role.AT_LOWER, Role.AT_UPPER)
-UNDETERMINED = (Role.NO_EFFECT, Role.COMPENSATED)
+ON_BOUND = (Role.at_lower, Role.at_upper)
+UNDETERMINED = (Role.no_effect, Role.compensated)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +23,7 @@ class Solution:
     theta: Floats
     roles: NDArray[np.uint8]
     status: int
-    cost: float  # see objective/whitening.hpp
+    cost: float  # see noise/whitening.hpp
     wrss: float
     sigma: float
     cost_per_variance: float  # the rise of the cost at one standard error
@@ -51,11 +37,11 @@ class Solution:
     factor: Floats  # R, with RᵀR = JᵀJ
 
     @classmethod
-    def of(cls, outcomes: Outcomes, job: int = 0) -> "Solution":
-        found = {name: outcomes[name][job] for name in ("theta", "roles", "covariance")}
-        numbers = {name: outcomes[name].item(job) for name in _NUMBERS}
-        stiff = outcomes["stiff"].item(job) != 0
-        return cls(**found, **numbers, stiff=stiff, factor=outcomes["factor"][job].T)
+    def of(cls, results: FitResults, job: int = 0) -> "Solution":
+        arrays = {name: getattr(results, name)[job] for name in ("theta", "roles", "covariance")}
+        numbers = {name: getattr(results, name).item(job) for name in _NUMBERS}
+        stiff = results.stiff.item(job) != 0
+        return cls(**arrays, **numbers, stiff=stiff, factor=results.factor[job].T)
 
     @property
     def stderr(self) -> Floats:
@@ -74,11 +60,6 @@ def check_level(level: float) -> float:
     if not 0 < number(level, "level") < 1:
         raise PyidentError(f"level must be between 0 and 1, such as 0.95, not {level}.")
     return float(level)
-
-
-def t_quantile(level: float, dof: int, known: bool) -> float:
-    """The half-width of an interval in standard errors."""
-    return math.sqrt(region_size(level, 1, dof, known))
 
 
 def region_size(level: float, p: ArrayLike, dof: ArrayLike, known: bool) -> Any:

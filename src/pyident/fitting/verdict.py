@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pyident._core import FitResults
 from pyident.arrays import Floats
-from pyident.fitting.jobs import Outcomes
 from pyident.fitting.solution import ON_BOUND, UNDETERMINED, region_size
 from pyident.lowering.objective import Objective
 from pyident.status import FIRST_FAILURE
@@ -40,41 +40,40 @@ def radii_ratio(eigenvalues: Floats) -> Any:
         return np.where(lowest > 0, np.maximum(np.sqrt(highest / lowest), 1), np.inf)
 
 
-def ratio_threshold(outcomes: Outcomes, known: bool, level: float) -> Floats:
+def ratio_threshold(results: FitResults, known: bool, level: float) -> Floats:
     """1 + √(pF/dof) for each job."""
-    p = (~np.isin(outcomes["roles"], ON_BOUND)).sum(axis=1)
+    p = (~np.isin(results.roles, ON_BOUND)).sum(axis=1)
     # Most batches have few distinct pairs, and the quantile is slow.
-    base = outcomes["roles"].shape[1] + 1
+    base = results.roles.shape[1] + 1
     distinct, which = np.unique(
-        np.maximum(outcomes["dof"], 0) * np.int64(base) + p, return_inverse=True
+        np.maximum(results.dof, 0) * np.int64(base) + p, return_inverse=True
     )
     dof, p = np.divmod(distinct, base)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray((1 + np.sqrt(region_size(level, p, dof, known) / dof))[which])
 
 
-def is_indefinite(outcomes: Outcomes) -> NDArray[np.bool_]:
+def is_indefinite(results: FitResults) -> NDArray[np.bool_]:
     """Whether H has a negative eigenvalue that its error cannot explain."""
-    eigenvalues = outcomes["eigenvalues"]
+    eigenvalues = results.eigenvalues
     size = np.fmax.reduce(np.abs(eigenvalues), axis=1, initial=0)
-    margin = np.maximum(3 * np.fmin(outcomes["hessian_error"], 1) * size, 1e-3)
+    margin = np.maximum(3 * np.fmin(results.hessian_error, 1) * size, 1e-3)
     return np.asarray(np.fmin.reduce(eigenvalues, axis=1, initial=np.inf) < -margin)
 
 
-def judge(objective: Objective, outcomes: Outcomes, level: float = 0.95) -> NDArray[np.int64]:
+def judge(objective: Objective, results: FitResults, level: float = 0.95) -> NDArray[np.int64]:
     """Each job's place in VERDICTS."""
-    error = outcomes["hessian_error"]
-    threshold = ratio_threshold(outcomes, objective.cost_options.known, level)
+    error = results.hessian_error
+    threshold = ratio_threshold(results, objective.noise.known, level)
     # A model without switches is smooth. If its H is unstable, E is far from quadratic.
     rules = {
         Verdict.NOT_SMOOTH: np.isinf(error) | ((error > UNSTABLE) & objective.may_have_kinks),
-        Verdict.NOT_CONVERGED: (outcomes["status"] >= FIRST_FAILURE)
-        | (outcomes["offset"] > LARGEST_OFFSET)
-        | is_indefinite(outcomes),
-        Verdict.UNIDENTIFIABLE: np.isin(outcomes["roles"], UNDETERMINED).any(axis=1)
-        | np.isnan(outcomes["cost_per_variance"]),
-        Verdict.CURVED: (radii_ratio(outcomes["eigenvalues"]) > threshold)
-        | (error > 10 * UNSTABLE),
+        Verdict.NOT_CONVERGED: (results.status >= FIRST_FAILURE)
+        | (results.offset > LARGEST_OFFSET)
+        | is_indefinite(results),
+        Verdict.UNIDENTIFIABLE: np.isin(results.roles, UNDETERMINED).any(axis=1)
+        | np.isnan(results.cost_per_variance),
+        Verdict.CURVED: (radii_ratio(results.eigenvalues) > threshold) | (error > 10 * UNSTABLE),
     }
     codes = list(map(VERDICTS.index, rules))
     return np.select(list(rules.values()), codes, VERDICTS.index(Verdict.RELIABLE))

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pyident._core import CostForm
 from pyident.arrays import Floats
 from pyident.display import Result, Section
 from pyident.errors import PyidentError, listing
 from pyident.fitting.result import Fit
-from pyident.lowering.objective import Evaluations
 from pyident.problem import Problem, objective_of
 
 
@@ -36,15 +36,17 @@ class Callables(Result):
 
     def cost(self, theta: ArrayLike) -> float:
         """What `fit` minimises. Printing this object says what that is."""
-        found = self._evaluate(self._vector(theta))
-        return np.inf if found is None else float(found.cost[0])
+        if not self._is_inside(theta := self._vector(theta)):
+            return np.inf
+        return float(objective_of(self.problem).evaluate(theta).cost[0])
 
     def gradient(self, theta: ArrayLike) -> Floats:
         """The derivative of the cost."""
-        found = self._evaluate(self._vector(theta), sensitivities=True)
-        if found is None or found.gradient is None:
+        if not self._is_inside(theta := self._vector(theta)):
             return np.full(len(self.names), np.nan)
-        return np.asarray(found.gradient[0])
+        return np.asarray(
+            objective_of(self.problem).evaluate(theta, sensitivities=True).gradient[0]
+        )
 
     def residuals(self, theta: ArrayLike) -> Floats:
         """(observed - model)/sd, output by output in the table's order, and then the priors.
@@ -62,19 +64,18 @@ class Callables(Result):
         return pd.DataFrame(columns, list(self.names))
 
     def _sections(self) -> list[Section]:
-        objective = objective_of(self.problem)
-        if objective.is_sum_of_squares:
+        noise = objective_of(self.problem).noise
+        if noise.form == CostForm.sum_of_squares:
             meaning = (
                 "The cost is the weighted sum of squares, with noise of unknown size. One standard "
                 "error raises it by s², its minimum over the degrees of freedom."
             )
-        elif objective.cost_options.loss != "squares" or objective.cost_options.input_noise:
+        elif noise.robust or noise.inputs:
             meaning = "The cost is on the scale of χ², but is not a likelihood."
         else:
-            taken_out = ", with the size of the noise taken out"
             meaning = (
                 "The cost is -2·log(likelihood × priors) plus a constant"
-                f"{'' if objective.cost_options.known else taken_out}."
+                f"{'' if noise.known else ', with the size of the noise taken out'}."
                 " One standard error raises it by 1."
             )
         refusal = f"There are no residuals, because {self._obstacle}." if self._obstacle else ""
@@ -93,25 +94,18 @@ class Callables(Result):
             )
         return vector
 
-    def _evaluate(
-        self, theta: Floats, *, sensitivities: bool = False, values: bool = False
-    ) -> Evaluations | None:
-        if not ((self.lower <= theta) & (theta <= self.upper)).all():
-            return None
-        objective = objective_of(self.problem)
-        found = objective.evaluate(theta, sensitivities=sensitivities, values=values)
-        return None if found.status[0] else found
+    def _is_inside(self, theta: Floats) -> bool:
+        return bool(((self.lower <= theta) & (theta <= self.upper)).all())
 
     @cached_property
     def _obstacle(self) -> str:
         """Why the cost is not the sum of the squares of residuals with fixed weights."""
-        objective = objective_of(self.problem)
-        cost_options = objective.cost_options
-        if cost_options.loss != "squares":
+        noise = objective_of(self.problem).noise
+        if noise.robust:
             return "the loss is robust"
-        if objective.model_sd or cost_options.input_noise:
+        if noise.model_sd or noise.inputs:
             return "the noise of the residuals depends on the parameters"
-        if cost_options.priors and not cost_options.known:
+        if noise.form == CostForm.concentrated:
             return "the priors are weighed against noise of unknown size"
         return ""
 
@@ -123,27 +117,15 @@ class Callables(Result):
                 "Use cost and gradient, with a general minimiser."
             )
         objective = objective_of(self.problem)
-        found = self._evaluate(theta, sensitivities=sensitivities, values=True)
-        width = 1 + len(theta) * sensitivities
-        blocks = []
-        for k, observable in enumerate(objective.observables):
-            seen = ~np.isnan(observable.observed)
-            block = np.full((seen.sum(), width), np.nan)
-            if found is not None:
-                block = -found.values[0, k, 0][:, seen].T
-                y = observable.observed[seen]
-                block[:, 0] += np.log(y) if observable.log else y
-            blocks.append(block / observable.sd_of(observable.observed)[seen, None])
-        for j, parameter in enumerate(objective.setup.estimated.values()):
-            if not parameter.prior:
-                continue
-            row = np.full(1 + len(theta), np.nan if found is None else 0.0)
-            if found is not None:
-                log = parameter.prior_scale == "log"
-                row[0] = parameter.prior[0] - (np.log(theta[j]) if log else theta[j])
-                row[1 + j] = -1 / theta[j] if log else -1
-            blocks.append(row[None, :width] / parameter.prior[1])
-        return np.concatenate(blocks)
+        priors = objective.noise.prior_rows(theta)[:, : 1 + len(theta) * sensitivities]
+        if self._is_inside(theta):
+            linear = objective.linearise(theta, sensitivities=sensitivities)
+            if not linear.status:
+                rows = np.vstack([np.c_[linear.residuals, linear.whiten(linear.jacobian)], priors])
+                rows[:, 1:] *= -1
+                return rows
+        count = np.count_nonzero(~np.isnan(objective.observed)) + len(priors)
+        return np.full((count, priors.shape[1]), np.nan)
 
 
 def callables(problem: Problem | Fit) -> Callables:

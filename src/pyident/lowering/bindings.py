@@ -1,50 +1,44 @@
 """Which entries of θ each experiment reads, and which sensitivities it must carry."""
 
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-from pyident.compiler.system import System
+from numpy.typing import NDArray
+
+from pyident._core import Binding
+from pyident.arrays import Floats
 from pyident.errors import DataError, listing
 from pyident.language import graph as g
 from pyident.language.graph import Node
-from pyident.lowering.layout import Layout
+from pyident.lowering.compiled_model import CompiledModel
 from pyident.specification.setup import SimulationSetup
 
 # Finding the parameters that each experiment leaves unused takes a pass over the graph for each.
 _MOST_EXPERIMENTS_TO_SPECIALISE = 500
 
 
-class Binding(NamedTuple):
-    """As in model/system.hpp."""
-
-    theta_of_parameter: list[int]
-    column_of_parameter: list[int]
-    theta_of_column: list[int]
-    dynamic: int
-
-
 def make_bindings(
-    setup: SimulationSetup, system: System, layout: Layout, in_lanes: bool
+    setup: SimulationSetup, model: CompiledModel, labels: NDArray[Any], conditions: Floats
 ) -> list[Binding]:
+    system = model.system
     dynamics = system.dynamics
     shared = g.names_in(dynamics), g.names_in(system.outputs)
-    experiments = len(layout.labels)
     # Lanes share their columns, so only large models skip the parameters that they do not use.
     specialise = (
         bool(system.states and system.conditions)
-        and not in_lanes
-        and experiments <= _MOST_EXPERIMENTS_TO_SPECIALISE
+        and not model.code.in_lanes
+        and len(labels) <= _MOST_EXPERIMENTS_TO_SPECIALISE
     )
     if not specialise and not any(p.per_experiment for p in setup.parameters.values()):
         return [_bind(setup, None, *shared)]
 
     def used(experiment: int, nodes: Sequence[Node]) -> list[str]:
-        values = map(g.const, layout.conditions[experiment])
+        values = map(g.const, conditions[experiment])
         return g.names_in(g.substitute(nodes, dict(zip(system.conditions, values, strict=True))))
 
     return [
         _bind(setup, label, used(e, dynamics) if specialise else shared[0], shared[1])
-        for e, label in enumerate(layout.labels)
+        for e, label in enumerate(labels)
     ]
 
 
@@ -67,8 +61,8 @@ def _bind(
     columns = [*moving, *(name for name in theta if name in read and name not in dynamic)]
     column_of = {name: c for c, name in enumerate(columns, start=1)}
     return Binding(
-        [theta.get(name, -1) for name in setup.parameters],
-        [column_of.get(name, 0) for name in setup.parameters],
-        [theta[name] for name in columns],
-        len(moving),
+        theta_of_parameter=[theta.get(name, -1) for name in setup.parameters],
+        column_of_parameter=[column_of.get(name, 0) for name in setup.parameters],
+        theta_of_column=[theta[name] for name in columns],
+        dynamic=len(moving),
     )

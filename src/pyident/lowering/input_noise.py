@@ -1,11 +1,12 @@
 """Noise on predictors, conditions, constants and initial states."""
 
 from collections.abc import Mapping
-from enum import IntEnum
 
 import numpy as np
 
+from pyident._core import NoisyInput, Scope
 from pyident.arrays import Floats
+from pyident.compiler.system import System
 from pyident.errors import PyidentError, suggestion
 from pyident.language import graph as g
 from pyident.language.graph import ZERO, Node
@@ -13,14 +14,6 @@ from pyident.lowering.runs import Runs
 from pyident.specification.observables import stated_sd
 from pyident.specification.options import Noise
 from pyident.specification.setup import SimulationSetup
-
-
-class Scope(IntEnum):
-    """Which observations share one noisy reading, as in model/problem.hpp."""
-
-    ROW = 0
-    EXPERIMENT = 1
-    ALL = 2
 
 
 class NoisyInputs:
@@ -51,7 +44,7 @@ class NoisyInputs:
 
     @property
     def conditions(self) -> list[str]:
-        return [name for name, scope in self.scopes.items() if scope != Scope.ROW]
+        return [name for name, scope in self.scopes.items() if scope != Scope.row]
 
     def start(self, state: str, node: Node) -> Node:
         if (noise := self.noise.get(f"{state}(0)")) is None:
@@ -67,21 +60,27 @@ class NoisyInputs:
         sd = g.add(sd, g.mul(g.const(noise.relative), g.absolute(node)))
         return g.add(node, g.mul(sd, g.symbol(f"{state}(0)")))
 
-    def sizes(self, symbol: str, runs: Runs) -> tuple[Floats, float]:
-        """The sd at each row of `runs`, and the part that is relative to the input's value."""
+    def lowered(self, symbol: str, system: System) -> NoisyInput:
+        scope = self.scopes[symbol]
+        names = system.covariates if scope == Scope.row else system.conditions
+        relative = 0.0 if symbol.endswith("(0)") else self.noise[symbol].relative
+        return NoisyInput(scope=scope, index=names.index(symbol), relative=relative)
+
+    def sd(self, symbol: str, runs: Runs) -> Floats:
+        """At each row of `runs`, without the part that is relative to the input's value."""
         if symbol.endswith("(0)"):
-            return np.ones(len(runs.rows)), 0.0
+            return np.ones(len(runs.rows))
         noise, needed = self.noise[symbol], np.zeros(len(self._setup.table), dtype=bool)
         needed[runs.rows] = runs.needed
         sd, model_sd = stated_sd(self._setup, symbol, noise, needed)
         if model_sd is not ZERO:
             raise PyidentError(f"The sd of the input '{symbol}' must be a number or a column.")
         sd = sd[runs.rows]
-        if self.scopes[symbol] != Scope.ROW:
+        if self.scopes[symbol] != Scope.row:
             per_run = np.fmax.reduceat(sd, runs.first_row[:-1])
             shared = (
                 np.nanmax(sd)
-                if self.scopes[symbol] == Scope.ALL
+                if self.scopes[symbol] == Scope.all
                 else per_run[runs.experiment_of_row]
             )
             runs.refuse(
@@ -90,21 +89,21 @@ class NoisyInputs:
                 lambda _: f"'{symbol}' is one reading, so its sd cannot change from row to row.",
             )
             sd = np.broadcast_to(shared, sd.shape)
-        return np.nan_to_num(sd), noise.relative
+        return np.nan_to_num(sd)
 
     def _classify(self, name: str) -> tuple[str, Scope]:
         setup, equations = self._setup, self._setup.equations
         if name.removesuffix("(0)") in equations.states:
-            return f"{name.removesuffix('(0)')}(0)", Scope.EXPERIMENT
+            return f"{name.removesuffix('(0)')}(0)", Scope.experiment
         if name in setup.constants and name in equations.free:
-            return name, Scope.ALL
+            return name, Scope.all
         if name in equations.free and (column := setup.column(name)):
             one_reading = name in equations.dynamic or self._is_constant_in_runs(column)
-            return name, Scope.EXPERIMENT if one_reading else Scope.ROW
+            return name, Scope.experiment if one_reading else Scope.row
         timed = "t" in g.names_in(equations.values.values())
         if timed and not equations.states and name in ("t", setup.time_column(setup.table)):
             self.replacements["t"] = g.symbol("t#noisy")
-            return "t#noisy", Scope.ROW
+            return "t#noisy", Scope.row
         known = [*(n for n in equations.free if n not in setup.parameters), *equations.states]
         raise PyidentError(
             f"input_noise names '{name}', but it takes only a column or a constant that the model "

@@ -1,62 +1,32 @@
-"""The data as flat arrays, in the form of `Table` in model/problem.hpp."""
+"""The data as the flat arrays of the core's `Table`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pyident.arrays import Floats, Integers
-from pyident.compiler.kernels import CompiledSystem
+from pyident._core import Table
+from pyident.arrays import Floats
 from pyident.compiler.system import System
 from pyident.language import graph as g
 from pyident.lowering.assembly import sampled, starts_from_steady_state
+from pyident.lowering.compiled_model import CompiledModel
+from pyident.lowering.input_noise import NoisyInputs
 from pyident.lowering.runs import Runs
 from pyident.lowering.schedule import Schedule
 from pyident.specification.observables import Observable
 
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    time: Floats
-    covariates: Floats
-    observed: Floats
-    sd: Floats
-    first_experiment: Integers
-    first_row: Integers
-    labels: NDArray[Any]
-    conditions: Floats
-    from_steady_state: NDArray[np.bool_]
-    action_range: Integers
-    action_time: Floats
-    action_target: Integers
-    action_value: Floats
-    pin: tuple[int, int] = (-1, -1)
-
-    def with_pin(self, probe: "Layout", output: int) -> "Layout":
-        """Add the single row of `probe` as an experiment, in which one output can be pinned."""
-        rows = len(self.time)
-        probe = replace(
-            probe,
-            observed=np.full_like(probe.observed, np.nan),
-            first_row=probe.first_row[1:] + rows,
-            action_range=probe.action_range + len(self.action_time),
-        )
-        by_row = ("covariates", "observed", "sd")
-        joined = {
-            name: np.concatenate([mine, getattr(probe, name)], axis=int(name in by_row))
-            for name, mine in vars(self).items()
-            if name not in ("first_experiment", "pin")
-        }
-        sets = np.array([0, len(self.labels) + 1])
-        return Layout(**joined, first_experiment=sets, pin=(output, rows))
+# The arrays by what their last index counts, or for experiments their first.
+_BY_ROW = ("time", "covariates", "observed", "sd", "input_sd")
+_BY_EXPERIMENT = ("conditions", "from_steady_state", "action_range")
+_BY_ACTION = ("action_time", "action_target", "action_value")
 
 
 def make_layout(
-    runs: Runs, observables: Sequence[Observable], system: System, compiled: CompiledSystem
-) -> Layout:
-    setup, rows = runs.setup, runs.rows
+    runs: Runs, observables: Sequence[Observable], model: CompiledModel, noisy: NoisyInputs | None
+) -> Table:
+    """It has no bindings yet. Without `noisy`, the inputs are exact at these rows."""
+    setup, rows, system = runs.setup, runs.rows, model.system
     schedule = Schedule(runs)
     observed = np.array([observable.observed[rows] for observable in observables])
 
@@ -78,23 +48,80 @@ def make_layout(
 
     covariates = np.reshape([covariate(name) for name in system.covariates], (-1, len(rows)))
     conditions = np.reshape([condition(name) for name in system.conditions], (-1, len(runs))).T
-    action_range, actions = schedule.actions(compiled.slots)
+    action_range, actions = schedule.actions(model.code.slots)
     # An infinite observation is how the core learns that a data set is bad.
     observed[:, runs.in_bad_set] = np.inf
-    return Layout(
+    input_sd = np.zeros((len(model.noise.inputs), len(rows)))
+    if noisy and noisy.symbols:
+        input_sd[:] = [noisy.sd(symbol, runs) for symbol in noisy.symbols]
+    return Table(
         time=runs.time,
+        source_row=rows,
         covariates=covariates,
         observed=observed,
         sd=np.array([observable.sd[rows] for observable in observables]),
+        input_sd=input_sd,
         first_experiment=runs.first_experiment,
         first_row=runs.first_row,
-        labels=runs.labels,
         conditions=conditions,
         from_steady_state=_from_steady_state(system, conditions, bool(setup.equations.steady)),
         action_range=action_range,
         action_time=actions[:, 0],
         action_target=actions[:, 1].astype(np.int64),
         action_value=actions[:, 2],
+    )
+
+
+def with_pin(
+    table: Table, probe: Runs, observables: Sequence[Observable], model: CompiledModel
+) -> Table:
+    """Add the one row of `probe` as an experiment, in which the last observable can be pinned."""
+    asked = [Observable(o.name, o.node, np.full(1, np.nan), np.ones(1)) for o in observables[:-1]]
+    asked.append(Observable.everywhere(observables[-1].name, observables[-1].node, 1))
+    extra, rows = make_layout(probe, asked, model, None), len(table.time)
+    extra.observed[:] = np.nan
+    extra.action_range += len(table.action_time)
+    return table._replace(
+        **{
+            name: np.concatenate([getattr(table, name), getattr(extra, name)], -(name in _BY_ROW))
+            for name in (*_BY_ROW, *_BY_EXPERIMENT, *_BY_ACTION)
+        },
+        first_experiment=[0, len(table.first_row)],
+        first_row=np.append(table.first_row, rows + 1),
+        pin_output=len(observables) - 1,
+        pin_row=rows,
+        source_row=np.append(table.source_row, 0),
+    )
+
+
+def cut(table: Table, sets: range) -> Table:
+    """Some of the data sets, counted from 0.
+
+    Cutting the user's table would not do: how a cell is read, and the order of the experiments,
+    depend on the other rows.
+    """
+    first_experiment = table.first_experiment[sets.start : sets.stop + 1]
+    # The core takes no empty table, so sets without any rows bring a neighbour's along.
+    first = min(first_experiment[0], len(table.first_row) - 2)
+    runs = slice(first, max(first_experiment[-1], first + 1))
+    first_row = table.first_row[runs.start : runs.stop + 1]
+
+    # Experiments with the same doses and inputs share one block of actions.
+    begins, ends = table.action_range[runs].T
+    _, distinct, which = np.unique(begins + 1j * ends, return_index=True, return_inverse=True)
+    lengths = (ends - begins)[distinct]
+    new_ends = np.cumsum(lengths)
+    actions = np.repeat(ends[distinct] - new_ends, lengths) + np.arange(new_ends[-1])
+    return table._replace(
+        **{name: getattr(table, name)[..., first_row[0] : first_row[-1]] for name in _BY_ROW},
+        **{name: getattr(table, name)[actions] for name in _BY_ACTION},
+        conditions=table.conditions[runs],
+        from_steady_state=table.from_steady_state[runs],
+        action_range=np.column_stack([new_ends - lengths, new_ends])[which],
+        first_experiment=first_experiment - first,
+        first_row=first_row - first_row[0],
+        source_row=(),  # fits do not need it
+        bindings=bindings[runs] if len(bindings := table.bindings) > 1 else bindings,
     )
 
 

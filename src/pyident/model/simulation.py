@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pyident._core import Failure
 from pyident.arrays import Floats
 from pyident.black_box.calls import box_of
 from pyident.errors import ModelError, listing
@@ -11,7 +12,7 @@ from pyident.language import graph as g
 from pyident.language.derivatives import partials
 from pyident.language.graph import Node
 from pyident.language.parser import Equation
-from pyident.lowering.objective import Failure, Objective
+from pyident.lowering.objective import Objective
 from pyident.lowering.schedule import Schedule
 from pyident.specification.observables import Observable
 from pyident.specification.setup import SimulationSetup
@@ -31,7 +32,7 @@ def simulate(objective: Objective, theta: Floats, *, sensitivities: bool = False
     found = objective.evaluate(theta, sensitivities=sensitivities, values=True)
     if found.status[0] and found.failures[0].row < 0:
         raise explain_failure(objective, theta, "these values")
-    return np.asarray(found.values[0, :, 0])
+    return np.asarray(found.values[0])
 
 
 def explain_failure(objective: Objective, theta: Floats, when: str) -> ModelError:
@@ -65,12 +66,8 @@ def _describe(values: Mapping[str, float]) -> str:
 
 def _values_at(objective: Objective, theta: Floats, failure: Failure) -> dict[str, float]:
     """The value of every free name and state where the failure was."""
-    setup, runs, layout, system = (
-        objective.setup,
-        objective.runs,
-        objective.layout,
-        objective.system,
-    )
+    setup, runs = objective.setup, objective.runs
+    layout, system = objective.layout, objective.system
     states, time, e = failure.states, failure.time, failure.experiment
     entries = dict(zip(setup.estimated, theta, strict=True))
     values = {"pi": np.pi, **setup.constants}
@@ -85,7 +82,7 @@ def _values_at(objective: Objective, theta: Floats, failure: Failure) -> dict[st
             there = np.where(np.arange(len(setup.table)) == row, 1.0, np.nan)
             only_states = [Observable(x, g.symbol(x), there, there) for x in setup.equations.states]
             found = Objective(setup, only_states).evaluate(theta, values=True)
-            states = found.values[0, :, 0, 0, row].tolist()
+            states = found.values[0, :, 0, row].tolist()
     for name, series in Schedule(runs).series.items():
         values[name] = float(series[e].at(np.array([time]))[0])
     return values | dict(zip(setup.equations.states, states, strict=False)) | {"t": time}

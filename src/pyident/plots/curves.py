@@ -10,8 +10,7 @@ import pandas as pd
 from pyident.analyses.prediction import Bands
 from pyident.analyses.propagation import standard_errors
 from pyident.arrays import Floats, Integers
-from pyident.fitting.result import Fit, is_known, linearisation_of
-from pyident.fitting.solution import t_quantile
+from pyident.fitting.result import Fit, linearisation_of, t_quantile_of
 from pyident.plots.canvas import choose, setting
 from pyident.problem import ingredients_of, objective_of
 
@@ -144,7 +143,7 @@ def curves_of(fit: Fit, wanted: Sequence[Series], level: float) -> dict[Series, 
     families: dict[Any, list[Series]] = {}
     for series in wanted:
         families.setdefault((series.predictor, series.has_noise, *series.held), []).append(series)
-    t, found = t_quantile(level, fit.dof, is_known(fit)), {}
+    t, found = t_quantile_of(fit, level), {}
     for family in families.values():
         bands = Bands(fit, [s.output for s in family], with_noise=family[0].has_noise)
         grids = [_grid(fit, series) for series in family]

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from pyident.arrays import Floats, Integers
 from pyident.display import percent
 from pyident.errors import ModelError, PyidentError
-from pyident.fitting.result import Fit, linearisation_of, names_of
+from pyident.fitting.result import Fit, linearisation_of, names_of, noise_of
 from pyident.fitting.single import evaluate
 from pyident.fitting.solution import check_level
 from pyident.plots import canvas
@@ -47,7 +47,7 @@ def data(
     fit: Fit, *, outputs: Names = None, experiments: Labels = None, level: float = 0.95
 ) -> Picture:
     remarks = [] if fit.converged else ["This is not a minimum, so the bands do not hold."]
-    if ingredients_of(fit.problem).cost_options.input_noise:
+    if noise_of(fit).inputs:
         remarks.append("The bands are for inputs that are known exactly.")
     return _draw(fit, outputs, experiments, check_level(level), "Data and fitted model", remarks)
 

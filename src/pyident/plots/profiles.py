@@ -7,8 +7,7 @@ from matplotlib.axes import Axes
 
 from pyident.analyses.profiling.profile import Profile
 from pyident.display import percent
-from pyident.fitting.result import is_known
-from pyident.fitting.solution import t_quantile
+from pyident.fitting.result import t_quantile_of
 from pyident.plots import canvas
 from pyident.plots.canvas import BLUE, GREY, GUIDE, RED, Picture, choose, dots, finish, plain
 from pyident.plots.regions import MOST_IN_MATRIX, padded
@@ -76,7 +75,7 @@ def _window(result: Profile, name: str) -> tuple[float, float]:
 
 def _curve(axes: Axes, result: Profile, name: str) -> None:
     fit, curve = result.fit, result.curves[name]
-    t, window = t_quantile(result.level, fit.dof, is_known(fit)), _window(result, name)
+    t, window = t_quantile_of(fit, result.level), _window(result, name)
     estimate, ends = fit.estimates[name], np.ravel(result.intervals.loc[name]).tolist()
     axes.plot(curve["value"], curve["tau"], color=BLUE, label="profile")
     if fit.stderr[name] > 0:

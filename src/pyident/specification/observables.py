@@ -20,10 +20,7 @@ _POWERS: dict[object, float] = {"none": 0.0, "direct": -0.5, "inverse": 0.5}
 
 @dataclass(frozen=True, eq=False)
 class Observable:
-    """One output. Arrays follow the table.
-
-    The sd of an observation y is `sd·|y|^power + relative·|y| + model_sd`.
-    """
+    """One output, with its noise as model/noise.hpp takes it. Arrays follow the table."""
 
     name: str
     node: Node
@@ -33,11 +30,6 @@ class Observable:
     model_sd: Node = ZERO
     log: bool = False
     power: float = 0.0
-
-    def sd_of(self, y: Floats) -> Floats:
-        """The sd without the model's part, if these were the observations."""
-        with np.errstate(divide="ignore"):
-            return self.sd * np.abs(y) ** self.power + self.relative * np.abs(y)
 
     @classmethod
     def everywhere(cls, name: str, node: Node, rows: int) -> "Observable":
@@ -118,18 +110,26 @@ def make_observable(
     if noise.relative_to == "fitted":
         model_sd, relative = g.add(model_sd, g.mul(g.const(relative), g.absolute(node))), 0.0
     power = _POWERS.get(noise.weights, 0.0) if _is_weighting(setup, noise) else 0.0
-    observable = Observable(name, node, observed, sd, relative, model_sd, noise.log, power)
-    if model_sd is ZERO:
+    if model_sd is ZERO and (relative or power):
         refuse_rows(
             setup,
-            np.isin(observable.sd_of(observed), (0, np.inf)) & seen,
+            (observed == 0) & ((sd == 0) | (power != 0)),
             column,
             lambda _: (
                 "the noise depends on the size of the value alone, so a value of 0 has no usable "
                 "sd. Give Noise(sd=..., relative=...), or empty the cell."
             ),
         )
-    return observable
+    return Observable(name, node, observed, sd, relative, model_sd, noise.log, power)
+
+
+def noise_sources(setup: SimulationSetup, noise: Noise) -> list[Node]:
+    """What a noise reads from the table, so that other rows have to give it too."""
+    model_sd = stated_sd(setup, "", noise, np.zeros(len(setup.table), dtype=bool))[1]
+    if model_sd is not ZERO:
+        return [model_sd]
+    named = [part for part in (noise.sd, noise.weights) if isinstance(part, str)]
+    return [g.symbol(column) for column in filter(None, map(setup.table.find, named))]
 
 
 def _is_weighting(setup: SimulationSetup, noise: Noise) -> bool:

@@ -11,10 +11,8 @@ from numpy.typing import NDArray
 from pyident.arrays import Integers
 from pyident.data import Table, read_table
 from pyident.errors import DataError, PyidentError, listing, suggestion
-from pyident.language import graph as g
-from pyident.language.graph import Node
 from pyident.model.prediction_grid import PredictionGrid
-from pyident.specification.observables import Observable, make_observable, stated_sd
+from pyident.specification.observables import Observable, make_observable, noise_sources
 from pyident.specification.options import Noise
 from pyident.specification.setup import SimulationSetup
 
@@ -76,15 +74,15 @@ def planned_measurements(
             raise PyidentError(f"The noise of '{name}' is unknown, as it is not observed. {cure}")
     nodes = {name: setup.equations.values[name] for name in outputs}
     noises = [*(noise[name] for name in outputs), *input_noise]
-    extra = {f"#{k}": node for k, each in enumerate(noises) for node in _sd_sources(setup, each)}
-    elsewhere = PredictionGrid(setup, nodes | extra, plan)
-    for members, part in elsewhere.setups():
+    extra = {f"#{k}": node for k, each in enumerate(noises) for node in noise_sources(setup, each)}
+    grid = PredictionGrid(setup, nodes | extra, plan)
+    for members, part in grid.setups():
         observables = [
             make_observable(part, name, noise[name], np.where(wanted, 1.0, np.nan))
             for name in outputs
             if (wanted := _wanted(named, name, members)).any()
         ]
-        yield Measurements(part, tuple(observables), elsewhere.rows.iloc[members], True)
+        yield Measurements(part, tuple(observables), grid.rows.iloc[members], True)
 
 
 def check_output(setup: SimulationSetup, name: str) -> None:
@@ -96,15 +94,6 @@ def check_output(setup: SimulationSetup, name: str) -> None:
 def _wanted(named: NDArray[Any] | None, name: str, members: Integers) -> NDArray[np.bool_]:
     """The rows of a plan that names no experiment come once for each."""
     return np.full(len(members), True) if named is None else named[members % len(named)] == name
-
-
-def _sd_sources(setup: SimulationSetup, noise: Noise) -> list[Node]:
-    """What a noise reads from the table, so that a plan has to give it too."""
-    model_sd = stated_sd(setup, "", noise, np.zeros(len(setup.table), dtype=bool))[1]
-    if model_sd is not g.ZERO:
-        return [model_sd]
-    named = [part for part in (noise.sd, noise.weights) if isinstance(part, str)]
-    return [g.symbol(column) for column in filter(None, map(setup.table.find, named))]
 
 
 def _read_plan(setup: SimulationSetup, plan: Any) -> tuple[Any, NDArray[Any] | None]:

@@ -7,6 +7,7 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
+from pyident._core import Scope
 from pyident.analyses.identifiability.analysis import check_budget
 from pyident.analyses.identifiability.columns import Columns
 from pyident.analyses.identifiability.exchange import Criterion, ExchangeSearch
@@ -17,7 +18,6 @@ from pyident.checks import check_choice, whole
 from pyident.display import Result, Section, as_notes
 from pyident.errors import PyidentError, listing
 from pyident.fitting.result import Fit
-from pyident.lowering.input_noise import Scope
 from pyident.problem import Problem, ingredients_of, objective_of
 from pyident.specification.coercion import as_mapping, as_options
 from pyident.specification.options import Noise
@@ -134,7 +134,7 @@ def design(
     if undetermined := listing(stderr.index[np.isinf(stderr["after"])]):
         cure = "Raise n." if possible.rank() == len(point.names) else "Offer other candidates."
         notes.append(f"Still not determined: {undetermined}. {cure}")
-    if ingredients_of(point.problem).cost_options.loss != "squares":
+    if objective_of(point.problem).noise.robust:
         notes.append("The standard errors are those of least squares, not of the robust loss.")
     return Design(
         offered.labels.iloc[chosen].reset_index(drop=True),
@@ -173,10 +173,10 @@ def _offered(point: Point, candidates: Any, noise: object) -> Derivatives:
     cure = "Give it as noise={output: Noise(sd=...)}."
     found = point.at_plan(candidates, {**point.problem.noise, **given}, cure)
 
-    objective = objective_of(point.problem)
-    scopes = set(objective.noisy.scopes.values())
-    shared = scopes - {Scope.ROW} or (scopes and found.labels["output"].nunique() > 1)
-    if shared and objective.cost_options.input_covariance == "full":
+    model = objective_of(point.problem).noise
+    scopes = {each.scope for each in model.inputs}
+    shared = scopes - {Scope.row} or (scopes and found.labels["output"].nunique() > 1)
+    if shared and not model.diagonal:
         raise PyidentError(
             "Measurements that share a noisy input are correlated, and design takes them as "
             "independent. To accept that, use problem.replace(input_covariance='diagonal')."

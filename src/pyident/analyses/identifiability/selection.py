@@ -7,6 +7,7 @@ from functools import partial
 
 import pandas as pd
 
+from pyident._core import FitJobs
 from pyident.analyses.identifiability.analysis import (
     THRESHOLD,
     Identifiability,
@@ -27,7 +28,7 @@ from pyident.display import Result, Section, as_notes, sections_of
 from pyident.errors import ModelError, PyidentError, listing
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
-from pyident.fitting.jobs import FitJobs, method_codes
+from pyident.fitting.jobs import methods_called
 from pyident.fitting.result import Fit, names_of, solution_of
 from pyident.fitting.single import fit, solve
 from pyident.problem import Problem, ingredients_of, objective_of
@@ -225,7 +226,7 @@ def _or_from(previous: Fit, fitted: Fit, workers: int | None) -> Fit:
     shared = previous.estimates[previous.estimates.index.isin(names_of(fitted))]
     start = objective.setup.theta(dict(zip(shared.index, shared, strict=True)))
     with suppress(ModelError):
-        job = FitJobs(1, start, method_codes(fitted.method))
+        job = FitJobs(starts=start, methods=methods_called(fitted.method))
         other = Fit(fitted.problem, fitted.method, solve(objective, job, Resources(workers), ""))
         return min(fitted, other, key=lambda each: (not each.converged, solution_of(each).cost))
     return fitted

@@ -17,7 +17,6 @@ from pyident.analyses.identifiability.measurements import (
 from pyident.arrays import Floats
 from pyident.checks import positive
 from pyident.errors import DataError, ModelError, PyidentError, listing
-from pyident.fitting.linearisation import Linearisation
 from pyident.fitting.result import Fit
 from pyident.lowering.objective import Objective
 from pyident.model.simulation import explain_failure
@@ -85,9 +84,7 @@ class Point:
 
     @property
     def noise_note(self) -> list[str]:
-        if ingredients_of(self.problem).cost_options.known or (
-            self.fit is not None and self.fit.sigma > 0
-        ):
+        if objective_of(self.problem).noise.known or (self.fit is not None and self.fit.sigma > 0):
             return []
         return ["No fit gives the size of the noise, so standard errors take its sds as stated."]
 
@@ -116,14 +113,11 @@ class Point:
 
     def prior_rows(self) -> Floats:
         """What the priors add to the whitened derivatives."""
-        priors = ingredients_of(self.problem).setup.estimated
-        weights = np.zeros(len(self.names))
-        for j, (name, value) in enumerate(self.theta[self.names].items()):
-            if (parameter := priors.get(str(name))) and parameter.prior:
-                weights[j] = 1 / (
-                    parameter.prior[1] * (value if parameter.prior_scale == "log" else 1)
-                )
-        return np.compress(weights != 0, np.diag(weights), axis=0)
+        objective = objective_of(self.problem)
+        estimated = list(objective.setup.estimated)
+        rows = objective.noise.prior_rows(self.theta[estimated].to_numpy())[:, 1:]
+        own = pd.DataFrame(rows, columns=estimated).reindex(columns=self.names, fill_value=0.0)
+        return own.to_numpy()[own.to_numpy().any(axis=1)]
 
     def at_own_rows(self) -> Derivatives:
         return self._differentiate(
@@ -149,7 +143,7 @@ class Point:
         objective = Objective(
             part.setup, part.observables, ingredients_of(self.problem).cost_options
         )
-        linear = Linearisation(objective, theta.to_numpy())
+        linear = objective.linearise(theta.to_numpy(), planned=part.planned)
         jacobian = linear.jacobian[:, theta.index.get_indexer(pd.Index(self.names))]
         if not np.isfinite(column_lengths(np.c_[linear.fitted, jacobian])).all():
             error = explain_failure(objective, theta.to_numpy(), "these values")
@@ -162,28 +156,15 @@ class Point:
         labels["output"] = np.array([observable.name for observable in part.observables])[
             linear.output
         ]
-        if part.planned:
-            linear.sd = _expected_sd(part, linear, values, jacobian.any(axis=1), labels)
+        if (exact := ~(linear.sd > 0) & jacobian.any(axis=1)).any():
+            place = ", ".join(f"{n} = {v}" for n, v in labels[exact].iloc[0].items())
+            raise DataError(
+                f"The noise has no size at {place}, where the model gives {values[exact][0]:g}. "
+                "Give Noise(sd=..., relative=...), or leave that measurement out."
+            )
         plain = jacobian * np.where(linear.is_log, values, 1)[:, None]
-        signal = np.where(linear.is_log, 1, values) / linear.sd
+        signal = np.where(linear.is_log, 1, values) / np.where(linear.sd > 0, linear.sd, np.inf)
         return Derivatives(labels, plain, linear.whiten(jacobian), signal)
-
-
-def _expected_sd(
-    part: Measurements, linear: Linearisation, values: Floats, moves: Any, labels: pd.DataFrame
-) -> Floats:
-    """The sds with the model's values in place of observations."""
-    sd = linear.model_sd.copy()
-    for k, observable in enumerate(part.observables):
-        own = linear.output == k
-        sd[own] += replace(observable, sd=observable.sd[linear.row[own]]).sd_of(values[own])
-    if (exact := ~(sd > 0) & moves).any():
-        place = ", ".join(f"{n} = {v}" for n, v in labels[exact].iloc[0].items())
-        raise DataError(
-            f"The noise has no size at {place}, where the model gives {values[exact][0]:g}. "
-            "Give Noise(sd=..., relative=...), or leave that measurement out."
-        )
-    return np.where(sd > 0, sd, np.inf)
 
 
 def given_spreads(names: list[str], given: object) -> dict[str, float]:

@@ -6,17 +6,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pyident._core import FitJobs, Method
 from pyident.analyses.identifiability.sensitivities import Point
 from pyident.arrays import Floats
 from pyident.checks import number
 from pyident.display import Result, Section, figure
 from pyident.errors import PyidentError
 from pyident.execution.resources import Resources
-from pyident.fitting.jobs import FitJobs, method_codes, run_fits
+from pyident.fitting.jobs import run_fits
 from pyident.fitting.result import Fit, names_of
 from pyident.lowering.objective import Objective
 from pyident.problem import ingredients_of
 from pyident.specification.options import Parameter, fault_of
+from pyident.status import CONVERGED
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,10 +65,13 @@ def sweep_of(
 
     def refit(starts: Floats) -> tuple[Floats, Floats, Floats]:
         jobs = FitJobs(
-            len(starts), starts, method_codes(["auto"]), held=~theta.index.isin(refitted)
+            count=len(starts),
+            starts=starts,
+            methods=[Method.auto],
+            held=~theta.index.isin(refitted),
         )
-        found = run_fits(objective, jobs, resources, "Sweep")
-        return np.where(found["status"] == 0, found["cost"], np.inf), found["wrss"], found["theta"]
+        found = run_fits(objective.core, jobs, resources, "Sweep")
+        return np.where(found.status == CONVERGED, found.cost, np.inf), found.wrss, found.theta
 
     starts = with_grid(theta.to_numpy(), np.arange(len(grid)))
     held = objective.evaluate(starts, workers=resources.threads)
@@ -90,7 +95,7 @@ def sweep_of(
         fit,
         name,
         float(theta[name]),
-        pd.Series(np.where(held.status == 0, held.wrss, np.nan), index, name="conditional"),
+        pd.Series(np.where(held.status == CONVERGED, held.wrss, np.nan), index, name="conditional"),
         pd.Series(wrss, index, name="profile"),
         pd.DataFrame(ends, index, theta.index)[refitted],
     )

@@ -15,8 +15,8 @@ from pyident.execution.checkpoint import Checkpoint
 from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
-from pyident.fitting.result import Fit, is_known, names_of, positions_of
-from pyident.fitting.solution import ON_BOUND, check_level, index_of, intervals, t_quantile
+from pyident.fitting.result import Fit, names_of, positions_of, t_quantile_of
+from pyident.fitting.solution import ON_BOUND, check_level, index_of, intervals
 
 # A point is a better minimum if its cost is lower by this much, in units of s².
 _CLEARLY_BETTER = 1e-3
@@ -66,7 +66,7 @@ def profile(
     """
     baseline, level = baseline_of(fit), check_level(level)
     chosen = positions_of(fit, names_of(fit) if parameters is None else parameters)
-    threshold = t_quantile(level, fit.dof, is_known(fit))
+    threshold = t_quantile_of(fit, level)
     paths = [path for j in chosen for path in parameter_paths(baseline, j, threshold)]
     identity = {"choice of parameters": chosen, "level": level}
     resources = Resources(workers, progress)

@@ -22,8 +22,14 @@ from pyident.display import Result, Section, as_notes, percent
 from pyident.errors import PyidentError, listing
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
-from pyident.fitting.result import Fit, is_known, names_of, positions_of, solution_of
-from pyident.fitting.solution import check_level, region_size
+from pyident.fitting.result import (
+    Fit,
+    names_of,
+    positions_of,
+    region_size_of,
+    solution_of,
+)
+from pyident.fitting.solution import check_level
 from pyident.specification.coercion import as_values
 from pyident.specification.options import fault_of
 
@@ -134,7 +140,7 @@ def region(
 def joint_size(fit: Fit, level: float) -> float:
     """pF, the rise of the cost at the region's edge in units of s²."""
     p = max(int(solution_of(fit).tested.sum()), 1)
-    return float(region_size(level, p, fit.dof, is_known(fit)))
+    return float(region_size_of(fit, level, p))
 
 
 def pair_positions(fit: Fit, pair: Sequence[str]) -> tuple[int, int]:

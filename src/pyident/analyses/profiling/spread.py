@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pyident.analyses.profiling.walk import Baseline, End, Path, Sample, Walk, run_walks
+from pyident.arrays import Columns
 from pyident.execution.checkpoint import Checkpoint
 from pyident.execution.driver import run_in_chunks
 from pyident.execution.engines import AnyExecutor
 from pyident.execution.fingerprint import describe
 from pyident.execution.resources import Resources
 from pyident.execution.work import Work
-from pyident.fitting.jobs import Outcomes
 
 _ENDS = tuple(End)
 
@@ -34,13 +34,13 @@ def spread_walks(
         baseline,
         lambda span: paths[span.start : span.stop],
         lambda: {**describe(baseline.objective), "estimate": baseline.solution.theta, **identity},
-        baseline.objective.threads(2) > 1,
+        baseline.objective.model.thread_safe,
     )
     found = run_in_chunks(work, resources, executor, checkpoint)
     return [_walk_of(found, job) for job in range(len(paths))]
 
 
-def _compute(baseline: Baseline, paths: Sequence[Path], resources: Resources) -> Outcomes:
+def _compute(baseline: Baseline, paths: Sequence[Path], resources: Resources) -> Columns:
     """Each field of the samples is [walk][sample]. After a walk's own samples comes its `last`."""
     walks = run_walks(baseline, paths, resources)
     found = {
@@ -57,7 +57,7 @@ def _compute(baseline: Baseline, paths: Sequence[Path], resources: Resources) ->
     return found
 
 
-def _walk_of(found: Outcomes, job: int) -> Walk:
+def _walk_of(found: Columns, job: int) -> Walk:
     def sample(k: int) -> Sample:
         values = (found[name][job, k] for name in Sample._fields)
         return Sample._make(value if value.ndim else value.item() for value in values)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pyident._core import FitJobs, Method
 from pyident.analyses.profiling.paths import baseline_of, parameter_paths
 from pyident.analyses.profiling.region import Kind, held_beside, joint_size, pair_positions
 from pyident.analyses.profiling.walk import Baseline
@@ -16,10 +17,11 @@ from pyident.display import Result, Section, figure
 from pyident.errors import PyidentError
 from pyident.execution.progress import Progress, reporting
 from pyident.execution.resources import Resources
-from pyident.fitting.jobs import FitJobs, method_codes, run_fits
+from pyident.fitting.jobs import run_fits
 from pyident.fitting.result import Fit, names_of
 from pyident.specification.coercion import as_mapping, check_keys
 from pyident.specification.options import fault_of
+from pyident.status import CONVERGED
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,12 +90,12 @@ def surface(
     if kind == "conditional":
         with reporting(progress, len(grid), "Surface") as report:
             found = baseline.objective.evaluate(grid, workers=resources.threads, progress=report)
-        cost, wrss, usable = found.cost, found.wrss, found.status == 0
+        cost, wrss, usable = found.cost, found.wrss, found.status == CONVERGED
     else:
         held[[a, b]] = True
-        jobs = FitJobs(len(grid), grid, method_codes(["auto"]), held=held)
-        fits = run_fits(baseline.objective, jobs, resources, "Surface")
-        cost, wrss, usable = fits["cost"], fits["wrss"], fits["status"] == 0
+        jobs = FitJobs(count=len(grid), starts=grid, methods=[Method.auto], held=held)
+        fits = run_fits(baseline.objective.core, jobs, resources, "Surface")
+        cost, wrss, usable = fits.cost, fits.wrss, fits.status == CONVERGED
 
     def table(values: Floats) -> pd.DataFrame:
         cells = np.where(usable, values, np.nan).reshape(len(axes[0]), -1)

@@ -13,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pyident._core import FitJobs, Method
 from pyident.arrays import Floats
 from pyident.execution.progress import reporting
 from pyident.execution.resources import Resources
-from pyident.fitting.jobs import FitJobs, method_codes, run_fits
+from pyident.fitting.jobs import run_fits
 from pyident.fitting.solution import Solution
 from pyident.lowering.objective import Objective
+from pyident.status import CONVERGED
 
 _STEPS_TO_THRESHOLD = 5
 _MOST_STEPS = 80
@@ -95,13 +97,10 @@ class Baseline:
     solution: Solution
 
     def excess(self, cost: Floats) -> Floats:
-        """(E - Ê)/s², or its counterpart for the costs of objective/whitening.hpp."""
-        solution, objective = self.solution, self.objective
-        rise = cost - solution.cost
-        if not objective.cost_options.known and not objective.is_sum_of_squares:
-            dof = max(solution.observations - len(solution.theta), 1)
-            with np.errstate(over="ignore"):
-                rise = dof * np.expm1(rise / dof)
+        """(E - Ê)/s², or its counterpart for the costs of noise/whitening.hpp."""
+        solution = self.solution
+        dof = max(solution.observations - len(solution.theta), 1)
+        rise = self.objective.noise.rise_of_squares(cost - solution.cost, dof)
         return rise / solution.cost_per_variance
 
     @property
@@ -144,23 +143,23 @@ def refit(
             start[path.index] = position
     weights = np.array([path.weight for path in paths])
     jobs = FitJobs(
-        len(paths),
-        starts,
-        method_codes(["lm", "bfgs"]),
+        count=len(paths),
+        starts=starts,
+        methods=[Method.lm, Method.bfgs],
         held=np.array([path.held for path in paths]),
         pins=np.column_stack([positions, weights]),
     )
-    found = run_fits(baseline.objective, jobs, resources)
+    found = run_fits(baseline.objective.core, jobs, resources)
 
     lags = np.array([path.index is None and not path.counts_penalty for path in paths])
-    values = np.where(lags, found["pinned"], positions)
-    excess = baseline.excess(found["cost"] - (weights * (values - positions)) ** 2)
+    values = np.where(lags, found.pinned, positions)
+    excess = baseline.excess(found.cost - (weights * (values - positions)) ** 2)
     columns = (
         values.tolist(),
-        found["theta"],
+        found.theta,
         excess.tolist(),
-        found["status"] == 0,
-        found["roles"],
+        found.status == CONVERGED,
+        found.roles,
     )
     return list(map(Sample, positions, *columns))
 

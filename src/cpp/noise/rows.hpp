@@ -5,6 +5,10 @@
 
 namespace pyident {
 
+// out = weight · values, or zero where the weight is. `cells` is a multiple of kLanes.
+void weigh(const double* weight, const double* values, Index cells, double* out);
+double squared_norm(const double* values, Index cells);
+
 class Rows {
  public:
   // Column 0 is r, and the others are J. The rows from `filled` on are set to zero.
@@ -19,7 +23,6 @@ class Rows {
   // where the weight is. Returns the norm of weight · model.
   double fill(const Prediction& prediction, const double* observed, const double* weight);
   void scale(Index rows, double factor);
-  double sum_of_squares();
 
   // Sets the point's factor and projection, and spoils the rows. Returns whether all is finite.
   bool factorise(Point& point);

@@ -1,4 +1,4 @@
-#include "objective/rows.hpp"
+#include "noise/rows.hpp"
 
 #include <algorithm>
 #include <cmath>
@@ -6,31 +6,32 @@
 namespace pyident {
 namespace {
 
-PYIDENT_VECTORISED
-double weigh(const Prediction& prediction, const double* observed, const double* weight,
-             double* rows, Index height) {
-  const Index cells = prediction.cells;
-  const auto store = [&](double* out, auto value) __attribute__((always_inline)) {
-    for (Index i = 0; i < cells; i += kLanes) {
+template <class Value>
+PYIDENT_INLINE void store_weighted(const double* weight, Index cells, double* out, Value value) {
+  for (Index i = 0; i < cells; i += kLanes) {
 #pragma omp simd
-      for (Index l = 0; l < kLanes; ++l) {
-        // An empty cell may hold NaN, which a weight of zero alone would not remove.
-        const double weighted = weight[i + l] * value(i + l);
-        out[i + l] = weight[i + l] != 0 ? weighted : 0;
-      }
+    for (Index l = 0; l < kLanes; ++l) {
+      // An empty cell may hold NaN, which a weight of zero alone would not remove.
+      const double weighted = weight[i + l] * value(i + l);
+      out[i + l] = weight[i + l] != 0 ? weighted : 0;
     }
-  };
-  store(rows, [model = prediction.at(0, 0)](Index i) { return model[i]; });
-  const double signal = lane_dot(rows, rows, cells);
-  store(rows, [observed, model = prediction.at(0, 0)](Index i) { return observed[i] - model[i]; });
-  for (Index c = 1; c < prediction.columns; ++c) {
-    store(rows + c * height, [slope = prediction.at(0, c)](Index i) { return slope[i]; });
   }
-  return std::sqrt(signal);
 }
 
 PYIDENT_VECTORISED
-double squared_norm(const double* values, Index n) { return lane_dot(values, values, n); }
+double weigh_all(const Prediction& prediction, const double* observed, const double* weight,
+                 double* rows, Index height) {
+  const Index cells = prediction.cells;
+  const double* model = prediction.at(0, 0);
+  store_weighted(weight, cells, rows, [=](Index i) { return model[i]; });
+  const double signal = lane_dot(rows, rows, cells);
+  store_weighted(weight, cells, rows, [=](Index i) { return observed[i] - model[i]; });
+  for (Index c = 1; c < prediction.columns; ++c) {
+    const double* by_theta = prediction.at(0, c);
+    store_weighted(weight, cells, rows + c * height, [=](Index i) { return by_theta[i]; });
+  }
+  return std::sqrt(signal);
+}
 
 // Modified Gram-Schmidt on [J r], which is as stable for least squares as Householder's QR
 // (Björck 1967), and needs only whole-column operations.
@@ -61,6 +62,14 @@ double orthogonalise(double* rows, Index height, Matrix& factor, Vector& project
 
 }  // namespace
 
+PYIDENT_VECTORISED
+void weigh(const double* weight, const double* values, Index cells, double* out) {
+  store_weighted(weight, cells, out, [=](Index i) { return values[i]; });
+}
+
+PYIDENT_VECTORISED
+double squared_norm(const double* values, Index cells) { return lane_dot(values, values, cells); }
+
 void Rows::reset(Index columns, Index height, Index filled) {
   columns_ = columns;
   height_ = round_up(height, kLanes);
@@ -71,7 +80,7 @@ void Rows::reset(Index columns, Index height, Index filled) {
 }
 
 double Rows::fill(const Prediction& prediction, const double* observed, const double* weight) {
-  return weigh(prediction, observed, weight, values_.data(), height_);
+  return weigh_all(prediction, observed, weight, values_.data(), height_);
 }
 
 void Rows::scale(Index rows, double factor) {
@@ -79,8 +88,6 @@ void Rows::scale(Index rows, double factor) {
     for (Index i = 0; i < rows; ++i) (*this)(i, c) *= factor;
   }
 }
-
-double Rows::sum_of_squares() { return squared_norm(values_.data(), height_); }
 
 bool Rows::factorise(Point& point) {
   point.factor.reshape(columns_ - 1, columns_ - 1);

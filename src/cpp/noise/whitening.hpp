@@ -10,25 +10,29 @@
 // analysis sees a least-squares problem.
 #pragma once
 
-#include "objective/input_noise.hpp"
+#include "noise/input_noise.hpp"
+#include "noise/robust_loss.hpp"
+#include "noise/terms.hpp"
 
 namespace pyident {
 
 class Whitening {
  public:
+  explicit Whitening(const NoiseModel& noise) : noise_(noise), robust_loss_(noise) {}
+
   // `accuracy` is the relative error of the prediction. A failure is recorded in both.
   void apply(const DataSet& data, Prediction& prediction, double accuracy, Point& point);
 
  private:
-  bool weigh_by_model_sd(const DataSet& data, Prediction& prediction);
-  double add_sd_rows(const DataSet& data, const Prediction& prediction, double wrss, double dof);
-  double add_priors(const NoiseModel& noise, const Point& point, Index first_row);
+  double concentrate(const DataSet& data, double dof, Point& point);
+  double add_priors(const Point& point, Index first_row);
   double add_pin(const DataSet& data, const Prediction& prediction, Index row);
-  void compute_meat(Index cells, Point& point);
 
+  const NoiseModel& noise_;
   Rows rows_;
-  Buffer weight_;
+  Terms terms_;
   InputNoise input_noise_;
+  RobustLoss robust_loss_;
 };
 
 }  // namespace pyident

@@ -1,0 +1,41 @@
+// The data of a problem. Rows are grouped by experiment and sorted by time; experiments are grouped
+// into data sets.
+#pragma once
+
+#include "model/system.hpp"
+#include "numerics/array.hpp"
+
+namespace pyident {
+
+struct Table {
+  Array<double> time;
+  Array<std::int64_t> source_row;  // where each row stands in the user's table
+  Array<double> covariates;        // [covariate][row]
+  Array<double> observed;          // [output][row], NaN where nothing was measured
+  Array<double> sd;                // [output][row], the part that is known in advance
+  Array<double> input_sd;          // [noisy input][row], likewise
+
+  Array<std::int64_t> first_experiment;  // of each data set, and one past the last
+  Array<std::int64_t> first_row;         // of each experiment, and one past the last
+  Array<double> conditions;              // [experiment][condition]
+  Array<bool> from_steady_state;
+  std::vector<Binding> bindings;  // one for all experiments, or one each
+
+  // At its time an action sets slot `target`, or adds to state -1 - target.
+  Array<std::int64_t> action_range;  // [experiment][first, one past the last]
+  Array<double> action_time;
+  Array<std::int64_t> action_target;
+  Array<double> action_value;
+
+  // A cell that is no observation but can be pinned to a value, to profile a derived quantity.
+  Index pin_row = -1;
+  Index pin_output = -1;
+
+  // A Problem reads these off the shapes.
+  Index rows = 0;
+  Index outputs = 0;
+  Index covariate_count = 0;
+  Index condition_count = 0;
+};
+
+}  // namespace pyident

@@ -1,0 +1,104 @@
+#include "objective/linearisation.hpp"
+
+#include "noise/distributions.hpp"
+#include "objective/model_evaluator.hpp"
+
+namespace pyident {
+
+Linearisation::Linearisation(const Problem& problem, std::span<const double> theta,
+                             bool sensitivities, bool planned, Heartbeat heartbeat)
+    : data_(problem) {
+  data_.load(0);
+  data_.finish();
+  list_observations();
+  Point point{{theta.begin(), theta.end()}};
+  point.linearise = sensitivities;
+  point.prediction = &prediction_;
+  const Request request{&data_, &point};
+  ModelEvaluator(problem, std::move(heartbeat)).evaluate({&request, 1});
+  status = point.status;
+  has_values = status == Status::ok || prediction_.failure.row >= 0;
+  if (!has_values) std::ranges::fill(prediction_.values, kNaN);
+  if (planned) observe_the_model();
+
+  terms_.compute(data_, prediction_);
+  if (!problem.noise.inputs.empty()) {
+    input_noise_.factorise(data_, prediction_, terms_.by_mean.data());
+    input_noise_.decorrelate(terms_.residual.data());
+    terms_.misfit = squared_norm(terms_.residual.data(), data_.cells());
+    terms_.normaliser += input_noise_.log_determinant();
+  }
+  observed = gather(data_.observed.data());
+  fitted = gather(prediction_.at(0, 0));
+  jacobian = {{std::ssize(cells_), prediction_.columns - 1}, 0};
+  for (double* out = jacobian.data(); const Index cell : cells_) {
+    for (Index c = 1; c < prediction_.columns; ++c) *out++ = prediction_.at(0, c)[cell];
+  }
+  sd = gather(terms_.sd.data());
+  residuals = gather(terms_.residual.data());
+}
+
+void Linearisation::list_observations() {
+  const Problem& problem = data_.problem();
+  std::vector<std::array<Index, 5>> order;
+  data_.for_each_observation([&](Index run, Index cell, Index of, Index at) {
+    order.push_back({of, problem.table.source_row[at], at, run, cell});
+  });
+  std::ranges::sort(order);
+  for (auto* each : {&output, &row, &position, &experiment}) *each = {{std::ssize(order)}, 0};
+  is_log = {output.shape(), false};
+  for (Index i = 0; const auto [of, source, at, run, cell] : order) {
+    output[i] = of;
+    row[i] = source;
+    position[i] = at;
+    experiment[i] = run;
+    is_log[i++] = problem.noise.outputs[of].log;
+    cells_.push_back(cell);
+  }
+}
+
+void Linearisation::observe_the_model() {
+  std::ranges::fill(data_.observed, kNaN);
+  for (Index i = 0; const Index cell : cells_) {
+    const double value = prediction_.at(0, 0)[cell];
+    data_.observed[cell] = is_log[i++] ? std::exp(value) : value;
+  }
+  data_.finish();
+}
+
+Array<double> Linearisation::gather(const double* by_cell) const {
+  Array<double> result(output.shape(), 0);
+  std::ranges::transform(cells_, result.begin(), [=](Index cell) { return by_cell[cell]; });
+  return result;
+}
+
+Array<double> Linearisation::whiten(const Array<double>& values) {
+  const Index count = std::ssize(cells_);
+  if (values.shape().at(0) != count) throw std::invalid_argument("values has the wrong shape");
+  const Index columns = count == 0 ? 0 : std::ssize(values) / count;
+  Array<double> result(values.shape(), 0);
+  Buffer column(prediction_.cells);
+  for (Index c = 0; c < columns; ++c) {
+    for (Index i = 0; i < count; ++i) column[cells_[i]] = values[i * columns + c];
+    weigh(terms_.by_mean.data(), column.data(), prediction_.cells, column.data());
+    if (!data_.linked.empty()) input_noise_.decorrelate(column.data());
+    for (Index i = 0; i < count; ++i) result[i * columns + c] = column[cells_[i]];
+  }
+  return result;
+}
+
+double Linearisation::log_likelihood() const {
+  const NoiseModel& noise = data_.problem().noise;
+  if (noise.robust()) return kNaN;
+  const auto count = static_cast<double>(cells_.size());
+  double sum = noise.known ? terms_.misfit : count * (1 + std::log(terms_.misfit / count));
+  for (Index i = 0; i < std::ssize(cells_); ++i) {
+    sum += with_distribution(noise.outputs[output[i]],
+                             [&](auto distribution) { return distribution.constant(observed[i]); });
+    // The density of y is that of log y, over y.
+    if (is_log[i]) sum += 2 * observed[i];
+  }
+  return -(sum + terms_.normaliser) / 2;
+}
+
+}  // namespace pyident
