@@ -75,7 +75,7 @@ def outputs(problem):
     objective = objective_of(problem)
     found = objective.evaluate(objective.setup.start, values=True)
     assert not found.status[0]
-    return found.values[0, :, 0, 0]
+    return found.values[0, :, 0]
 
 
 def test_conditions_mix_numbers_parameters_and_empty_cells(read):

@@ -25,7 +25,7 @@ def published(name):
 def simulations(problem, table):
     """The model's value for each row of a PEtab table."""
     objective, data = objective_of(problem), problem.data
-    values = objective.evaluate(objective.setup.start, values=True).values[0, :, 0, 0]
+    values = objective.evaluate(objective.setup.start, values=True).values[0, :, 0]
     labels = table["simulationConditionId"]
     if "preequilibrationConditionId" in table:
         labels = (table["preequilibrationConditionId"] + ":").fillna("") + labels
@@ -79,7 +79,7 @@ def test_published_gradients_agree_with_differences(name):
     theta, random = objective.setup.start, np.random.default_rng(1)
     # A parameter's unit is its size, or less where the outputs would change by more than theirs:
     # Crauste's solution blows up if the nominal values move by 1e-5.
-    values = np.abs(objective.evaluate(theta, sensitivities=True, values=True).values[0, :, 0])
+    values = np.abs(objective.evaluate(theta, sensitivities=True, values=True).values[0])
     gains = np.nanmax(values[:, 1:] / np.nanmax(values[:, :1], axis=2, keepdims=True), axis=(0, 2))
     unit = 1 / np.maximum(gains, 1 / theta)
     # At the nominal values, which are optimal, the gradient is mostly round-off.
