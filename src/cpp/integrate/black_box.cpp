@@ -7,14 +7,15 @@ namespace pyident {
 namespace {
 
 constexpr double kSizeOfZero = 1e-6;
-// The limits on a step's effect and bend, in units of the relative step.
-constexpr double kLeastEffect = 1e-3;
-constexpr double kMostBend = 10;
+// The limits on a step's change and curvature, in units of the relative step. They are choices.
+constexpr double kLeastChange = 1e-3;
+constexpr double kMostCurvature = 10;
 constexpr int kMostShortenings = 4;
 
 }  // namespace
 
-void BlackBoxSampler::run(Trajectory& trajectory, const Heartbeat& heartbeat) {
+void BlackBoxSampler::run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat) {
+  Trajectory& trajectory = *trajectories.front();
   const Experiment& experiment = trajectory.experiment();
   const Index rows = experiment.rows;
   const Index count = trajectory.problem().table.covariate_count;
@@ -32,7 +33,7 @@ void BlackBoxSampler::run(Trajectory& trajectory, const Heartbeat& heartbeat) {
   for (Index k = 0; k < std::ssize(column_of) && ok; ++k) {
     if (column_of[k] == 0 || column_of[k] >= trajectory.used_columns) continue;
     ok = difference(trajectory, k, heartbeat);
-    if (ok) store(trajectory, slope_, column_of[k]);
+    if (ok) store(trajectory, derivative_, column_of[k]);
   }
   if (!ok) trajectory.fail(Status::not_finite, 0, centre_.data(), rows);
 }
@@ -79,8 +80,8 @@ BlackBoxSampler::Difference BlackBoxSampler::differ(Trajectory& trajectory, Inde
   const double noise = 10 * trajectory.problem().solver.rtol;
   for (Index first = 0; first < std::ssize(near_); first += rows) {
     double size = 0;
-    double slope = 0;
-    double bend = 0;
+    double delta = 0;
+    double delta2 = 0;
     for (Index i = first; i < first + rows; ++i) {
       const double near = near_[i] - centre_[i];
       const double far = far_[i] - centre_[i];
@@ -88,11 +89,11 @@ BlackBoxSampler::Difference BlackBoxSampler::differ(Trajectory& trajectory, Inde
       near_[i] = change / (2 * step);
       if (!std::isfinite(change)) continue;
       size = std::max(size, std::abs(centre_[i]));
-      slope = std::max(slope, std::abs(change) / 2);
-      bend = std::max(bend, std::abs(central ? near + far : far - 2 * near));
+      delta = std::max(delta, std::abs(change) / 2);
+      delta2 = std::max(delta2, std::abs(central ? near + far : far - 2 * near));
     }
-    if (slope > 0) found.effect = std::max(found.effect, slope / size);
-    if (bend > noise * size) found.bend = std::max(found.bend, bend / slope);
+    if (delta > 0) found.change = std::max(found.change, delta / size);
+    if (delta2 > noise * size) found.curvature = std::max(found.curvature, delta2 / delta);
   }
   return found;
 }
@@ -111,27 +112,27 @@ bool BlackBoxSampler::difference(Trajectory& trajectory, Index parameter,
   double step = relative * (value == 0 ? kSizeOfZero : std::abs(value));
   Difference best = attempt(step);
   if (!best.ok) return false;
-  std::swap(slope_, near_);
+  std::swap(derivative_, near_);
 
   // Near zero, the change is lost in the model's error.
-  const double least_effect = kLeastEffect * relative;
-  while (best.effect < least_effect && best.bend == 0 && step < relative) {
-    step = std::min(step * std::clamp(2 * least_effect / best.effect, 2.0, 1e3), relative);
+  const double least_change = kLeastChange * relative;
+  while (best.change < least_change && best.curvature == 0 && step < relative) {
+    step = std::min(step * std::clamp(2 * least_change / best.change, 2.0, 1e3), relative);
     const Difference wider = attempt(step);
     if (!wider.ok) return true;
     best = wider;
-    std::swap(slope_, near_);
+    std::swap(derivative_, near_);
   }
-  // The place of a narrow peak far from zero bends the model within one step. Noise looks like a
-  // bend too, but one that a shorter step makes no smaller.
-  for (int tries = 0; tries < kMostShortenings && best.bend > kMostBend * relative; ++tries) {
-    step *= std::max(relative / best.bend, 1e-2);
+  // The place of a narrow peak far from zero bends the model within one step. Noise looks like
+  // curvature too, but of a kind that a shorter step makes no smaller.
+  for (int n = 0; n < kMostShortenings && best.curvature > kMostCurvature * relative; ++n) {
+    step *= std::max(relative / best.curvature, 1e-2);
     const Difference shorter = attempt(step);
-    if (!shorter.ok || shorter.effect + shorter.bend == 0) break;
-    if (shorter.bend < best.bend / 2) {
+    if (!shorter.ok || shorter.change + shorter.curvature == 0) break;
+    if (shorter.curvature < best.curvature / 2) {
       best = shorter;
-      std::swap(slope_, near_);
-    } else if (best.bend < 1) {
+      std::swap(derivative_, near_);
+    } else if (best.curvature < 1) {
       break;
     }
   }

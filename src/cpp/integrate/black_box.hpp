@@ -1,20 +1,20 @@
 // Samples from a model that can only be called, with sensitivities by differences.
 #pragma once
 
-#include "integrate/trajectory.hpp"
+#include "integrate/simulator.hpp"
 
 namespace pyident {
 
-class BlackBoxSampler {
+class BlackBoxSampler final : public Simulator {
  public:
-  void run(Trajectory& trajectory, const Heartbeat& heartbeat);
+  void run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat) override;
 
  private:
   // What one step showed, in the output where each is largest.
   struct Difference {
     bool ok = false;
-    double effect = 0;  // the first difference, over the output's size
-    double bend = 0;    // the second difference over the first, or 0 if it is within the noise
+    double change = 0;     // the first difference, over the output's size
+    double curvature = 0;  // the second difference over the first, or 0 if it is within the noise
   };
 
   bool call(const Trajectory& trajectory, Vector& out) const;
@@ -26,7 +26,7 @@ class BlackBoxSampler {
   Vector centre_;
   Vector near_;
   Vector far_;
-  Vector slope_;
+  Vector derivative_;
 };
 
 }  // namespace pyident

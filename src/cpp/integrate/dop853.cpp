@@ -1,232 +1,260 @@
-#include "integrate/dop853.hpp"
-
+// The explicit method: Dormand and Prince's, of order 8.
 #include <algorithm>
 #include <cmath>
 #include <utility>
 
+#include "integrate/dop853_tableau.hpp"
+#include "integrate/stepper.hpp"
 #include "numerics/matrix.hpp"
 
 namespace pyident {
 namespace {
 
+using dop853::kEndStage;
+using dop853::kStages;
+using dop853::Weights;
+
+constexpr Index kDegree = 7;  // of the interpolant
+
+// The controller of Hairer, Nørsett and Wanner (II.4). Their code has 0.9, 6 and 1/3; the other
+// two values here are choices within the ranges that they give.
 constexpr double kSafety = 0.85;
 constexpr double kMaxGrowth = 6;
 constexpr double kMaxShrink = 0.2;
 
-// The method is stable up to step · |eigenvalue| = 6.1. On a stiff problem a tight tolerance
-// holds the step somewhat below that.
+// The method is stable up to step · |eigenvalue| = 6.1. A tight tolerance holds the step of a stiff
+// problem somewhat below that, so the test is set lower, by judgement.
 constexpr double kStiffStep = 2;
 constexpr Index kStiffStepsInARow = 6;
-// CVODES needs about as long for a whole run as this many explicit steps take.
+// A rough estimate of the explicit steps that take as long as a whole run of CVODES.
 constexpr double kStepsWorthSwitching = 250;
 
-}  // namespace
-
-void Dop853::run(std::span<Trajectory* const> trajectories, bool give_up_if_stiff,
-                 const Heartbeat& heartbeat) {
-  const Trajectory& first = *trajectories.front();
-  give_up_if_stiff_ = give_up_if_stiff;
-  step_.resize(first.problem().system->lane_rhs.value != nullptr ? kLanes : 1, first);
-  Index loaded = -1;
-  for (Index l = 0; l < step_.lanes; ++l) {
-    lanes_[l] = {};
-    if (l >= std::ssize(trajectories)) continue;
-    trajectories[l]->rewind();
-    if (trajectories[l]->finished()) continue;
-    lanes_[l].trajectory = trajectories[l];
-    load(l);
-    loaded = l;
+struct Dop853 final : Stepper {
+  Dop853(const System& system, bool gives_up_if_stiff)
+      : system(system), gives_up_if_stiff(gives_up_if_stiff), derivative(system.rhs.width()) {
+    width = system.lane_rhs.value != nullptr ? kLanes : 1;
+    stage_count = kStages;
+    end_stage = kEndStage;
   }
-  if (loaded < 0) return;
-  const auto lanes = std::span(lanes_).first(step_.lanes);
-  for (Index l = 0; l < step_.lanes; ++l) {
-    if (lanes[l].trajectory == nullptr) copy_lane(loaded, l);
+  void allocate() override {
+    trial.resize(length);
+    polynomial.resize(kDegree * length);
+    stiff_steps = {};
   }
+  void restart(Index l) override;
+  void attempt() override;
+  bool accept(Index l) override;
+  void prepare_interpolant() override;
+  void interpolate(const PerLane& times) override;
 
-  const auto busy = [](const Lane& lane) { return lane.trajectory != nullptr; };
-  for (Index round = 1; std::ranges::any_of(lanes, busy); ++round) {
-    if (round % 64 == 0) heartbeat();
-    choose_steps();
-    step_.attempt();
-    alignas(64) Dop853Step::PerLane accepted = {};
-    for (Index l = 0; l < step_.lanes; ++l) accepted[l] = busy(lanes[l]) && judge(l) ? 1 : 0;
-    take_samples(accepted);
-    step_.advance(accepted);
-    for (Index l = 0; l < step_.lanes; ++l) {
-      if (accepted[l] != 0) move_on(l);
+  const System& system;
+  bool gives_up_if_stiff;
+  Buffer derivative;
+  Buffer trial;
+  Buffer polynomial;
+  std::array<bool, kLanes> rejected = {};
+  std::array<Index, kLanes> stiff_steps = {};
+  alignas(64) PerLane inverse_step = {};
+  alignas(64) PerLane error = {};      // as a share of the tolerance
+  alignas(64) PerLane growth = {};     // the factor on the step that would make it 1
+  alignas(64) PerLane stiffness = {};  // step · |largest eigenvalue|, squared
+};
+
+// Σ weights[s] · stage s at one place, with the zero weights left out by the compiler.
+template <Weights weights, int S = 0>
+PYIDENT_INLINE double combine(const double* stages, Index length, double sum = 0) {
+  if constexpr (S == kStages) {
+    return sum;
+  } else if constexpr (weights[S] == 0) {
+    return combine<weights, S + 1>(stages, length, sum);
+  } else {
+    return combine<weights, S + 1>(stages, length, sum + weights[S] * stages[S * length]);
+  }
+}
+
+// A lane's value for place i of a group of kLanes numbers.
+template <Index W>
+PYIDENT_INLINE double of_lane(const PerLane& values, Index i) {
+  return values[W == 1 ? 0 : i];
+}
+
+template <Index W, int S>
+PYIDENT_INLINE void compute_stage(Dop853& s) {
+  const Index length = s.length;
+  double* point = S == kEndStage ? s.next.data() : s.trial.data();
+  const double* z = s.z.data();
+  const double* stages = s.stages.data();
+  for (Index i = 0; i < length; i += kLanes) {
+#pragma omp simd
+    for (Index l = 0; l < kLanes; ++l) {
+      const double mean_rhs = combine<dop853::kWeights[S]>(stages + i + l, length);
+      point[i + l] = z[i + l] + of_lane<W>(s.step, l) * mean_rhs;
+    }
+  }
+  alignas(64) double time[W];
+#pragma omp simd
+  for (Index l = 0; l < W; ++l) time[l] = s.clock[l] + dop853::kNodes[S] * s.clock_step[l];
+
+  const Function& f = W == 1 ? s.system.rhs : s.system.lane_rhs;
+  if (s.columns == 1) return f.value(time, point, W, nullptr, s.slots.data(), s.stage(S));
+  if constexpr (W == 1) {
+    f.derivative(time, point, s.columns, nullptr, s.slots.data(), s.derivative.data());
+    chain(f, s.derivative.data(), point, s.columns,
+          s.trajectory[0]->binding().column_of_parameter.data(), s.stage(S));
+  } else {
+    f.derivative(time, point, W, nullptr, s.slots.data(), s.stage(S));
+  }
+}
+
+template <Index W, int First, int... S>
+PYIDENT_INLINE void compute_stages(Dop853& s, std::integer_sequence<int, S...> /*stages*/) {
+  (compute_stage<W, First + S>(s), ...);
+}
+
+// The error norm is the mean square over the states plus that over the sensitivities, so that many
+// idle sensitivities do not dilute the error of the states.
+template <Index W>
+PYIDENT_INLINE void attempt_in(Dop853& s) {
+  compute_stages<W, 1>(s, std::make_integer_sequence<int, kEndStage>());
+  alignas(64) double high[W] = {};
+  alignas(64) double low[W] = {};
+  alignas(64) double rhs_change[W] = {};
+  alignas(64) double state_change[W] = {};
+  const double* stages = s.stages.data();
+  const Index length = s.length;
+  const double sensitivity_share = 1 / static_cast<double>(s.columns);
+  for (Index i = 0; i < s.states; ++i) {
+    for (Index c = 0; c < s.columns; ++c) {
+      const Index at = s.at(i, c, 0);
+      const double share = c == 0 ? 1 : sensitivity_share;
+#pragma omp simd
+      for (Index l = 0; l < W; ++l) {
+        const double largest = std::max(std::abs(s.z[at + l]), std::abs(s.next[at + l]));
+        const double weight = 1 / (largest + s.scale[i * W + l] * s.atol_factor[c * W + l]);
+        const double e5 = weight * combine<dop853::kError5>(stages + at + l, length);
+        const double e3 = weight * combine<dop853::kError3>(stages + at + l, length);
+        high[l] += share * e5 * e5;
+        low[l] += share * e3 * e3;
+        // Stages 11 and 12 are dz/dt at the same time, at slightly different points.
+        const double df = weight * (stages[12 * length + at + l] - stages[11 * length + at + l]);
+        const double dz = weight * (s.next[at + l] - s.trial[at + l]);
+        rhs_change[l] += df * df;
+        state_change[l] += dz * dz;
+      }
+    }
+  }
+#pragma omp simd
+  for (Index l = 0; l < W; ++l) {
+    const double blend = (high[l] + 0.01 * low[l]) * static_cast<double>(s.states) + 1e-300;
+    // The last term makes a dz/dt that is not finite at the end of the step an error.
+    s.error[l] = s.step[l] * high[l] / (std::sqrt(blend) * s.rtol[l]) + 0 * rhs_change[l];
+    s.growth[l] = 1 / std::sqrt(std::sqrt(std::sqrt(static_cast<float>(s.error[l]))));
+    s.stiffness[l] = s.step[l] * s.step[l] * rhs_change[l] / (state_change[l] + 1e-300);
+  }
+}
+
+template <Index W>
+PYIDENT_INLINE void prepare_interpolant_in(Dop853& s) {
+#pragma omp simd
+  for (Index l = 0; l < kLanes; ++l) s.inverse_step[l] = 1 / s.step[l];
+  compute_stages<W, kEndStage + 1>(s, std::make_integer_sequence<int, kStages - kEndStage - 1>());
+  const Index length = s.length;
+  for (Index i = 0; i < length; i += kLanes) {
+    double* p = s.polynomial.data() + i * kDegree;
+    const double* stages = s.stages.data() + i;
+#pragma omp simd
+    for (Index l = 0; l < kLanes; ++l) {
+      const double h = of_lane<W>(s.step, l);
+      const double change = s.next[i + l] - s.z[i + l];
+      p[l] = change;
+      p[kLanes + l] = h * stages[l] - change;
+      p[2 * kLanes + l] = 2 * change - h * (stages[l] + stages[kEndStage * length + l]);
+      p[3 * kLanes + l] = h * combine<dop853::kInterpolant[0]>(stages + l, length);
+      p[4 * kLanes + l] = h * combine<dop853::kInterpolant[1]>(stages + l, length);
+      p[5 * kLanes + l] = h * combine<dop853::kInterpolant[2]>(stages + l, length);
+      p[6 * kLanes + l] = h * combine<dop853::kInterpolant[3]>(stages + l, length);
     }
   }
 }
 
-void Dop853::load(Index l) {
-  Lane& lane = lanes_[l];
-  const Trajectory& from = *lane.trajectory;
-  const Index lanes = step_.lanes;
-  for (Index i = 0; i < step_.states; ++i) {
-    for (Index c = 0; c < step_.columns; ++c) {
-      step_.z[step_.at(i, c, l)] = from.z[i * from.columns + c];
-      step_.stage(0)[step_.at(i, c, l)] = from.initial_slope()[i * from.columns + c];
+template <Index W>
+PYIDENT_INLINE void interpolate_in(Dop853& s, const PerLane& times) {
+  alignas(64) PerLane fraction;
+#pragma omp simd
+  for (Index l = 0; l < kLanes; ++l) {
+    fraction[l] = std::min(std::max((times[l] - s.start[l]) * s.inverse_step[l], 0.0), 1.0);
+  }
+  for (Index i = 0; i < s.length; i += kLanes) {
+    const double* p = s.polynomial.data() + i * kDegree;
+#pragma omp simd
+    for (Index l = 0; l < kLanes; ++l) {
+      const double x = of_lane<W>(fraction, l);
+      const double y = 1 - x;
+      double sum = p[5 * kLanes + l] + x * p[6 * kLanes + l];
+      sum = p[3 * kLanes + l] + x * (p[4 * kLanes + l] + y * sum);
+      sum = p[kLanes + l] + x * (p[2 * kLanes + l] + y * sum);
+      s.sample[i + l] = s.z[i + l] + x * (p[l] + y * sum);
     }
-    step_.size[i * lanes + l] = from.size[i];
-  }
-  for (Index c = 0; c < step_.columns; ++c) step_.floor[c * lanes + l] = from.floor[c];
-  for (Index k = 0; k < std::ssize(from.slots); ++k) step_.slots[k * lanes + l] = from.slots[k];
-  // After an event the step that served before it is the best guess.
-  if (lane.step == 0 || from.time == 0) lane.step = first_step(l);
-  step_.rtol[l] = from.rtol;
-  step_.next_sample[l] = from.next_sample();
-  lane.time = from.time;
-  lane.rejected = false;
-}
-
-// An idle lane repeats a busy one's numbers with a step of 0: stale ones could be slow to compute.
-void Dop853::copy_lane(Index from, Index to) {
-  const Index lanes = step_.lanes;
-  for (Buffer* buffer : {&step_.z, &step_.slots, &step_.size, &step_.floor}) {
-    for (Index i = 0; i < std::ssize(*buffer); i += lanes) (*buffer)[i + to] = (*buffer)[i + from];
-  }
-  for (Index i = 0; i < step_.length; i += lanes) step_.stage(0)[i + to] = 0;
-  step_.clock[to] = 0;
-  step_.rtol[to] = 1;
-}
-
-// A fraction of the time in which the fastest nonzero state changes by its own size.
-double Dop853::first_step(Index l) {
-  const Trajectory& from = *lanes_[l].trajectory;
-  double step = (from.stop - from.time) / 20;
-  for (Index i = 0; i < from.states; ++i) {
-    const double value = std::abs(from.z[i * from.columns]);
-    const double rate = std::abs(from.initial_slope()[i * from.columns]);
-    if (value > 0 && rate * step > 0.2 * value) step = std::max(0.2 * value / rate, step * 1e-6);
-  }
-  return step;
-}
-
-void Dop853::choose_steps() {
-  for (Index l = 0; l < step_.lanes; ++l) {
-    Lane& lane = lanes_[l];
-    step_.step[l] = step_.clock_step[l] = 0;
-    if (lane.trajectory == nullptr) continue;
-    const Trajectory& trajectory = *lane.trajectory;
-    const bool lands = lane.time + 1.01 * lane.step >= trajectory.stop;
-    lane.reach = lands ? trajectory.stop : lane.time + lane.step;
-    step_.step[l] = lane.reach - lane.time;
-    step_.start[l] = lane.time;
-    step_.clock[l] = trajectory.clock(lane.time);
-    if (trajectory.clock_runs()) step_.clock_step[l] = step_.step[l];
   }
 }
 
-bool Dop853::judge(Index l) {
-  Lane& lane = lanes_[l];
-  Trajectory& trajectory = *lane.trajectory;
-  if (!trajectory.spend_step()) {
-    fail(l, Status::too_many_steps);
-    return false;
+PYIDENT_VECTORISED void attempt_step(Dop853& s) {
+  s.width == 1 ? attempt_in<1>(s) : attempt_in<kLanes>(s);
+}
+PYIDENT_VECTORISED void prepare_step_interpolant(Dop853& s) {
+  s.width == 1 ? prepare_interpolant_in<1>(s) : prepare_interpolant_in<kLanes>(s);
+}
+PYIDENT_VECTORISED void interpolate_step(Dop853& s, const PerLane& times) {
+  s.width == 1 ? interpolate_in<1>(s, times) : interpolate_in<kLanes>(s, times);
+}
+
+// A virtual function cannot be compiled for several instruction sets.
+void Dop853::attempt() { attempt_step(*this); }
+void Dop853::prepare_interpolant() { prepare_step_interpolant(*this); }
+void Dop853::interpolate(const PerLane& times) { interpolate_step(*this, times); }
+
+// After an event the step that served before it is the best guess. The first is a fraction of the
+// time in which the fastest nonzero state changes by its own size.
+void Dop853::restart(Index l) {
+  rejected[l] = false;
+  if (next_step[l] != 0 && start[l] != 0) return;
+  double h = (trajectory[l]->stop - start[l]) / 20;
+  for (Index i = 0; i < states; ++i) {
+    const double value = std::abs(z[at(i, 0, l)]);
+    const double rate = std::abs(stages[at(i, 0, l)]);
+    if (value > 0 && rate * h > 0.2 * value) h = std::max(0.2 * value / rate, h * 1e-6);
   }
-  const double taken = step_.step[l];
-  const double error = step_.error[l];
-  const double factor = kSafety * step_.growth[l];
-  if (!(error <= 1)) {
-    lane.step = taken * (factor > kMaxShrink ? factor : kMaxShrink);
-    lane.rejected = true;
-    if (lane.step <= 8 * kEpsilon * lane.time || lane.step < 1e-100 * trajectory.stop) {
-      fail(l, std::isfinite(error) ? Status::step_too_small : Status::not_finite);
+  next_step[l] = h;
+}
+
+bool Dop853::accept(Index l) {
+  const double taken = step[l];
+  const double factor = kSafety * growth[l];
+  double& h = next_step[l];
+  if (!(error[l] <= 1)) {
+    h = taken * (factor > kMaxShrink ? factor : kMaxShrink);
+    rejected[l] = true;
+    if (h <= 8 * kEpsilon * start[l] || h < 1e-100 * trajectory[l]->stop) {
+      fail(l, std::isfinite(error[l]) ? Status::step_too_small : Status::not_finite);
     }
     return false;
   }
   // A step cut short by a stop says little about the next one.
-  const double limit = lane.rejected ? taken : std::max(kMaxGrowth * taken, lane.step);
-  lane.step = std::min(taken * factor, limit);
-  lane.rejected = false;
+  h = std::min(taken * factor, rejected[l] ? taken : std::max(kMaxGrowth * taken, h));
+  rejected[l] = false;
 
-  lane.stiff_steps = step_.stiffness[l] > square(kStiffStep)
-                         ? lane.stiff_steps + 1
-                         : std::max<Index>(lane.stiff_steps - 2, 0);
-  if (give_up_if_stiff_ && lane.stiff_steps >= kStiffStepsInARow &&
-      trajectory.remaining(lane.time) > kStepsWorthSwitching * taken) {
-    fail(l, Status::too_many_steps);
-    return false;
-  }
-  return true;
+  Index& count = stiff_steps[l];
+  count = stiffness[l] > square(kStiffStep) ? count + 1 : std::max<Index>(count - 2, 0);
+  const bool gives_up = gives_up_if_stiff && count >= kStiffStepsInARow &&
+                        trajectory[l]->remaining(start[l]) > kStepsWorthSwitching * taken;
+  if (gives_up) fail(l, Status::too_many_steps);
+  return !gives_up;
 }
 
-void Dop853::take_samples(const Dop853Step::PerLane& accepted) {
-  std::array<Index, kLanes> due;
-  Index count = 0;
-  bool watches = false;
-  for (Index l = 0; l < step_.lanes; ++l) {
-    if (accepted[l] == 0) continue;
-    watches |= lanes_[l].trajectory->watches_states();
-    due[count] = l;
-    count += step_.next_sample[l] < lanes_[l].reach ? 1 : 0;
-  }
-  if (count == 0 && !watches) return;
-  step_.prepare_interpolant();
-  if (watches) {
-    count = 0;
-    for (Index l = 0; l < step_.lanes; ++l) {
-      if (accepted[l] == 0) continue;
-      find_crossing(l);
-      if (step_.next_sample[l] < lanes_[l].reach) due[count++] = l;
-    }
-  }
-  while (count > 0) {
-    step_.interpolate(step_.next_sample);
-    const Index sampled = std::exchange(count, 0);
-    for (Index k = 0; k < sampled; ++k) {
-      const Index l = due[k];
-      Trajectory& trajectory = *lanes_[l].trajectory;
-      step_.lanes == 1 ? trajectory.record(step_.sample.data())
-                       : trajectory.record_lane(&step_.sample[l]);
-      step_.next_sample[l] = trajectory.next_sample();
-      due[count] = l;
-      count += step_.next_sample[l] < lanes_[l].reach ? 1 : 0;
-    }
-  }
-}
+}  // namespace
 
-void Dop853::find_crossing(Index l) {
-  Lane& lane = lanes_[l];
-  const auto interpolate = [this, l](double time, double* z) {
-    alignas(64) Dop853Step::PerLane times = {};
-    times[l] = time;
-    step_.interpolate(times);
-    read_lane(step_.sample, l, z);
-  };
-  const double crossing = lane.trajectory->first_crossing(lane.time, lane.reach, interpolate);
-  if (crossing == kInfinity) return;
-  interpolate(crossing, lane.trajectory->z.data());
-  for (Index i = l; i < step_.length; i += step_.lanes) step_.next[i] = step_.sample[i];
-  lane.reach = lane.trajectory->stop = crossing;
-}
-
-void Dop853::move_on(Index l) {
-  Lane& lane = lanes_[l];
-  Trajectory& trajectory = *lane.trajectory;
-  lane.time = lane.reach;
-  if (lane.time < trajectory.stop) return;
-  read_lane(step_.z, l, trajectory.z.data());
-  for (Index i = 0; i < step_.states; ++i) trajectory.size[i] = step_.size[i * step_.lanes + l];
-  trajectory.arrive(lane.time);
-  if (trajectory.finished()) {
-    lane.trajectory = nullptr;
-  } else {
-    load(l);
-  }
-}
-
-void Dop853::read_lane(const Buffer& from, Index l, double* z) const {
-  const Index columns = lanes_[l].trajectory->columns;
-  for (Index i = 0; i < step_.states; ++i) {
-    for (Index c = 0; c < step_.columns; ++c) z[i * columns + c] = from[step_.at(i, c, l)];
-  }
-}
-
-void Dop853::fail(Index l, Status reason) {
-  Lane& lane = lanes_[l];
-  lane.trajectory->fail(reason, lane.time, &step_.z[l], step_.columns * step_.lanes);
-  lane.trajectory = nullptr;
+std::unique_ptr<Stepper> make_dop853(const System& system, bool gives_up_if_stiff) {
+  return std::make_unique<Dop853>(system, gives_up_if_stiff);
 }
 
 }  // namespace pyident

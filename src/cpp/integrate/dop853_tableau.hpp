@@ -6,7 +6,7 @@
 
 namespace pyident::dop853 {
 
-// Stages 0 to 11 make the step, stage 12 is the slope at its end, and the rest serve the
+// Stages 0 to 11 make the step, stage 12 is dz/dt at its end, and the rest serve the
 // interpolant.
 inline constexpr int kStages = 16;
 inline constexpr int kEndStage = 12;

@@ -8,7 +8,7 @@ namespace pyident {
 namespace {
 
 // The diagonal stays the pivot unless another entry is this much larger, which keeps L and U
-// sparse.
+// sparse. It is the usual threshold of 0.1 (Duff, Erisman and Reid, on threshold pivoting).
 constexpr double kPivotRatio = 10;
 
 struct Factors {
@@ -48,15 +48,15 @@ PYIDENT_VECTORISED void substitute(const Factors& f, const double* b, double* x,
 
 }  // namespace
 
-bool NewtonMatrix::factorise(const Function& slope, const double* d, double gamma) {
-  const Index n = size_ = slope.size;
+bool NewtonMatrix::factorise(const Function& rhs, const double* d, double gamma) {
+  const Index n = size_ = rhs.size;
   dense_.assign(n * n, 0);
   const auto row = [&](Index i) { return dense_.data() + i * n; };
   for (Index i = 0; i < n; ++i) {
     row(i)[i] = 1;
-    for (Index e = slope.row_start[i]; e < slope.row_start[i + 1]; ++e) {
-      // An infinite slope would freeze Newton's iteration, which would then seem converged.
-      if (std::abs(d[n + e]) < kSteepest) row(i)[slope.state[e]] -= gamma * d[n + e];
+    for (Index e = rhs.row_start[i]; e < rhs.row_start[i + 1]; ++e) {
+      // An infinite derivative would freeze Newton's iteration, which would then seem converged.
+      if (std::abs(d[n + e]) < kSteepest) row(i)[rhs.state[e]] -= gamma * d[n + e];
     }
   }
   row_order_.resize(n);

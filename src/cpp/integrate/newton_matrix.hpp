@@ -8,8 +8,8 @@ namespace pyident {
 
 class NewtonMatrix {
  public:
-  // `d` is the result of slope.derivative. Returns false for a singular matrix.
-  bool factorise(const Function& slope, const double* d, double gamma);
+  // `d` is the result of rhs.derivative. Returns false for a singular matrix.
+  bool factorise(const Function& rhs, const double* d, double gamma);
   // x and b are [state][column], and do not overlap.
   void solve(const double* b, double* x, Index columns) const;
 

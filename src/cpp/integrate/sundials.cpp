@@ -75,13 +75,12 @@ OwnedContext make_context() {
   return context;
 }
 
-OwnedVector make_vector(Index length, SUNContext context) {
-  OwnedVector vector(created(N_VNew_Serial(round_up(length, kLanes), context)));
+OwnedVector make_view(Index length, SUNContext context) {
+  OwnedVector vector(created(N_VNewEmpty_Serial(length, context)));
   vector->ops->nvlinearsum = linear_sum;
   vector->ops->nvscale = scale;
   vector->ops->nvconst = constant;
   vector->ops->nvwrmsnorm = weighted_norm;
-  constant(0, vector.get());
   return vector;
 }
 

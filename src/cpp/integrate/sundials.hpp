@@ -32,8 +32,8 @@ using OwnedVector = Owned<N_Vector, N_VDestroy>;
 // A context that prints nothing.
 OwnedContext make_context();
 
-// A serial vector of zeros, padded to whole lanes, whose busiest operations use the CPU's widest
-// instructions.
-OwnedVector make_vector(Index length, SUNContext context);
+// A serial vector without data of its own, whose busiest operations, and those of its clones, use
+// the CPU's widest instructions. The length is a multiple of kLanes.
+OwnedVector make_view(Index length, SUNContext context);
 
 }  // namespace pyident

@@ -10,7 +10,7 @@ namespace {
 
 // A step is searched in this many parts, to see a root that crosses zero and comes back.
 constexpr int kPartsOfStep = 4;
-constexpr Index kMaxCrossings = 20000;
+constexpr Index kMaxCrossings = 20000;  // a chosen budget, well below the default max_steps
 
 }  // namespace
 
@@ -70,11 +70,11 @@ void Trajectory::cross(Index k) {
   const double ticks = clock_runs() ? 1 : 0;
   bool moves = false;
   if (columns > 1) {
-    slope(time, z.data(), slope_before_.data());
+    rhs(time, z.data(), rhs_before_.data());
     apply(roots, now, z.data(), scratch_.data());
     double rate = ticks * derivative_[roots.time_at() + k];
     for (Index e = roots.row_start[k]; e < roots.row_start[k + 1]; ++e) {
-      rate += derivative_[roots.size + e] * slope_before_[roots.state[e] * columns];
+      rate += derivative_[roots.size + e] * rhs_before_[roots.state[e] * columns];
     }
     delay_.assign(columns, 0);
     for (Index c = 1; c < used_columns && rate != 0 && std::isfinite(rate); ++c) {
@@ -90,7 +90,7 @@ void Trajectory::cross(Index k) {
     }
   };
 
-  shift(slope_before_.data(), columns, 1);
+  shift(rhs_before_.data(), columns, 1);
   if (!system_->resets.empty()) {
     const Function& reset = system_->resets[k];
     apply(reset, now, z.data(), scratch_.data());
@@ -101,10 +101,10 @@ void Trajectory::cross(Index k) {
   crossing_[k] = true;
   choose_sides(false);
   crossing_[k] = false;
-  if (moves && !slope(time, z.data(), slope_after_.data())) {
-    slope_at_edge(time, z.data(), slope_after_.data());
+  if (moves && !rhs(time, z.data(), rhs_after_.data())) {
+    rhs_at_edge(time, z.data(), rhs_after_.data());
   }
-  shift(slope_after_.data(), columns, -1);
+  shift(rhs_after_.data(), columns, -1);
 }
 
 double Trajectory::next_timed_switch() const {

@@ -6,8 +6,9 @@
 namespace pyident {
 namespace {
 
-// A sensitivity is resolved down to this share of (state's size / parameter's size).
-constexpr double kSensitivityFloor = 1e-2;
+// A sensitivity is resolved down to this share of (state's scale / parameter's size).
+// This and the next value are choices, not measurements.
+constexpr double kSensitivityShare = 1e-2;
 // A state that starts at zero is taken to be this much smaller than the smallest other one.
 constexpr double kUnknownSize = 1e-4;
 // A steady state is sought over up to 2^kMaxDoublings times the span of the data.
@@ -41,7 +42,9 @@ void Trajectory::configure(const DataSet& data, Index position, std::span<const 
   for (Index k = 0; k < conditions; ++k) {
     slots[system_->conditions_at + k] = data.conditions[position * conditions + k];
   }
-  prepare();
+  if (system_->prepare != nullptr) {
+    system_->prepare(nullptr, nullptr, 0, nullptr, slots.data(), &slots[system_->derived_at]);
+  }
   if (states == 0) return;
 
   rows_ = experiment().rows;
@@ -52,18 +55,13 @@ void Trajectory::configure(const DataSet& data, Index position, std::span<const 
 
   const SolverOptions& solver = problem().solver;
   rtol = tolerance;
-  sizes_grow = solver.atol == 0;
-  floor.assign(columns, 1);
-  floor[0] = sizes_grow ? data.resolved_share : 1;
+  scales_grow = solver.atol == 0;
+  atol_factor.assign(columns, 1);
+  atol_factor[0] = scales_grow ? data.resolved_share : 1;
   for (Index c = 1; c < used_columns; ++c) {
     const double value = std::abs(theta[binding_->theta_of_column[c - 1]]);
-    floor[c] = (sizes_grow ? kSensitivityFloor : 1) / (value > 1e-100 ? value : 1);
+    atol_factor[c] = (scales_grow ? kSensitivityShare : 1) / (value > 1e-100 ? value : 1);
   }
-}
-
-void Trajectory::prepare() {
-  if (system_->prepare == nullptr) return;
-  system_->prepare(nullptr, nullptr, 0, nullptr, slots.data(), &slots[system_->derived_at]);
 }
 
 void Trajectory::rewind() {
@@ -84,9 +82,9 @@ void Trajectory::rewind() {
   derivative_.resize(width);
   z.assign(states * columns, 0);
   scratch_.resize(std::max(states, system_->roots.size) * columns);
-  slope_before_.resize(z.size());
-  slope_after_.resize(z.size());
-  size.assign(states, solver.atol / solver.rtol);
+  rhs_before_.resize(z.size());
+  rhs_after_.resize(z.size());
+  scale.assign(states, solver.atol / solver.rtol);
 
   time = 0;
   apply_actions(-kInfinity);
@@ -124,7 +122,7 @@ bool Trajectory::has_settled() {
   for (Index i = 0; i < states && settled; ++i) {
     for (Index c = 0; c < used_columns; ++c) {
       const double now = z[i * columns + c];
-      const double allowed = 10 * rtol * (std::abs(now) + size[i] * floor[c]);
+      const double allowed = 10 * rtol * (std::abs(now) + scale[i] * atol_factor[c]);
       settled &= std::abs(now - at_last_horizon_[i * columns + c]) <= allowed;
     }
   }
@@ -178,24 +176,23 @@ void Trajectory::plan() {
     if (action_ < end_action_) stop = std::min(stop, problem().table.action_time[action_]);
     stop = std::min(stop, next_timed_switch());
   }
-  if (!slope(time, z.data(), slope_after_.data()) &&
-      !slope_at_edge(time, z.data(), slope_after_.data())) {
+  if (!rhs(time, z.data(), rhs_after_.data()) && !rhs_at_edge(time, z.data(), rhs_after_.data())) {
     return fail(Status::not_finite, time, z.data(), columns);
   }
-  if (sizes_grow) guess_sizes();
+  if (scales_grow) guess_scales();
 }
 
-void Trajectory::guess_sizes() {
+void Trajectory::guess_scales() {
   constexpr double kNothingKnown = 1e-30;
   double smallest = kInfinity;
   for (Index i = 0; i < states; ++i) {
     const double value = std::abs(z[i * columns]);
-    const double change = std::abs(slope_after_[i * columns]) * (stop - time);
-    size[i] = std::max(size[i], value);
+    const double change = std::abs(rhs_after_[i * columns]) * (stop - time);
+    scale[i] = std::max(scale[i], value);
     if (const double hint = value > 0 ? value : change; hint > 0)
       smallest = std::min(smallest, hint);
   }
-  for (double& value : size) {
+  for (double& value : scale) {
     if (value > kNothingKnown) continue;
     value = smallest < kInfinity ? std::max(value, kUnknownSize * smallest) : kNothingKnown;
   }
@@ -219,26 +216,26 @@ void Trajectory::apply(const Function& f, double now, const double* at, double* 
   chain(f, derivative_.data(), at, columns, binding_->column_of_parameter.data(), out);
 }
 
-bool Trajectory::slope(double now, const double* at, double* out) {
+bool Trajectory::rhs(double now, const double* at, double* out) {
   apply(system_->rhs, clock(now), at, out);
   return all_finite(out, states * columns);
 }
 
-bool Trajectory::slope_at_edge(double now, const double* at, double* out) {
-  std::copy_n(at, states * columns, slope_before_.begin());
+bool Trajectory::rhs_at_edge(double now, const double* at, double* out) {
+  std::copy_n(at, states * columns, rhs_before_.begin());
   for (Index i = 0; i < states; ++i) {
-    double& value = slope_before_[i * columns];
-    if (value < 0 && value > -100 * rtol * size[i]) value = 0;
+    double& value = rhs_before_[i * columns];
+    if (value < 0 && value > -100 * rtol * scale[i]) value = 0;
   }
   const Index switches = system_->roots.size;
   saved_sides_.assign(slots.data() + system_->sides_at,
                       slots.data() + system_->sides_at + switches);
-  if (watches_states_ && on_wrong_side(now, slope_before_.data(), columns)) {
+  if (watches_states_ && on_wrong_side(now, rhs_before_.data(), columns)) {
     for (Index k = 0; k < switches; ++k) {
       if (!system_->timed[k]) side(k) = derivative_[k] > 0 ? 1 : 0;
     }
   }
-  const bool finite = slope(now, slope_before_.data(), out);
+  const bool finite = rhs(now, rhs_before_.data(), out);
   std::ranges::copy(saved_sides_, slots.data() + system_->sides_at);
   return finite;
 }

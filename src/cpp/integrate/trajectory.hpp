@@ -1,6 +1,6 @@
 // The course of one experiment at one parameter vector: its start, the events on the way, and the
 // samples taken. An integrator only has to carry `z` from `time` to `stop`, sampling as it goes,
-// and call arrive(); so both integrators treat doses, switches and steady states alike.
+// and call arrive(); so all integrators treat doses, switches and steady states alike.
 #pragma once
 
 #include "model/data_set.hpp"
@@ -17,8 +17,6 @@ class Trajectory {
                  bool sensitivities, double rtol);
   // Goes to the beginning, also after a failed attempt.
   void rewind();
-  // Fills the derived slots from the others.
-  void prepare();
 
   // Handles what happens at `now`, which is `stop` or a crossing, and sets the next stop.
   void arrive(double now);
@@ -30,10 +28,10 @@ class Trajectory {
   bool spend_step() { return ++steps <= max_steps; }
 
   // dz/dt, with the columns of z. Returns whether it is finite.
-  bool slope(double now, const double* at, double* out);
-  // The same where slope() fails, for a trial point just outside the model's domain: a state
+  bool rhs(double now, const double* at, double* out);
+  // The same where rhs() fails, for a trial point just outside the model's domain: a state
   // below zero by less than its tolerance, or a point beyond a switch.
-  bool slope_at_edge(double now, const double* at, double* out);
+  bool rhs_at_edge(double now, const double* at, double* out);
 
   // Infinite where none is due.
   [[nodiscard]] double next_sample() const {
@@ -59,7 +57,7 @@ class Trajectory {
   static constexpr double kJustBefore = -1e-300;
 
   // dz/dt at `time`, after rewind() or arrive().
-  [[nodiscard]] const Buffer& initial_slope() const { return slope_after_; }
+  [[nodiscard]] const Buffer& initial_rhs() const { return rhs_after_; }
   // How much time is left to integrate, at least.
   [[nodiscard]] double remaining(double now) const {
     return (phase_ == Phase::running ? end_ : 2 * horizon_) - now;
@@ -71,12 +69,12 @@ class Trajectory {
   [[nodiscard]] const Experiment& experiment() const { return data_->experiments[position_]; }
   [[nodiscard]] const Binding& binding() const { return *binding_; }
 
-  // The error allowed in z[i][c] is rtol · (|z[i][c]| + size[i] · floor[c]). With automatic
-  // tolerances the integrator raises size[i] to the largest |state i| so far.
+  // The error allowed in z[i][c] is rtol · (|z[i][c]| + scale[i] · atol_factor[c]). With automatic
+  // tolerances the integrator raises scale[i] to the largest |state i| so far.
   double rtol = 0;
-  Vector size;
-  Vector floor;
-  bool sizes_grow = true;
+  Vector scale;
+  Vector atol_factor;
+  bool scales_grow = true;
 
   Index states = 0;
   Index used_columns = 1;
@@ -87,6 +85,7 @@ class Trajectory {
   double stop = 0;
   Index steps = 0;
   Index max_steps = 0;
+  bool stiff = false;  // before a run: is thought to be; after it: a stiff method ran it
 
   Buffer samples;  // [group of rows][state][used column][lane]
   Status status = Status::ok;
@@ -105,7 +104,7 @@ class Trajectory {
   bool has_settled();
   void apply_actions(double until);
   void plan();
-  void guess_sizes();
+  void guess_scales();
   void apply(const Function& f, double now, const double* at, double* out);
 
   // In switches.cpp.
@@ -138,8 +137,8 @@ class Trajectory {
   Buffer configured_slots_;
   Buffer derivative_;
   Buffer scratch_;
-  Buffer slope_before_;
-  Buffer slope_after_;
+  Buffer rhs_before_;
+  Buffer rhs_after_;
   Buffer delay_;
   Vector wanted_side_;
   Vector switch_time_;

@@ -6,6 +6,7 @@
 namespace pyident {
 namespace {
 
+// About 500 units of round-off, which a sum over some hundred steps can use up.
 constexpr double kTightestTolerance = 1e-13;
 
 }  // namespace
@@ -13,10 +14,7 @@ constexpr double kTightestTolerance = 1e-13;
 Predictor::Predictor(const Problem& problem, Heartbeat heartbeat)
     : problem_(problem),
       heartbeat_(std::move(heartbeat)),
-      width_(problem.system->lane_rhs.value != nullptr &&
-                     problem.solver.method != Integrator::cvodes
-                 ? kLanes
-                 : 1),
+      simulators_(problem),
       derivative_(problem.system->outputs.width() * kLanes) {}
 
 double Predictor::rtol(const Point& point) const {
@@ -40,59 +38,33 @@ void Predictor::predict(std::span<const Request> requests, std::span<Prediction>
 
     for (Index position = 0; position < std::ssize(data.experiments); ++position) {
       if (data.experiments[position].rows == 0 || prediction.status != Status::ok) continue;
-      Work& work = work_[pending_++];
-      work.trajectory.configure(data, position, point.theta, point.linearise, rtol(point));
-      work.trajectory.max_steps = std::min(requests[r].hints.max_steps, problem_.solver.max_steps);
-      work.request = &requests[r];
-      work.prediction = &prediction;
-      if (pending_ == width_) finish_pending();
+      Trajectory& trajectory = trajectories_[pending_];
+      trajectory.configure(data, position, point.theta, point.linearise, rtol(point));
+      trajectory.max_steps = std::min(requests[r].hints.max_steps, problem_.solver.max_steps);
+      trajectory.stiff = requests[r].hints.stiff && problem_.integrated();
+      work_[pending_++] = {&point, &prediction};
+      if (pending_ == width()) finish_pending();
     }
   }
   if (pending_ > 0) finish_pending();
 }
 
 void Predictor::finish_pending() {
-  if (problem_.integrated()) {
-    integrate();
-  } else if (problem_.system->black_box) {
-    black_box_.run(work_[0].trajectory, heartbeat_);
-  }
-  for (const Work& work : std::span(work_).first(pending_)) {
-    Prediction& prediction = *work.prediction;
-    if (prediction.status != Status::ok) continue;
-    Index& steps = work.request->point->steps;
-    steps = std::max(steps, work.trajectory.steps);
-    prediction.status = work.trajectory.status;
-    if (prediction.status == Status::ok) {
-      compute_outputs(work.trajectory, prediction);
+  simulators_.run(std::span(trajectories_).first(pending_), heartbeat_);
+  for (Index k = 0; k < pending_; ++k) {
+    const Trajectory& trajectory = trajectories_[k];
+    const auto [point, prediction] = work_[k];
+    point->stiff |= trajectory.stiff;
+    if (prediction->status != Status::ok) continue;
+    point->steps = std::max(point->steps, trajectory.steps);
+    prediction->status = trajectory.status;
+    if (prediction->status == Status::ok) {
+      compute_outputs(trajectory, *prediction);
     } else {
-      prediction.failure = work.trajectory.failure;
+      prediction->failure = trajectory.failure;
     }
   }
   pending_ = 0;
-}
-
-void Predictor::integrate() {
-  const Integrator method = problem_.solver.method;
-  const auto pending = std::span(work_).first(pending_);
-  const auto starts_explicit = [method](const Work& work) {
-    return method == Integrator::dop853 ||
-           (method == Integrator::automatic && !work.request->hints.stiff);
-  };
-  std::array<Trajectory*, kLanes> lanes;
-  Index count = 0;
-  for (Work& work : pending) {
-    if (starts_explicit(work)) lanes[count++] = &work.trajectory;
-  }
-  if (count > 0) {
-    dop853_.run(std::span(lanes).first(count), method == Integrator::automatic, heartbeat_);
-  }
-  if (method == Integrator::dop853) return;
-  for (Work& work : pending) {
-    if (starts_explicit(work) && work.trajectory.status == Status::ok) continue;
-    cvodes_.run(work.trajectory, heartbeat_);
-    work.request->point->stiff = true;
-  }
 }
 
 void Predictor::compute_outputs(const Trajectory& trajectory, Prediction& prediction) {

@@ -1,0 +1,240 @@
+// Carries trajectories to their ends with any Stepper: it loads the lanes, lands on events, takes
+// samples, finds crossings and keeps the budget. Each lane has its own step size and its own
+// events, so a result never depends on what the other lanes hold.
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+#include "integrate/stepper.hpp"
+
+namespace pyident {
+namespace {
+
+// Moves the lanes whose flag is nonzero to the end of their step.
+PYIDENT_VECTORISED void advance_lanes(Stepper& s, const PerLane& accepted) {
+  double* first = s.stage(0);
+  const double* last = s.stage(s.end_stage);
+  double* z = s.z.data();
+  const double* next = s.next.data();
+  for (Index i = 0; i < s.length; i += kLanes) {
+#pragma omp simd
+    for (Index l = 0; l < kLanes; ++l) {
+      const double points[] = {z[i + l], next[i + l]};
+      const double rates[] = {first[i + l], last[i + l]};
+      const bool moves = accepted[l] != 0;
+      z[i + l] = moves ? points[1] : points[0];
+      first[i + l] = moves ? rates[1] : rates[0];
+    }
+  }
+}
+
+template <Index W>
+PYIDENT_INLINE void raise_scales(Stepper& s) {
+  for (Index i = 0; i < s.states; ++i) {
+    double* scale = s.scale.data() + i * W;
+    const double* state = &s.z[s.at(i, 0, 0)];
+#pragma omp simd
+    for (Index l = 0; l < W; ++l) scale[l] = std::max(scale[l], std::abs(state[l]));
+  }
+}
+
+PYIDENT_VECTORISED void advance(Stepper& s, const PerLane& accepted, bool scales_grow) {
+  if (s.width > 1) {
+    advance_lanes(s, accepted);
+  } else if (accepted[0] != 0) {
+    s.z.swap(s.next);
+    if (s.end_stage > 0) std::copy_n(s.stage(s.end_stage), s.length, s.stage(0));
+  }
+  if (scales_grow) s.width == 1 ? raise_scales<1>(s) : raise_scales<kLanes>(s);
+}
+
+class LaneDriver final : public Simulator {
+ public:
+  explicit LaneDriver(std::unique_ptr<Stepper> stepper) : stepper_(std::move(stepper)) {}
+  [[nodiscard]] Index width() const override { return s_.width; }
+  void run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat) override;
+
+ private:
+  void allocate(const Trajectory& like);
+  void load(Index l);
+  void copy_lane(Index from, Index to);
+  void choose_steps();
+  bool accept(Index l);
+  void take_samples(const PerLane& accepted);
+  void find_crossing(Index l);
+  void move_on(Index l);
+  void read_lane(const Buffer& from, Index l, double* z) const;
+
+  std::unique_ptr<Stepper> stepper_;
+  Stepper& s_ = *stepper_;
+  alignas(64) PerLane next_sample_ = {};
+};
+
+void LaneDriver::run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat) {
+  allocate(*trajectories.front());
+  Index loaded = -1;
+  for (Index l = 0; l < std::ssize(trajectories); ++l) {
+    trajectories[l]->rewind();
+    if (trajectories[l]->finished()) continue;
+    s_.trajectory[l] = trajectories[l];
+    load(l);
+    loaded = l;
+  }
+  for (Index l = 0; l < s_.width && loaded >= 0; ++l) {
+    if (s_.trajectory[l] == nullptr) copy_lane(loaded, l);
+  }
+  const auto lanes = std::span(s_.trajectory).first(s_.width);
+  for (Index round = 1; std::ranges::any_of(lanes, std::identity()); ++round) {
+    if (round % 64 == 0) heartbeat();
+    choose_steps();
+    s_.attempt();
+    alignas(64) PerLane accepted = {};
+    for (Index l = 0; l < s_.width; ++l) accepted[l] = lanes[l] != nullptr && accept(l) ? 1 : 0;
+    take_samples(accepted);
+    advance(s_, accepted, trajectories.front()->scales_grow);
+    for (Index l = 0; l < s_.width; ++l) {
+      if (accepted[l] != 0) move_on(l);
+    }
+  }
+}
+
+void LaneDriver::allocate(const Trajectory& like) {
+  s_.trajectory = {};
+  s_.next_step = {};
+  s_.states = like.states;
+  s_.columns = s_.width == 1 ? like.columns : like.used_columns;
+  s_.length = round_up(s_.states * s_.columns * s_.width, kLanes);
+  for (Buffer* buffer : {&s_.z, &s_.next, &s_.sample}) buffer->resize(s_.length);
+  s_.stages.resize(s_.stage_count * s_.length);
+  s_.slots.resize(like.slots.size() * s_.width);
+  s_.scale.resize(s_.states * s_.width);
+  s_.atol_factor.resize(s_.columns * s_.width);
+  s_.allocate();
+}
+
+void LaneDriver::load(Index l) {
+  const Trajectory& from = *s_.trajectory[l];
+  const Index width = s_.width;
+  for (Index i = 0; i < s_.states; ++i) {
+    for (Index c = 0; c < s_.columns; ++c) {
+      s_.z[s_.at(i, c, l)] = from.z[i * from.columns + c];
+      s_.stage(0)[s_.at(i, c, l)] = from.initial_rhs()[i * from.columns + c];
+    }
+    s_.scale[i * width + l] = from.scale[i];
+  }
+  for (Index c = 0; c < s_.columns; ++c) s_.atol_factor[c * width + l] = from.atol_factor[c];
+  for (Index k = 0; k < std::ssize(from.slots); ++k) s_.slots[k * width + l] = from.slots[k];
+  s_.rtol[l] = from.rtol;
+  s_.start[l] = from.time;
+  next_sample_[l] = from.next_sample();
+  s_.restart(l);
+}
+
+// An idle lane repeats a busy one's numbers with a step of 0: stale ones could be slow to compute.
+void LaneDriver::copy_lane(Index from, Index to) {
+  const Index width = s_.width;
+  for (Buffer* buffer : {&s_.z, &s_.slots, &s_.scale, &s_.atol_factor}) {
+    for (Index i = 0; i < std::ssize(*buffer); i += width) (*buffer)[i + to] = (*buffer)[i + from];
+  }
+  for (Index i = 0; i < s_.length; i += width) s_.stage(0)[i + to] = 0;
+  s_.clock[to] = 0;
+  s_.rtol[to] = 1;
+}
+
+void LaneDriver::choose_steps() {
+  for (Index l = 0; l < s_.width; ++l) {
+    s_.step[l] = s_.clock_step[l] = 0;
+    if (s_.trajectory[l] == nullptr) continue;
+    const Trajectory& trajectory = *s_.trajectory[l];
+    const double time = s_.start[l];
+    const bool lands = time + 1.01 * s_.next_step[l] >= trajectory.stop;
+    s_.end[l] = lands ? trajectory.stop : time + s_.next_step[l];
+    s_.step[l] = s_.end[l] - time;
+    s_.clock[l] = trajectory.clock(time);
+    if (trajectory.clock_runs()) s_.clock_step[l] = s_.step[l];
+  }
+}
+
+bool LaneDriver::accept(Index l) {
+  Trajectory& trajectory = *s_.trajectory[l];
+  if (!trajectory.spend_step()) {
+    s_.fail(l, Status::too_many_steps);
+  } else if (s_.accept(l)) {
+    return true;
+  }
+  if (trajectory.finished()) s_.trajectory[l] = nullptr;
+  return false;
+}
+
+void LaneDriver::take_samples(const PerLane& accepted) {
+  std::array<Index, kLanes> due;
+  Index count = 0;
+  bool watches = false;
+  for (Index l = 0; l < s_.width; ++l) {
+    if (accepted[l] == 0) continue;
+    watches |= s_.trajectory[l]->watches_states();
+    due[count] = l;
+    count += next_sample_[l] < s_.end[l] ? 1 : 0;
+  }
+  if (count == 0 && !watches) return;
+  s_.prepare_interpolant();
+  if (watches) count = 0;
+  for (Index l = 0; watches && l < s_.width; ++l) {
+    if (accepted[l] == 0) continue;
+    if (s_.end[l] > s_.start[l]) find_crossing(l);
+    if (next_sample_[l] < s_.end[l]) due[count++] = l;
+  }
+  for (Stepper& s = s_; count > 0;) {
+    s.interpolate(next_sample_);
+    const Index sampled = std::exchange(count, 0);
+    for (Index k = 0; k < sampled; ++k) {
+      const Index l = due[k];
+      Trajectory& trajectory = *s.trajectory[l];
+      s.width == 1 ? trajectory.record(s.sample.data()) : trajectory.record_lane(&s.sample[l]);
+      next_sample_[l] = trajectory.next_sample();
+      due[count] = l;
+      count += next_sample_[l] < s.end[l] ? 1 : 0;
+    }
+  }
+}
+
+void LaneDriver::find_crossing(Index l) {
+  Trajectory& trajectory = *s_.trajectory[l];
+  const auto interpolate = [this, l](double time, double* z) {
+    alignas(64) PerLane times = {};
+    times[l] = time;
+    s_.interpolate(times);
+    read_lane(s_.sample, l, z);
+  };
+  const double crossing = trajectory.first_crossing(s_.start[l], s_.end[l], interpolate);
+  if (crossing == kInfinity) return;
+  interpolate(crossing, trajectory.z.data());
+  for (Index i = l; i < s_.length; i += s_.width) s_.next[i] = s_.sample[i];
+  s_.end[l] = trajectory.stop = crossing;
+}
+
+void LaneDriver::move_on(Index l) {
+  Trajectory& trajectory = *s_.trajectory[l];
+  s_.start[l] = s_.end[l];
+  if (s_.end[l] < trajectory.stop) return;
+  read_lane(s_.z, l, trajectory.z.data());
+  for (Index i = 0; i < s_.states; ++i) trajectory.scale[i] = s_.scale[i * s_.width + l];
+  trajectory.arrive(s_.end[l]);
+  if (!trajectory.finished()) return load(l);
+  s_.trajectory[l] = nullptr;
+}
+
+void LaneDriver::read_lane(const Buffer& from, Index l, double* z) const {
+  const Index columns = s_.trajectory[l]->columns;
+  for (Index i = 0; i < s_.states; ++i) {
+    for (Index c = 0; c < s_.columns; ++c) z[i * columns + c] = from[s_.at(i, c, l)];
+  }
+}
+
+}  // namespace
+
+std::unique_ptr<Simulator> make_lane_driver(std::unique_ptr<Stepper> stepper) {
+  return std::make_unique<LaneDriver>(std::move(stepper));
+}
+
+}  // namespace pyident
