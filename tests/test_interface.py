@@ -17,12 +17,14 @@ from cases import ROOT
 from typer.main import get_command
 
 import pyident
+from pyident import _core
 from pyident.cli import app
 from pyident.display import Result
 
 PINNED = Path(__file__).with_name("public_interface.txt")
 PACKAGE = Path(pyident.__file__).parent
-PUBLIC = {name: getattr(pyident, name) for name in pyident.__all__}
+PUBLIC = {name: getattr(pyident, name) for name in sorted(pyident.__all__)}
+HOMES = {name: value.__module__.removeprefix("pyident.") for name, value in PUBLIC.items()}
 PROTOCOLS = ("__array__", "__getitem__", "__iter__", "__len__")
 
 
@@ -75,16 +77,20 @@ def test_the_names_and_signatures_are_those_that_are_pinned():
     assert list(describe()) == PINNED.read_text(encoding="utf-8").splitlines()
 
 
-def test_type_checkers_see_the_names_that_are_loaded():
-    nodes = ast.walk(ast.parse((PACKAGE / "__init__.py").read_text(encoding="utf-8")))
-    imported = {
-        alias.name: node.module.removeprefix("pyident.")
-        for node in nodes
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("pyident.")
-        for alias in node.names
-    }
-    assert imported == pyident._HOMES
-    assert sorted(imported) == sorted(pyident.__all__)
+def test_the_stubs_of_the_core_have_its_fields_and_members():
+    for stub in (PACKAGE / "_core").glob("*.pyi"):
+        module = _core if stub.stem == "__init__" else getattr(_core, stub.stem)
+        text = stub.read_text(encoding="utf-8")
+        assert not re.search(r"\bAny\b|dict\[", text)
+        for node in ast.parse(text).body:
+            if isinstance(node, ast.ClassDef) and node.name[0] != "_":
+                bound = getattr(module, node.name)
+                parts = [
+                    ast.unparse(part) for part in node.body if not hasattr(part, "decorator_list")
+                ]
+                stated = {re.match(r"\w*", part)[0] for part in parts} - {""}
+                assert set(getattr(bound, "_fields", getattr(bound, "__members__", ()))) <= stated
+                assert all(hasattr(bound, name) for name in stated), node.name
 
 
 def returned_types(value):
@@ -132,7 +138,7 @@ def packages_imported_by(path):
         for top, *rest in (name.split(".") for name in names):
             if top == "pyident" and rest != ["__version__"]:
                 # A plain `import pyident` reaches every public name.
-                homes = [pyident._HOMES.get(rest[0], rest[0])] if rest else pyident._HOMES.values()
+                homes = [HOMES.get(rest[0], rest[0])] if rest else HOMES.values()
                 yield from (home.partition(".")[0] for home in homes)
 
 

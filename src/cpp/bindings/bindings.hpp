@@ -51,6 +51,24 @@ class Record {
   py::class_<T, std::shared_ptr<T>> type;
 };
 
+// PYIDENT_RECORD(module, Table, time, sd) binds Table with those fields, under their own names.
+#define PYIDENT_RECORD(module, Type, ...) \
+  Record<Type>(module, #Type) PYIDENT_EACH(PYIDENT_FIELD, Type, __VA_ARGS__)
+#define PYIDENT_FIELD(Type, name) .field(#name, &Type::name)
+// Likewise for the members of an enumeration.
+#define PYIDENT_ENUM(module, Type, ...) \
+  bind_enum<Type>(module, #Type, {PYIDENT_EACH(PYIDENT_MEMBER, Type, __VA_ARGS__)})
+#define PYIDENT_MEMBER(Type, name) {#name, Type::name},
+// The preprocessor does not recurse, but each rescan applies the macro to one more name, up to 64.
+#define PYIDENT_EACH(...) PYIDENT_SCAN16(PYIDENT_SCAN16(PYIDENT_SCAN16(PYIDENT_NEXT(__VA_ARGS__))))
+#define PYIDENT_NEXT(macro, Type, name, ...) \
+  macro(Type, name) __VA_OPT__(PYIDENT_LATER PYIDENT_PARENTHESES(macro, Type, __VA_ARGS__))
+#define PYIDENT_LATER() PYIDENT_NEXT
+#define PYIDENT_PARENTHESES ()
+#define PYIDENT_SCAN16(...) PYIDENT_SCAN4(PYIDENT_SCAN4(PYIDENT_SCAN4(PYIDENT_SCAN4(__VA_ARGS__))))
+#define PYIDENT_SCAN4(...) PYIDENT_SCAN(PYIDENT_SCAN(PYIDENT_SCAN(PYIDENT_SCAN(__VA_ARGS__))))
+#define PYIDENT_SCAN(...) __VA_ARGS__
+
 // Lets Python handle its signals, and tells `progress`, unless None, how many jobs are done.
 inline Scheduler::Poll make_poll(const py::object& progress) {
   return [&progress](Index done) {

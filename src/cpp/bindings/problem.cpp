@@ -14,105 +14,40 @@ void bind_kernel(Record<T>& record, const char* name, Kernel T::* member) {
 }
 
 void bind_system(py::module_& module) {
-  Record<Function> function(module, "Function");
+  auto function =
+      PYIDENT_RECORD(module, Function, size, row_start, state, parameter_row, parameter, by_time);
   bind_kernel(function, "value", &Function::value);
   bind_kernel(function, "derivative", &Function::derivative);
-  function.field("size", &Function::size)
-      .field("row_start", &Function::row_start)
-      .field("state", &Function::state)
-      .field("parameter_row", &Function::parameter_row)
-      .field("parameter", &Function::parameter)
-      .field("by_time", &Function::by_time);
-  Record<System> system(module, "System");
+  auto system = PYIDENT_RECORD(module, System, states, slots, conditions_at, sides_at, derived_at,
+                               start, rhs, lane_rhs, outputs, roots, timed, resets);
   bind_kernel(system, "prepare", &System::prepare);
-  system.field("states", &System::states)
-      .field("slots", &System::slots)
-      .field("conditions_at", &System::conditions_at)
-      .field("sides_at", &System::sides_at)
-      .field("derived_at", &System::derived_at)
-      .field("start", &System::start)
-      .field("rhs", &System::rhs)
-      .field("lane_rhs", &System::lane_rhs)
-      .field("outputs", &System::outputs)
-      .field("roots", &System::roots)
-      .field("timed", &System::timed)
-      .field("resets", &System::resets);
   bind_enum<Integrator>(module, "Integrator",
                         {{"auto", Integrator::automatic},
                          {"explicit", Integrator::dop853},
                          {"cvodes", Integrator::cvodes}});
-  Record<SolverOptions>(module, "SolverOptions")
-      .field("method", &SolverOptions::method)
-      .field("rtol", &SolverOptions::rtol)
-      .field("atol", &SolverOptions::atol)
-      .field("max_steps", &SolverOptions::max_steps);
-  bind_enum<Scale>(module, "Scale",
-                   {{"linear", Scale::linear}, {"log", Scale::log}, {"logit", Scale::logit}});
-  Record<Space>(module, "Space")
-      .field("lower", &Space::lower)
-      .field("upper", &Space::upper)
-      .field("scale", &Space::scale);
+  PYIDENT_RECORD(module, SolverOptions, method, rtol, atol, max_steps);
+  PYIDENT_ENUM(module, Scale, linear, log, logit);
+  PYIDENT_RECORD(module, Space, lower, upper, scale);
 }
 
 void bind_table(py::module_& module) {
-  Record<Binding>(module, "Binding")
-      .field("theta_of_parameter", &Binding::theta_of_parameter)
-      .field("column_of_parameter", &Binding::column_of_parameter)
-      .field("theta_of_column", &Binding::theta_of_column)
-      .field("dynamic", &Binding::dynamic);
-  Record<Table>(module, "Table")
-      .field("time", &Table::time)
-      .field("source_row", &Table::source_row)
-      .field("covariates", &Table::covariates)
-      .field("observed", &Table::observed)
-      .field("sd", &Table::sd)
-      .field("input_sd", &Table::input_sd)
-      .field("first_experiment", &Table::first_experiment)
-      .field("first_row", &Table::first_row)
-      .field("conditions", &Table::conditions)
-      .field("from_steady_state", &Table::from_steady_state)
-      .field("bindings", &Table::bindings)
-      .field("action_range", &Table::action_range)
-      .field("action_time", &Table::action_time)
-      .field("action_target", &Table::action_target)
-      .field("action_value", &Table::action_value)
-      .field("pin_row", &Table::pin_row)
-      .field("pin_output", &Table::pin_output);
+  PYIDENT_RECORD(module, Binding, theta_of_parameter, column_of_parameter, theta_of_column,
+                 dynamic);
+  PYIDENT_RECORD(module, Table, time, source_row, covariates, observed, sd, input_sd,
+                 first_experiment, first_row, conditions, from_steady_state, bindings, action_range,
+                 action_time, action_target, action_value, pin_row, pin_output);
 }
 
 void bind_noise(py::module_& module) {
-  bind_enum<Distribution>(module, "Distribution", {{"normal", Distribution::normal}});
-  bind_enum<Scope>(module, "Scope",
-                   {{"row", Scope::row}, {"experiment", Scope::experiment}, {"all", Scope::all}});
-  bind_enum<Loss>(module, "Loss",
-                  {{"squares", Loss::squares}, {"huber", Loss::huber}, {"soft_l1", Loss::soft_l1}});
-  bind_enum<CostForm>(module, "CostForm",
-                      {{"likelihood", CostForm::likelihood},
-                       {"sum_of_squares", CostForm::sum_of_squares},
-                       {"concentrated", CostForm::concentrated}});
-  Record<OutputNoise>(module, "OutputNoise")
-      .field("distribution", &OutputNoise::distribution)
-      .field("log", &OutputNoise::log)
-      .field("power", &OutputNoise::power)
-      .field("relative", &OutputNoise::relative);
-  Record<NoisyInput>(module, "NoisyInput")
-      .field("scope", &NoisyInput::scope)
-      .field("index", &NoisyInput::index)
-      .field("relative", &NoisyInput::relative);
-  Record<Prior>(module, "Prior")
-      .field("theta", &Prior::theta)
-      .field("mean", &Prior::mean)
-      .field("sd", &Prior::sd)
-      .field("log", &Prior::log);
-  Record<NoiseModel>(module, "NoiseModel")
-      .field("outputs", &NoiseModel::outputs)
-      .field("known", &NoiseModel::known)
-      .field("model_sd", &NoiseModel::model_sd)
-      .field("inputs", &NoiseModel::inputs)
-      .field("diagonal", &NoiseModel::diagonal)
-      .field("loss", &NoiseModel::loss)
-      .field("cutoff", &NoiseModel::cutoff)
-      .field("priors", &NoiseModel::priors)
+  PYIDENT_ENUM(module, Distribution, normal);
+  PYIDENT_ENUM(module, Scope, row, experiment, all);
+  PYIDENT_ENUM(module, Loss, squares, huber, soft_l1);
+  PYIDENT_ENUM(module, CostForm, likelihood, sum_of_squares, concentrated);
+  PYIDENT_RECORD(module, OutputNoise, distribution, log, power, relative);
+  PYIDENT_RECORD(module, NoisyInput, scope, index, relative);
+  PYIDENT_RECORD(module, Prior, theta, mean, sd, log);
+  PYIDENT_RECORD(module, NoiseModel, outputs, known, model_sd, inputs, diagonal, loss, cutoff,
+                 priors)
       .type.def_property_readonly("robust", &NoiseModel::robust)
       .def_property_readonly("form", &NoiseModel::form)
       .def("prior_rows", &prior_rows)

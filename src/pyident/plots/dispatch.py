@@ -11,15 +11,12 @@ from pyident.analyses.calibration import Calibration
 from pyident.analyses.comparison import Comparison
 from pyident.analyses.curvature import Curvature
 from pyident.analyses.derived import Derived
-from pyident.analyses.identifiability import (
-    Bias,
-    Design,
-    Identifiability,
-    Selection,
-    Subset,
-    Subsets,
-    Sweep,
-)
+from pyident.analyses.identifiability.analysis import Identifiability
+from pyident.analyses.identifiability.fixing import Bias
+from pyident.analyses.identifiability.planning import Design
+from pyident.analyses.identifiability.searches import Subset, Subsets
+from pyident.analyses.identifiability.selection import Selection
+from pyident.analyses.identifiability.sweep import Sweep
 from pyident.analyses.monte_carlo import MonteCarlo
 from pyident.analyses.profiling.profile import Profile
 from pyident.analyses.profiling.region import Region

@@ -15,7 +15,7 @@ import jinja2
 import pandas as pd
 from markupsafe import Markup
 
-from pyident.analyses.identifiability import identifiability
+from pyident.analyses.identifiability.analysis import identifiability
 from pyident.analyses.profiling.profile import Profile
 from pyident.analyses.reliability import Reliability
 from pyident.analyses.residuals import residuals

@@ -6,8 +6,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pyident.analyses.identifiability import Bias, Design, Identifiability, Selection, Sweep
+from pyident.analyses.identifiability.analysis import Identifiability
+from pyident.analyses.identifiability.fixing import Bias
+from pyident.analyses.identifiability.planning import Design
 from pyident.analyses.identifiability.searches import MOST_SEARCHED, Subset, Subsets, describe_gamma
+from pyident.analyses.identifiability.selection import Selection
+from pyident.analyses.identifiability.sweep import Sweep
 from pyident.errors import PyidentError
 from pyident.plots import canvas
 from pyident.plots.canvas import (
