@@ -5,10 +5,13 @@
 namespace pyident {
 namespace {
 
+// From half a standard error, two doublings span about the 95% interval.
 constexpr int kMostDoublings = 2;
-// For a Hessian no better than this, the usual integration is tried first.
+// For a Hessian no better than this, the usual integration is tried first. It is what a batch asks
+// for: VERDICT_TOLERANCE in fitting/verdict.py.
 constexpr double kCoarseTolerance = 5e-4;
 // An error of this size in the model is never held against an estimate, even with exact data.
+// It is the solver's default rtol.
 constexpr double kUsualTolerance = 1e-8;
 
 double room(const Search& search, Index j) {
@@ -60,44 +63,18 @@ Task Assessment::assess(Search& search, double cost_per_variance, double toleran
 }
 
 void Assessment::choose_directions(const Search& search) {
-  const Stationarity& local = search.at_best();
-  const Index p = search.space().size();
-  tested_.clear();
-  for (const Index j : local.moving) {
-    if (room(search, j) > 0) tested_.push_back(j);
-  }
+  const Vector& norms = tested_.column_norms = search.at_best().column_norms;
+  tested_.moving = search.at_best().moving;
+  std::erase_if(tested_.moving, [&](Index j) { return room(search, j) <= 0; });
   // K is triangular, so a parameter close to a bound shortens only the columns from its own on.
-  std::ranges::stable_sort(tested_, std::greater(),
-                           [&](Index j) { return room(search, j) * local.column_norms[j]; });
-  const Index m = std::ssize(tested_);
-  factor_.reshape(p, m);
-  for (Index k = 0; k < m; ++k) {
-    const Index j = tested_[k];
-    for (Index i = 0; i < p; ++i)
-      factor_(i, k) = search.best().factor(i, j) / local.column_norms[j];
-  }
-  Vector unused(p);
-  triangularise(factor_, unused);
-  resolved = m;
-  if (local.full_rank() || m == 0) {
-    invert_upper(factor_, inverse_);
-  } else {
-    decompose(factor_, singular_);
-    resolved = std::ranges::count_if(
-        singular_.values, [&](double value) { return value > search.context.rank_tolerance; });
-    inverse_ = singular_.right;
-    for (Index k = 0; k < resolved; ++k) {
-      for (Index i = 0; i < m; ++i) inverse_(i, k) /= singular_.values[k];
-    }
-  }
-
-  directions.assign(p, m, 0);
-  shortened_.assign(m, 1);
-  for (Index k = 0; k < m; ++k) {
-    for (Index i = 0; i < m; ++i) {
-      const Index j = tested_[i];
-      directions(j, k) = inverse_(i, k) / local.column_norms[j];
-    }
+  std::ranges::stable_sort(tested_.moving, std::greater(),
+                           [&](Index j) { return room(search, j) * norms[j]; });
+  tested_.reduce(search.best(), search.context.rank_tolerance);
+  resolved = tested_.rank;
+  directions.assign(search.space().size(), tested_.size(), 0);
+  for (Index i = 0; i < tested_.size(); ++i) {
+    const Index j = tested_.moving[i];
+    for (Index k = 0; k < tested_.size(); ++k) directions(j, k) = tested_.inverse(i, k) / norms[j];
   }
 }
 
@@ -105,9 +82,10 @@ void Assessment::choose_directions(const Search& search) {
 // much the step could still grow.
 double Assessment::keep_within_bounds(const Search& search, double step) {
   double slack = kInfinity;
+  shortened_.resize(directions.columns());
   for (Index k = 0; k < directions.columns(); ++k) {
     double allowed = kInfinity;
-    for (const Index j : tested_) {
+    for (const Index j : tested_.moving) {
       allowed = std::min(allowed, 0.45 * room(search, j) / (step * std::abs(directions(j, k))));
     }
     shortened_[k] = std::min(allowed, 1.0);

@@ -26,10 +26,7 @@ class Assessment {
   void choose_directions(const Search& search);
   double keep_within_bounds(const Search& search, double step);
 
-  std::vector<Index> tested_;
-  Matrix factor_;
-  Matrix inverse_;
-  SingularValues singular_;
+  ReducedJacobian tested_;
   Vector shortened_;
 };
 

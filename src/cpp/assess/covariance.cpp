@@ -1,11 +1,29 @@
 #include "assess/covariance.hpp"
 
+#include "numerics/eigen.hpp"
+
 namespace pyident {
+namespace {
+
+// A share in the null space counts if it would dominate the variance even were the null directions
+// as well resolved as the tolerance allows, or if it is above a hundredth.
+void mark_compensated(Stationarity& local, double rank_tolerance) {
+  for (Index i = 0; i < local.size(); ++i) {
+    const auto row = view(local.inverse).row(i);
+    const double resolved = row.head(local.rank).norm();
+    const double unresolved = row.tail(local.size() - local.rank).norm();
+    if (unresolved > std::min(rank_tolerance * resolved, 1e-2)) {
+      local.roles[local.moving[i]] = Role::compensated;
+    }
+  }
+}
+
+}  // namespace
 
 void Covariance::compute(const Point& point, Stationarity& local, const Problem& problem) {
   const Index p = problem.parameters();
   const auto dof = static_cast<double>(local.dof);
-  find_root(local, problem.rank_tolerance());
+  if (!local.full_rank()) mark_compensated(local, problem.rank_tolerance());
   cost_per_variance = problem.noise.form() == CostForm::sum_of_squares ? point.cost / dof : 1;
   sigma = problem.noise.robust() ? point.robust_scale : std::sqrt(point.wrss / dof);
   if (problem.noise.known) {
@@ -14,56 +32,30 @@ void Covariance::compute(const Point& point, Stationarity& local, const Problem&
     cost_per_variance = sigma = kNaN;
   }
 
-  matrix.reshape(p, p);
-  for (Index j = 0; j < p; ++j) {
-    for (Index i = 0; i <= j; ++i) {
-      double sum = 0;
-      for (Index k = 0; k < local.rank; ++k) sum += root_(i, k) * root_(j, k);
-      matrix(i, j) = matrix(j, i) = cost_per_variance * sum;
-    }
+  root_.assign(p, local.rank, 0);
+  for (Index i = 0; const Index j : local.moving) {
+    view(root_).row(j) = view(local.inverse).row(i++).head(local.rank) / local.column_norms[j];
   }
+  matrix.reshape(p, p);
+  view(matrix) = view(root_).lazyProduct(view(root_).transpose());
+  view(matrix) *= cost_per_variance;
   if (problem.noise.robust() && local.rank > 0) {
     make_sandwich(point, local, dof > 0 ? (dof + static_cast<double>(local.size())) / dof : kNaN);
   }
   for (Index j = 0; j < p; ++j) {
-    for (Index i = 0; i < p && local.roles[j] != Role::free; ++i)
-      matrix(i, j) = matrix(j, i) = kNaN;
+    if (local.roles[j] == Role::free) continue;
+    view(matrix).row(j).setConstant(kNaN);
+    view(matrix).col(j).setConstant(kNaN);
   }
 }
 
-void Covariance::find_root(Stationarity& local, double rank_tolerance) {
-  root_.assign(std::ssize(local.roles), local.rank, 0);
-  const SingularValues& singular = local.singular;
-  for (Index i = 0; i < local.size(); ++i) {
-    const Index j = local.moving[i];
-    for (Index k = 0; k < local.rank; ++k) {
-      const double entry =
-          local.full_rank() ? local.inverse(i, k) : singular.right(i, k) / singular.values[k];
-      root_(j, k) = entry / local.column_norms[j];
-    }
-    if (local.full_rank()) continue;
-    // A share in the null space counts if it would dominate the variance even were the null
-    // directions as well resolved as the tolerance allows.
-    double resolved = 0;
-    double unresolved = 0;
-    for (Index k = 0; k < local.size(); ++k) {
-      const double entry = singular.right(i, k) / std::max(singular.values[k], rank_tolerance);
-      (k < local.rank ? resolved : unresolved) += entry * entry;
-    }
-    if (unresolved > resolved || unresolved > square(1e-2 / rank_tolerance)) {
-      local.roles[j] = Role::compensated;
-    }
-  }
-}
-
-// The unit calibrates differences of the robust cost, as in Schrader and Hettmansperger (1980).
+// Differences of the robust cost are calibrated as in Schrader and Hettmansperger (1980).
 void Covariance::make_sandwich(const Point& point, const Stationarity& local, double inflation) {
-  const Matrix half = multiply(matrix, point.meat);
-  matrix = multiply(half, matrix);
-  double trace = 0;
-  for (Index j = 0; j < half.rows(); ++j) trace += half(j, j);
-  cost_per_variance = inflation * trace / static_cast<double>(local.rank);
-  for (Index i = 0; i < matrix.rows() * matrix.rows(); ++i) matrix.data()[i] *= inflation;
+  const Eigen::MatrixXd bread = view(matrix);
+  const Eigen::MatrixXd half = bread.lazyProduct(view(point.meat));
+  view(matrix) = half.lazyProduct(bread);
+  view(matrix) *= inflation;
+  cost_per_variance = inflation * half.trace() / static_cast<double>(local.rank);
 }
 
 }  // namespace pyident

@@ -19,7 +19,6 @@ class Covariance {
   double cost_per_variance = 1;  // the rise of the cost at one standard error: s² for least squares
 
  private:
-  void find_root(Stationarity& local, double rank_tolerance);
   void make_sandwich(const Point& point, const Stationarity& local, double inflation);
 
   Matrix root_;  // K, with K·Kᵀ = (JᵀJ)⁻¹

@@ -6,6 +6,8 @@ namespace pyident {
 namespace {
 
 // η has clearly risen when it is this many times its lowest value, and that value was small.
+// Noise alone raises it 4-fold a halving. On 64 fits of the NIST and kinetics problems, the
+// verdicts tally alike with 1.5 to 10 for the first, or 1e-5 to 0.1 for the second.
 constexpr double kClearRise = 3;
 constexpr double kSmallError = 1e-3;
 
@@ -24,30 +26,40 @@ Task Hessian::compute(EvaluationPort& port, std::span<const double> theta, const
   history.clear();
   co_await add_levels(0, 3);
 
-  int best = 0;
-  error = disagreement(0);
+  const Rung first = compare(0);
+  Rung best = first;
   for (const int direction : {1, -1}) {
     const int farthest = direction > 0 ? options.halvings : options.doublings;
-    // The ladder goes up only if going down did not help.
-    for (int rung = 1; rung <= farthest && error > options.tolerance && best * direction >= 0;
-         ++rung) {
-      const int level = direction * rung;
-      const int added = direction > 0 ? level + 3 : level;
-      co_await add_levels(added, added);
-      const double eta = disagreement(level);
-      if (eta < error) {
-        error = eta;
-        best = level;
-      } else if (eta > kClearRise * error && (error < kSmallError || direction < 0)) {
-        break;
-      }
+    Rung lowest = first;
+    for (int count = 1; count <= farthest && lowest.eta > options.tolerance; ++count) {
+      co_await add_levels(direction * count, direction * count + 3);
+      const Rung rung = compare(direction * count);
+      if (rung.eta < lowest.eta) lowest = rung;
+      if (rung.eta > kClearRise * lowest.eta && (lowest.eta < kSmallError || direction < 0)) break;
     }
+    // Noise inflates H as well, so the two ways are compared by the absolute change.
+    if (direction > 0 || lowest.change < best.change) best = lowest;
+    // Truncation falls 64-fold with each halving. A smaller fall may be noise agreeing by chance.
+    if (best.eta <= options.tolerance || best.change < first.change / 64) break;
   }
+  level_ = best.level;
+  error = best.eta;
   // While truncation still dominates, the finer of the two is the better.
-  const bool searched = options.halvings > 0 || options.doublings > 0;
-  if (searched && error <= options.tolerance && best > 0) ++best;
-  step = step_at(best);
-  extrapolate(best, matrix);
+  if (error <= options.tolerance && level_ > 0) ++level_;
+  step = step_at(level_);
+  extrapolate(level_, matrix);
+}
+
+Task Hessian::estimate_errors(Matrix& errors) {
+  co_await add_levels(level_ + 3, level_ + 3);
+  extrapolate(level_ + 1, errors);
+  // The sum of the sizes of the weights on a diagonal entry.
+  const double weights = 4 * (64 * 16 + 20 * 4 + 1) / (45 * square(step));
+  for (Index i = 0; i < errors.rows() * errors.columns(); ++i) {
+    const double entry = matrix.data()[i];
+    const double rounding = kEpsilon * (weights * std::abs(centre_) + std::abs(entry));
+    errors.data()[i] = std::abs(entry - errors.data()[i]) * 64 / 63 + rounding;
+  }
 }
 
 // A stencil has two points for each diagonal entry, and the four corners for each pair.
@@ -57,6 +69,7 @@ Task Hessian::add_levels(int first, int last) {
   // The centre goes with the first points, so that it has their accuracy.
   if (differences_.empty()) corners_.push_back({});
   for (int level = first; level <= last; ++level) {
+    if (differences_.contains(level)) continue;
     Matrix& difference = differences_[level];
     difference.assign(n, n, 0);
     for (Index j = 0; j < n; ++j) {
@@ -111,7 +124,7 @@ void Hessian::extrapolate(int level, Matrix& result) const {
   }
 }
 
-double Hessian::disagreement(int level) {
+Hessian::Rung Hessian::compare(int level) {
   extrapolate(level, matrix);
   extrapolate(level + 1, finer_);
   double difference = 0;
@@ -122,9 +135,10 @@ double Hessian::disagreement(int level) {
       norm += square(finer_(i, j));
     }
   }
-  double eta = difference == 0 ? 0 : std::sqrt(difference / norm);
-  if (std::isnan(eta)) eta = kInfinity;
-  return history[step_at(level)] = eta;
+  Rung rung{level, std::sqrt(difference), difference == 0 ? 0 : std::sqrt(difference / norm)};
+  if (std::isnan(rung.eta)) rung.change = rung.eta = kInfinity;
+  history[step_at(level)] = rung.eta;
+  return rung;
 }
 
 }  // namespace pyident

@@ -27,6 +27,8 @@ class Hessian {
   // Differences the cost along the columns of `directions`, in whose coordinates the result is.
   Task compute(EvaluationPort& port, std::span<const double> theta, const Matrix& directions,
                HessianOptions options);
+  // After that, the error of each entry: its change when the step is halved, plus rounding.
+  Task estimate_errors(Matrix& errors);
 
   Matrix matrix;
   double step = 0;
@@ -42,11 +44,16 @@ class Hessian {
     double a = 0;
     double b = 0;
   };
+  struct Rung {
+    int level;      // halvings of the first step
+    double change;  // ‖H(δ) - H(δ/2)‖
+    double eta;     // the same, relative to ‖H‖
+  };
 
   Task add_levels(int first, int last);
   Task evaluate_corners();
   void extrapolate(int level, Matrix& result) const;
-  double disagreement(int level);
+  Rung compare(int level);
   [[nodiscard]] double length(Index k) const {
     return options_.lengths.empty() ? 1 : options_.lengths[k];
   }
@@ -57,6 +64,7 @@ class Hessian {
   const Matrix* directions_ = nullptr;
   HessianOptions options_;
   double centre_ = 0;
+  int level_ = 0;  // of the result
   std::map<int, Matrix> differences_;
   std::vector<Corner> corners_;
   std::vector<Point> points_;

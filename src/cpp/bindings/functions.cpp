@@ -1,10 +1,9 @@
 // Functions that the user brings: costs for the simplex and the Hessian, and black-box models.
 #include <mutex>
 
-#include "assess/hessian.hpp"
 #include "bindings/bindings.hpp"
 #include "integrate/called_model.hpp"
-#include "optimise/simplex.hpp"
+#include "run/plain_function.hpp"
 
 namespace pyident::bindings {
 namespace {
@@ -13,39 +12,40 @@ NumPy<double> copy_of(std::span<const double> values) {
   return NumPy<double>(std::ssize(values), values.data());
 }
 
-// Runs a search to its end with the GIL held. An exception from `cost` ends it early.
-void answer(const Task& task, EvaluationPort& port, const py::function& cost) {
-  for (task.handle().resume(); port.waiting; std::exchange(port.waiting, nullptr).resume()) {
-    for (Point& point : port.points) point.cost = cost(copy_of(point.theta)).cast<double>();
-  }
-  task.await_resume();
-}
+NumPy<double> copy_of(const Matrix& a) { return NumPy<double>({a.columns(), a.rows()}, a.data()); }
 
-void descend(const py::function& cost, const Vector& start, double cost_at_start,
-             const Vector& edges, const Vector& lower, const Vector& upper, bool line_search,
-             double spread, double extent) {
-  const Space space{lower, upper, std::vector(start.size(), Scale::linear)};
-  EvaluationPort port;
-  Search search;
-  search.port = &port;
-  search.context = {.space = &space};
-  search.limit = std::numeric_limits<Index>::max();
-  Point lowest{.theta = start, .cost = cost_at_start};
-  Simplex simplex;
-  answer(simplex.descend(search, lowest, edges, {line_search, spread, 0, extent}), port, cost);
-}
-
-py::tuple differentiate(const py::function& cost, Index n, double step, double tolerance,
-                        int halvings, int doublings) {
-  const Vector origin(n);
-  Matrix axes;
-  axes.assign(n, n, 0);
-  for (Index k = 0; k < n; ++k) axes(k, k) = 1;
-  EvaluationPort port;
-  Hessian hessian;
-  answer(hessian.compute(port, origin, axes, {step, tolerance, halvings, doublings, n}), port,
-         cost);
-  return py::make_tuple(NumPy<double>({n, n}, hessian.matrix.data()), hessian.step);
+// These run with the GIL held. An exception from the user's function ends them early.
+void bind_plain_function(py::module_& module) {
+  py::class_<PlainFunction>(module, "PlainFunction")
+      .def(py::init([](py::handle call, Vector x, double value, Vector lower, Vector upper) {
+             return PlainFunction{
+                 [call](const Vector& at) { return call(copy_of(at)).cast<double>(); },
+                 std::move(x), value, std::move(lower), std::move(upper)};
+           }),
+           py::keep_alive<1, 2>())
+      .def("differentiate", &differentiate)
+      .def("minimise", [](const PlainFunction& f, bool line_search, double tol, double xatol,
+                          double fatol, Index maxfev, Index maxiter, const py::function& go_on) {
+        return minimise(
+            f, {line_search, fatol, 0, xatol, tol}, maxfev, maxiter,
+            [&](const Vector& x, double y) { return go_on(copy_of(x), y).cast<bool>(); });
+      });
+  using enum FunctionMinimum::Ending;
+  bind_enum<FunctionMinimum::Ending>(module, "Ending",
+                                     {{"converged", converged},
+                                      {"evaluations", evaluations},
+                                      {"iterations", iterations},
+                                      {"unbounded", unbounded},
+                                      {"stopped", stopped}});
+  py::class_<FunctionMinimum>(module, "Minimum")
+      .def_readonly("x", &FunctionMinimum::x)
+      .def_readonly("value", &FunctionMinimum::value)
+      .def_readonly("iterations", &FunctionMinimum::iterations)
+      .def_readonly("ending", &FunctionMinimum::ending);
+  py::class_<FunctionHessian>(module, "Hessian")
+      .def_property_readonly("matrix", [](const FunctionHessian& h) { return copy_of(h.matrix); })
+      .def_property_readonly("error", [](const FunctionHessian& h) { return copy_of(h.error); })
+      .def_readonly("step", &FunctionHessian::step);
 }
 
 // The callbacks below only borrow `owner`, which Python keeps alive as it does the machine code.
@@ -118,8 +118,7 @@ void bind_functions(py::module_& module) {
   py::class_<Lock>(module, "Lock").def(py::init()).def("renew", [](Lock& lock) {
     std::construct_at(&lock);
   });
-  module.def("descend", &descend);
-  module.def("differentiate", &differentiate);
+  bind_plain_function(module);
   module.def("with_black_box", &with_black_box);
   module.def("open_capsule", &open_capsule);
 }

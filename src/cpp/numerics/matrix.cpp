@@ -1,22 +1,11 @@
 #include "numerics/matrix.hpp"
 
+#include "numerics/eigen.hpp"
+// Its settings come first.
 #include <Eigen/Eigenvalues>
 #include <Eigen/SVD>
-#include <cmath>
 
 namespace pyident {
-namespace {
-
-Eigen::Map<const Eigen::MatrixXd> view(const Matrix& a) {
-  return {a.data(), a.rows(), a.columns()};
-}
-
-void store(const Eigen::MatrixXd& from, Matrix& to) {
-  to.reshape(from.rows(), from.cols());
-  std::copy_n(from.data(), from.size(), to.data());
-}
-
-}  // namespace
 
 void triangularise(Matrix& a, Vector& b) {
   for (Index j = 0; j < a.columns(); ++j) {
@@ -44,17 +33,12 @@ void invert_upper(const Matrix& upper, Matrix& inverse) {
   }
 }
 
-Matrix multiply(const Matrix& a, const Matrix& b) {
-  Matrix product;
-  store(view(a).lazyProduct(view(b)), product);
-  return product;
-}
-
 void decompose(const Matrix& a, SingularValues& result) {
   const Eigen::JacobiSVD<Eigen::MatrixXd, Eigen::NoQRPreconditioner> svd(
-      view(a).topRows(a.columns()), Eigen::ComputeFullU | Eigen::ComputeFullV);
-  store(svd.matrixU(), result.left);
-  store(svd.matrixV(), result.right);
+      view(a), Eigen::ComputeFullU | Eigen::ComputeFullV);
+  result.left = result.right = a;
+  view(result.left) = svd.matrixU();
+  view(result.right) = svd.matrixV();
   result.values.assign(svd.singularValues().begin(), svd.singularValues().end());
 }
 

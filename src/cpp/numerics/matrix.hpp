@@ -1,5 +1,5 @@
 // Dense matrices of the size of the parameter vector. They keep their storage when reshaped, so
-// that an iteration allocates nothing.
+// that an iteration allocates nothing. For algebra on them, see eigen.hpp.
 #pragma once
 
 #include <cmath>
@@ -71,9 +71,7 @@ void triangularise(Matrix& a, Vector& b);
 // Inverts the leading square of an upper triangular matrix.
 void invert_upper(const Matrix& upper, Matrix& inverse);
 
-Matrix multiply(const Matrix& a, const Matrix& b);
-
-// a = left · diag(values) · rightᵀ, with the values falling.
+// A square a = left · diag(values) · rightᵀ, with the values falling.
 struct SingularValues {
   Matrix left;
   Vector values;

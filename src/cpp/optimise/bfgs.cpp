@@ -1,15 +1,20 @@
 #include "optimise/bfgs.hpp"
 
-#include "optimise/dormancy.hpp"
+#include "numerics/eigen.hpp"
 
 namespace pyident {
 namespace {
 
+// Steps without progress. NIST: with 25, one fewer converges; with 400, one more.
 constexpr Index kPatience = 100;
+// Each at least halves the step, so the last is below √ε of the first.
 constexpr int kBacktracks = 25;
+// Armijo's constant, at its usual value.
+constexpr double kSufficientDecrease = 1e-4;
 
-double downhill(const Space& space, const Point& point, const Stationarity& local, Index j) {
-  return local.pull[j] * space.dtheta_dx(j, point.theta[j]);
+// On the search scale.
+double gradient(const Space& space, const Point& point, const Stationarity& local, Index j) {
+  return local.gradient[j] * space.dtheta_dx(j, point.theta[j]);
 }
 
 }  // namespace
@@ -28,13 +33,12 @@ Task Bfgs::minimise(Search& search) {
     for (int attempt = 0; attempt < kBacktracks && !accepted && !search.exhausted(); ++attempt) {
       const double predicted = place_trial(search, share);
       if (search.trial().theta == search.best().theta) break;
-      co_await search.port->ask(search.trial());
-      search.count(search.trial());
+      co_await search.evaluate(search.trial());
       double gain = -kInfinity;
       if (search.trial().status == Status::ok) {
         search.examine_trial();
-        gain = search.gain();
-        accepted = predicted > 0 && gain > 1e-4 * predicted;
+        gain = search.actual_reduction();
+        accepted = predicted > 0 && gain > kSufficientDecrease * predicted;
         if (search.is_futile(predicted)) break;
       }
       const double parabola = predicted / (2 * (predicted - gain));
@@ -57,37 +61,37 @@ Task Bfgs::minimise(Search& search) {
 void Bfgs::restart(const Search& search) {
   const Stationarity& local = search.at_best();
   moving_ = local.moving;
-  const Index m = std::ssize(moving_);
+  const Index m = local.size();
+  for (Vector* each : {&gradient_, &direction_, &step_, &change_, &product_}) each->resize(m);
   const bool near = local.offset < 1 && local.full_rank();
-  const Dormancy dormancy(search);
-  const auto length = [&](Index k) {
-    const Index j = moving_[k];
-    return std::max(local.column_norms[j], near ? 0 : dormancy.least_length(j)) *
-           search.space().dtheta_dx(j, search.best().theta[j]);
-  };
   inverse_hessian_.assign(m, m, 0);
-  for (Index j = 0; j < m; ++j) {
-    for (Index i = 0; i < m; ++i) {
-      double entry = !near && i == j ? 1 / static_cast<double>(m) : 0;
-      for (Index k = 0; k < m && near; ++k) entry += local.inverse(i, k) * local.inverse(j, k);
-      inverse_hessian_(i, j) = entry / (length(i) * length(j));
-    }
+  auto h = view(inverse_hessian_);
+  if (near) {
+    h = view(local.inverse).lazyProduct(view(local.inverse).transpose());
+  } else {
+    h.diagonal().setConstant(1 / static_cast<double>(m));
   }
+  Vector& norms = product_;
+  for (Index k = 0; k < m; ++k) {
+    const Index j = moving_[k];
+    norms[k] = std::max(local.column_norms[j], near ? 0 : search.least_column_norm(j)) *
+               search.space().dtheta_dx(j, search.best().theta[j]);
+  }
+  h = h.cwiseQuotient(view(norms).lazyProduct(view(norms).transpose()));
 }
 
+// No parameter on a log scale moves by more than a factor of e².
 void Bfgs::choose_direction(const Search& search) {
-  const Index m = std::ssize(moving_);
-  for (Vector* vector : {&downhill_, &direction_, &step_, &change_, &product_}) vector->resize(m);
-  for (Index k = 0; k < m; ++k) {
-    downhill_[k] = downhill(search.space(), search.best(), search.at_best(), moving_[k]);
+  for (Index k = 0; k < std::ssize(moving_); ++k) {
+    gradient_[k] = gradient(search.space(), search.best(), search.at_best(), moving_[k]);
   }
-  double longest_log_step = 0;
-  for (Index k = 0; k < m; ++k) {
-    direction_[k] = dot(inverse_hessian_.column(k), downhill_);
+  view(direction_) = -view(inverse_hessian_).transpose().lazyProduct(view(gradient_));
+  double excess = 1;
+  for (Index k = 0; k < std::ssize(moving_); ++k) {
     if (search.space().scale[moving_[k]] == Scale::linear) continue;
-    longest_log_step = std::max(longest_log_step, std::abs(direction_[k]));
+    excess = std::max(excess, std::abs(direction_[k]) / 2);
   }
-  for (double& entry : direction_) entry /= std::max(1.0, longest_log_step / 2);
+  view(direction_) /= excess;
 }
 
 // Returns the gain that the gradient predicts.
@@ -100,28 +104,26 @@ double Bfgs::place_trial(Search& search, double share) {
     search.trial().theta[j] = space.to_user(j, from + share * direction_[k]);
     step_[k] = space.to_search(j, search.trial().theta[j]) - from;
   }
-  return 2 * dot(step_, downhill_);
+  return -2 * dot(step_, gradient_);
 }
 
 void Bfgs::update(const Search& search) {
-  const Index m = std::ssize(moving_);
-  for (Index k = 0; k < m; ++k) {
+  for (Index k = 0; k < std::ssize(moving_); ++k) {
     change_[k] =
-        downhill_[k] - downhill(search.space(), search.trial(), search.at_trial(), moving_[k]);
+        gradient(search.space(), search.trial(), search.at_trial(), moving_[k]) - gradient_[k];
   }
+  auto h = view(inverse_hessian_);
   const double curvature = dot(step_, change_);
-  if (!(curvature > 1e-3 * std::abs(dot(step_, downhill_)))) {
-    // The cost is flat or concave along the step, so the next one may be longer.
-    for (Index i = 0; i < m * m; ++i) inverse_hessian_.data()[i] *= 2;
+  if (!(curvature > 1e-3 * std::abs(dot(step_, gradient_)))) {
+    h *= 2;  // The cost is flat or concave along the step, so the next one may be longer.
     return;
   }
-  for (Index k = 0; k < m; ++k) product_[k] = dot(inverse_hessian_.column(k), change_);
+  const auto s = view(step_);
+  auto hy = view(product_);
+  hy = h.transpose().lazyProduct(view(change_));
   const double along = (1 + dot(change_, product_) / curvature) / curvature;
-  for (Index j = 0; j < m; ++j) {
-    for (Index i = 0; i < m; ++i) {
-      inverse_hessian_(i, j) += along * step_[i] * step_[j] -
-                                (product_[i] * step_[j] + step_[i] * product_[j]) / curvature;
-    }
+  for (Index j = 0; j < h.cols(); ++j) {
+    h.col(j) += along * s * s[j] - (hy * s[j] + s * hy[j]) / curvature;
   }
 }
 

@@ -17,11 +17,11 @@ class Bfgs {
 
   Matrix inverse_hessian_;  // of half the cost, on the search scale, in the moving parameters
   std::vector<Index> moving_;
-  Vector downhill_;
+  Vector gradient_;
   Vector direction_;
-  Vector step_;
-  Vector change_;
-  Vector product_;
+  Vector step_;     // s
+  Vector change_;   // y, of the gradient
+  Vector product_;  // inverse_hessian_·y
 };
 
 }  // namespace pyident

@@ -3,22 +3,25 @@
 namespace pyident {
 namespace {
 
-// The offsets to aim for: what the model can resolve.
+// The offsets to aim for. NIST: 1e-5 saves only 3% of the evaluations. ODE: 1e-8 takes 23% more.
 constexpr double kAlgebraicOffset = 1e-8;
 constexpr double kIntegratedOffset = 1e-5;
 
 // The opening steps of Levenberg-Marquardt are integrated no looser than this, and are this few.
+// ODE: that adds 2% to the number of evaluations; 1e-2 would add 9%, and only 5 steps 12%.
 constexpr double kLoosestTolerance = 1e-4;
 constexpr Index kLooseEvaluations = 20;
 
-// Evaluations allowed for each parameter.
+// Evaluations allowed for each parameter. NIST: with a quarter of each, 1%, 4% and 6% fewer of the
+// starts converge; with four times as many, at most 2% more.
 constexpr Index kLevenbergMarquardtBudget = 400;
 constexpr Index kBfgsBudget = 1000;
 constexpr Index kSimplexBudget = 5000;
+// NIST: without the rescue two starts fail, and raising any of these four gains none.
 constexpr Index kRescueBudget = 300;
+constexpr Index kLargestRescue = 8;  // parameters
 constexpr Index kFinishingBudget = 20;
-// With more parameters a simplex rarely gets further than Levenberg-Marquardt did.
-constexpr Index kLargestRescue = 8;
+constexpr Index kSimplexRestarts = 30;
 
 }  // namespace
 
@@ -37,17 +40,18 @@ Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
   limit_ = options.max_evaluations;
   port.hints = {};
 
-  const bool hurries = limit_ == 0 && !options.methods.empty() && options.methods[0] <= Method::lm;
+  const bool opens_with_lm =
+      limit_ == 0 && !options.methods.empty() && options.methods[0] <= Method::lm;
   search.best().theta = start_;
-  if (hurries && std::ranges::count(held, 1) == 0) {
+  if (opens_with_lm && std::ranges::count(held, 1) == 0) {
     search.evaluations = head_start_.run(*port.data, search.target_offset, search.best().theta);
   }
   bool ready = false;
-  if (hurries && search.loosest > 1) {
+  if (opens_with_lm && search.loosest > 1) {
     co_await begin(search.loosest);
     if (search.best().status == Status::ok) {
       search.limit = search.evaluations + kLooseEvaluations;
-      co_await levenberg_marquardt_.minimise(search, Metric::effect);
+      co_await levenberg_marquardt_.minimise(search, Scaling::column_norms);
       ready = search.best().tolerance_factor == 1;
     }
   }
@@ -65,7 +69,7 @@ Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
     if (method == Method::automatic) {
       co_await fit_automatically();
     } else {
-      co_await run(method, Metric::effect);
+      co_await run(method, Scaling::column_norms);
     }
   }
   if (search.converged()) {
@@ -82,8 +86,7 @@ Task Fitter::begin(double tolerance_factor) {
   IntegrationHints& hints = search.port->hints;
   hints = {.stiff = hints.stiff};
   search.best().tolerance_factor = tolerance_factor;
-  co_await search.port->ask(search.best());
-  search.count(search.best());
+  co_await search.evaluate(search.best());
   if (search.best().status != Status::ok) co_return;
   hints.stiff = search.best().stiff;
   search.limit_steps();
@@ -91,7 +94,7 @@ Task Fitter::begin(double tolerance_factor) {
 }
 
 // Runs a method on all parameters; and then, if any are negligible, on the others.
-Task Fitter::run(Method method, Metric metric, Index budget) {
+Task Fitter::run(Method method, Scaling scaling, Index budget) {
   if (search.context.ignores_negligible) examine(false);
   search.trial().tolerance_factor = 1;
   if (budget == 0) {
@@ -101,11 +104,12 @@ Task Fitter::run(Method method, Metric metric, Index budget) {
   search.limit = limit_ > 0 ? limit_ : search.evaluations + budget * (search.space().size() + 1);
   while (true) {
     if (method == Method::lm) {
-      co_await levenberg_marquardt_.minimise(search, metric);
+      co_await levenberg_marquardt_.minimise(search, scaling);
     } else if (method == Method::bfgs) {
       co_await bfgs_.minimise(search);
     } else {
-      co_await simplex_.minimise(search, method == Method::simplex);
+      co_await simplex_.minimise(
+          search, {.line_search = method == Method::simplex, .most_restarts = kSimplexRestarts});
     }
     if (search.context.ignores_negligible) co_return;
     const Index moving = search.at_best().size();
@@ -127,7 +131,7 @@ Task Fitter::fit_automatically() {
   search.best().theta = start_;
   co_await begin(1);
   if (search.best().status == Status::ok) {
-    co_await run(Method::lm, Metric::relative);
+    co_await run(Method::lm, Scaling::relative);
     if (!search.converged()) co_await descend();
   }
   if (search.best().cost >= to_beat) {
@@ -137,15 +141,15 @@ Task Fitter::fit_automatically() {
   }
   if (search.converged() || search.space().size() > kLargestRescue) co_return;
 
-  co_await run(Method::simplex, Metric::effect, kRescueBudget);
+  co_await run(Method::simplex, Scaling::column_norms, kRescueBudget);
   co_await descend();
 }
 
 // Where the residuals are large, JᵀJ is a poor Hessian and Levenberg-Marquardt crawls on the last
 // stretch. BFGS learns the difference.
 Task Fitter::descend() {
-  co_await run(Method::lm, Metric::effect);
-  if (!search.converged()) co_await run(Method::bfgs, Metric::effect, kFinishingBudget);
+  co_await run(Method::lm, Scaling::column_norms);
+  if (!search.converged()) co_await run(Method::bfgs, Scaling::column_norms, kFinishingBudget);
 }
 
 void Fitter::examine(bool ignore_negligible) {

@@ -26,11 +26,11 @@ class Fitter {
   Search search;
 
  private:
-  using Metric = LevenbergMarquardt::Metric;
+  using Scaling = LevenbergMarquardt::Scaling;
 
   Task begin(double tolerance_factor);
   // `budget` is in evaluations for each parameter; 0 is the method's own.
-  Task run(Method method, Metric metric, Index budget = 0);
+  Task run(Method method, Scaling scaling, Index budget = 0);
   Task fit_automatically();
   Task descend();
   void examine(bool ignore_negligible);

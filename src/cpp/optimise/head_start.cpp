@@ -7,9 +7,11 @@
 namespace pyident {
 namespace {
 
+// The code is unrolled for each number up to this.
 constexpr Index kMostParameters = 4;
+// NIST (see search.hpp): twice as many change nothing.
 constexpr Index kMostEvaluations = 14;
-// A column that is this nearly dependent on the others would lose too many digits.
+// A column that is this nearly dependent on the others would cost the normal equations six digits.
 constexpr double kSmallestPivot = 1e-6;
 
 // The lower triangle of [J r]ᵀ[J r].

@@ -1,5 +1,6 @@
 // Plain Gauss-Newton for small algebraic problems, on which a general iteration spends far longer
-// on its safeguards than on the model.
+// on its safeguards than on the model. Measured on W2 of benchmarks/, fit_many takes twice as long
+// without it. That time is spread over a dozen functions of the common path, none above a tenth.
 //
 // It only proposes a start. It gives up at the first step that a trust region would have shortened
 // or refused, and the search then begins where it would have anyway. Otherwise the search examines

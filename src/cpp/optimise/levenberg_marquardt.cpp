@@ -1,190 +1,201 @@
 #include "optimise/levenberg_marquardt.hpp"
 
-#include "optimise/dormancy.hpp"
-
 namespace pyident {
 namespace {
 
+// Moré's limits on ρ.
+constexpr double kAcceptedRatio = 1e-4;
+constexpr double kPoorRatio = 0.25;
+constexpr double kGoodRatio = 0.75;
+
+// The first Δ, as a share of ‖Dθ‖ and for relative scaling. NIST: 0.1 to 1 are alike for both, and
+// MINPACK's 100 for the first loses four minima.
+constexpr double kInitialRadius = 0.5;
+constexpr double kInitialRelativeRadius = 0.3;
+// Steps without progress. NIST: with 10, three fewer converge; with 160, one more.
 constexpr Index kPatience = 40;
-// Shares of the predicted gain.
-constexpr double kPoorGain = 0.25;
-constexpr double kGoodGain = 0.75;
-// A search that is still going after this many steps has settled into a valley, and gets bolder:
-// its steps are corrected, and its scales forget how large each column once was. Earlier, either
-// could carry it out of the start's basin or onto a plateau.
+// A search that is still going after this many steps is taken to be in a valley. Its steps are then
+// corrected, and D forgets how large each column once was. NIST: doing so from the first step loses
+// seven minima. No correction takes 65% more evaluations, as does one as long as the step, and no
+// fading takes 8% more.
 constexpr Index kCautiousSteps = 25;
-constexpr double kFadingMemory = 0.7;
-// As a share of the step that it corrects.
 constexpr double kLongestCorrection = 0.3;
-// Failures in a row, among steps too small for the cost to judge, before the search gives up.
-constexpr int kBlindFailures = 4;
-// On a log or logit scale, a longer step leaves the range in which a linear model means anything.
+constexpr double kFadingMemory = 0.7;
+// In a row, among steps too small for the cost to judge. NIST: 1 loses a minimum, 16 gains none.
+constexpr int kNoisyRejections = 4;
+// On a log or logit scale. NIST on log scales: 1, or no limit, each lose one minimum in 216 starts.
 constexpr double kLongestLogStep = 3;
-// Loose integration may itself be why steps are rejected, so it ends after a few.
+// Loose integration may itself be why steps are rejected. ODE: allowing none takes 10% more
+// evaluations, and allowing more saves none.
 constexpr Index kLooseRejections = 3;
+// Its error, as a share of ‖Qᵀr‖. ODE: ten times this takes 5% more evaluations.
+constexpr double kLooseError = 5e-3;
 
 // Keeps the error of the residuals well below what is left to gain. It never rises.
 double next_tolerance_factor(const Search& search) {
   const Point& best = search.best();
   if (best.tolerance_factor == 1) return 1;
-  const double share = std::min(5e-3 * search.at_best().projected_norm / best.noise, 1.0);
+  const double share = std::min(kLooseError * search.at_best().projected_norm / best.noise, 1.0);
   return best.tolerance_factor * share > 10 ? best.tolerance_factor * share : 1;
 }
 
 }  // namespace
 
-Task LevenbergMarquardt::minimise(Search& search, Metric metric) {
-  scales_.assign(search.best().theta.size(), 0);
-  update_scales(search, metric, 1);
-  double radius = first_radius(search, metric);
+// Departure: it ends on the relative offset or on stagnation, not on the size of Δ or of the gain.
+Task LevenbergMarquardt::minimise(Search& search, Scaling kind) {
+  kind_ = kind;
+  scaling_.assign(search.best().theta.size(), 0);
+  update_scaling(search, 1);
+  radius_ = initial_radius(search);
+  has_secant_pair_ = false;
+  search.trial().linearise = corrected_.linearise = true;
+  const bool starts_loose = search.best().tolerance_factor > 1;
   Stagnation stagnation(kPatience);
   Index steps = 0;
-  has_just_moved_ = false;
-  multiplies_ = metric == Metric::relative;
-  search.trial().linearise = corrected_.linearise = true;
-
-  const bool starts_loose = search.best().tolerance_factor > 1;
   Index rejections = 0;
+  int noisy_rejections = 0;
 
-  for (int blind_failures = 0; !search.on_target() && !search.exhausted(); ++rejections) {
-    if (starts_loose && (search.best().tolerance_factor == 1 || rejections > kLooseRejections))
+  while (!search.on_target() && !search.exhausted()) {
+    // Departure: far from the minimum, an ODE is integrated loosely.
+    if (starts_loose && (search.best().tolerance_factor == 1 || rejections > kLooseRejections)) {
       break;
+    }
     search.trial().tolerance_factor = corrected_.tolerance_factor = next_tolerance_factor(search);
-    const Step step = propose(search, search.best(), search.at_best(), radius, search.trial());
-    if (!step.moves || (blind_failures > 0 && search.is_futile(step.predicted))) break;
-    co_await search.port->ask(search.trial());
-    search.count(search.trial());
-    if (search.trial().status != Status::ok) {
-      radius = std::min(radius, step.length) / 4;
+
+    // (a) The parameter λ, and the step p with ‖Dp‖ ≤ (1 + σ)Δ.
+    const Step step =
+        compute_step(search, search.best(), search.at_best(), radius_, search.trial());
+    if (!step.moves || (noisy_rejections > 0 && search.is_futile(step.predicted))) break;
+    co_await search.evaluate(search.trial());
+    if (search.trial().status != Status::ok) {  // Departure: the model may fail.
+      radius_ = std::min(radius_, step.length) / 4;
+      ++rejections;
       continue;
     }
     search.examine_trial();
-    const bool blind = step.predicted < 4 * search.cost_noise();
-    if (++steps > kCautiousSteps && !blind &&
-        search.best().cost - search.trial().cost < kGoodGain * step.predicted) {
-      co_await return_to_valley(search, step);
-    }
+    const bool within_noise = step.predicted < 4 * search.cost_noise();
+    const bool in_valley = ++steps > kCautiousSteps;
+    if (in_valley && !within_noise) co_await correct_second_order(search, step);
 
-    const double gain = search.gain();
-    const bool accepted = gain > 1e-4 * step.predicted;
-    if (step.by_secant && !accepted) continue;
-    if (blind && !accepted && ++blind_failures >= kBlindFailures) break;
-    if (gain < kPoorGain * step.predicted) {
-      // Shrink to the minimum of the parabola along the step.
-      const double shrink = gain >= 0 ? 0.5 : std::max(step.slope / (2 * step.slope - gain), 0.1);
-      radius = shrink * std::min(radius, step.length);
-    } else if (gain >= kGoodGain * step.predicted || step.undamped) {
-      radius = 2 * step.length;
+    // (b) The ratio ρ of the actual to the predicted reduction.
+    const Ratio rho{search.actual_reduction(), step.predicted};
+
+    // (c) Keep or reject the step, (d) update Δ, and (e) update D.
+    if (rho > kAcceptedRatio) {
+      search.accept_trial();
+      update_radius(step, rho);
+      update_scaling(search, in_valley ? kFadingMemory : 1);
+      has_secant_pair_ = step.gauss_newton;
+      noisy_rejections = 0;
+      if (stagnation.after_step(search)) break;
+    } else {
+      ++rejections;
+      if (step.by_secant) continue;  // Departure: the plain step is tried with the same Δ.
+      if (within_noise && ++noisy_rejections >= kNoisyRejections) break;
+      update_radius(step, rho);
     }
-    if (!accepted) continue;
-    blind_failures = 0;
-    --rejections;
-    search.accept_trial();
-    has_just_moved_ = step.undamped;
-    update_scales(search, metric, steps > kCautiousSteps ? kFadingMemory : 1);
-    if (stagnation.after_step(search)) break;
   }
 }
 
-LevenbergMarquardt::Step LevenbergMarquardt::propose(const Search& search, const Point& from,
-                                                     const Stationarity& local, double radius,
-                                                     Point& to) {
+// A poor step shrinks Δ to the minimum of the parabola along it, but by a factor within [0.1, 0.5].
+void LevenbergMarquardt::update_radius(const Step& step, Ratio rho) {
+  if (rho < kPoorRatio) {
+    const double parabola =
+        step.directional_derivative / (2 * step.directional_derivative + rho.actual);
+    radius_ = (rho.actual >= 0 ? 0.5 : std::max(parabola, 0.1)) * std::min(radius_, step.length);
+  } else if (rho >= kGoodRatio || step.gauss_newton) {
+    radius_ = 2 * step.length;
+  }
+}
+
+// Moré's adaptive rule is the largest norm that each column has had. Departures: that memory can
+// fade, a negligible column has a floor, and all log scales share the largest of their norms, since
+// they are already free of units.
+void LevenbergMarquardt::update_scaling(const Search& search, double memory) {
+  const Space& space = search.space();
+  const Stationarity& local = search.at_best();
+  double largest_log = 0;
+  for (Index j = 0; j < space.size(); ++j) {
+    const double theta = search.best().theta[j];
+    const double norm = local.column_norms[j] * space.dtheta_dx(j, theta);
+    if (space.scale[j] != Scale::linear) {
+      largest_log = std::max(largest_log, norm);
+    } else if (kind_ == Scaling::column_norms) {
+      scaling_[j] = std::max({memory * scaling_[j], norm, search.least_column_norm(j)});
+    } else {
+      // A parameter near zero is sized by the change that would explain a little of the residuals.
+      const double size =
+          std::abs(theta) * norm > local.noise * 1e4 || norm == 0
+              ? std::abs(theta)
+              : std::max(std::abs(theta), std::min(local.projected_norm / norm, 1.0));
+      scaling_[j] = size > 0 ? 1 / size : 1;
+    }
+  }
+  for (Index j = 0; j < space.size(); ++j) {
+    if (space.scale[j] == Scale::linear) continue;
+    scaling_[j] = kind_ == Scaling::relative ? 1 : std::max(scaling_[j], largest_log);
+  }
+}
+
+double LevenbergMarquardt::initial_radius(const Search& search) const {
+  if (kind_ == Scaling::relative) return kInitialRelativeRadius;
+  double squared = 0;
+  for (const Index j : search.at_best().moving) {
+    const bool linear = search.space().scale[j] == Scale::linear;
+    squared += square(scaling_[j] * (linear ? search.best().theta[j] : 1));
+  }
+  // The floor lets a start at or near zero move.
+  return std::max(kInitialRadius * std::sqrt(squared), 0.01 * search.at_best().projected_norm);
+}
+
+// The Gauss-Newton step if it fits, and otherwise the step with λ > 0 that reaches the boundary.
+LevenbergMarquardt::Step LevenbergMarquardt::compute_step(const Search& search, const Point& from,
+                                                          const Stationarity& local, double radius,
+                                                          Point& to) {
   Step step;
-  has_just_moved_ &= local.full_rank();
-  if (local.size() == 0) return step;
-  pose(search.space(), from, local);
-  step.undamped = try_gauss_newton(search, local, radius, step);
-  if (!step.undamped) {
-    step.by_secant = false;
-    const Index m = local.size();
+  has_secant_pair_ &= local.full_rank();
+  const Index m = local.size();
+  if (m == 0) return step;
+  scale_subproblem(search.space(), from, local);
+  if (!try_gauss_newton(search, local, radius, step)) {
+    step = {};
     region_.a.reshape(m, m);
     region_.q = local.projection;
     for (Index k = 0; k < m; ++k) {
-      for (Index i = 0; i < m; ++i) region_.a(i, k) = local.factor(i, k) * stretch_[k];
+      for (Index i = 0; i < m; ++i) region_.a(i, k) = local.factor(i, k) * scaled_norms_[k];
     }
-    const double smallest = *std::ranges::min_element(stretch_);
+    // Departure: for a singular J, a λ too small to damp any resolved direction replaces pivoting.
+    const double smallest = std::ranges::min(scaled_norms_);
     region_.solve(radius, square(1e-2 * search.context.rank_tolerance * smallest) + 1e-300);
-    region_.predict(step.predicted, step.slope);
+    region_.predict(step.predicted, step.directional_derivative);
   }
   step.length = std::sqrt(dot(region_.step, region_.step));
   if (!std::isfinite(step.length)) return step;
-  place(search.space(), from, local, to);
+  apply_step(search.space(), from, local, to);
   step.moves = to.theta != from.theta;
   return step;
 }
 
-// In a curved valley a straight step climbs the side. A short second step, across the valley, then
-// recovers the predicted gain: it does the work of geodesic acceleration, with first derivatives.
-Task LevenbergMarquardt::return_to_valley(Search& search, Step first) {
-  const Step second = propose(search, search.trial(), search.at_trial(),
-                              kLongestCorrection * first.length, corrected_);
-  const double hoped = search.best().cost - search.trial().cost + second.predicted;
-  if (!second.moves || hoped < kGoodGain * first.predicted || search.exhausted()) co_return;
-  co_await search.port->ask(corrected_);
-  search.count(corrected_);
-  if (corrected_.cost >= search.trial().cost) co_return;
-  std::swap(search.trial(), corrected_);
-  search.examine_trial();
-}
-
-void LevenbergMarquardt::update_scales(const Search& search, Metric metric, double memory) {
-  const Space& space = search.space();
-  const Stationarity& local = search.at_best();
-  const Dormancy dormancy(search);
-  double longest_log = 0;
-  for (Index j = 0; j < space.size(); ++j) {
-    const double theta = search.best().theta[j];
-    const double length = local.column_norms[j] * space.dtheta_dx(j, theta);
-    if (space.scale[j] != Scale::linear) {
-      longest_log = std::max(longest_log, length);
-      scales_[j] = metric == Metric::relative ? 1 : std::max(scales_[j], length);
-    } else if (metric == Metric::effect) {
-      scales_[j] = std::max({memory * scales_[j], length, dormancy.least_length(j)});
-    } else {
-      // A parameter near zero is sized by the change that would explain a little of the residuals.
-      const double size =
-          std::abs(theta) * length > local.noise * 1e4 || length == 0
-              ? std::abs(theta)
-              : std::max(std::abs(theta), std::min(local.projected_norm / length, 1.0));
-      scales_[j] = size > 0 ? 1 / size : 1;
-    }
+// Changes to the variables Dp. Departure: the bounds put a box round them.
+void LevenbergMarquardt::scale_subproblem(const Space& space, const Point& from,
+                                          const Stationarity& local) {
+  for (Vector* each : {&region_.lower, &region_.upper, &region_.step, &scaled_norms_, &position_}) {
+    each->resize(local.size());
   }
-  // Log scales are already free of units, so none of them should be far cheaper than another.
-  for (Index j = 0; j < space.size() && metric == Metric::effect; ++j) {
-    if (space.scale[j] != Scale::linear) scales_[j] = std::max(scales_[j], longest_log);
-  }
-}
-
-double LevenbergMarquardt::first_radius(const Search& search, Metric metric) const {
-  if (metric == Metric::relative) return 0.3;
-  double squared = 0;
-  for (const Index j : search.at_best().moving) {
-    const bool linear = search.space().scale[j] == Scale::linear;
-    squared += square(scales_[j] * (linear ? search.best().theta[j] : 1));
-  }
-  // The floor lets a start at or near zero move.
-  return std::max(0.5 * std::sqrt(squared), 0.01 * search.at_best().projected_norm);
-}
-
-void LevenbergMarquardt::pose(const Space& space, const Point& from, const Stationarity& local) {
-  const Index m = local.size();
-  for (Vector* vector : {&region_.lower, &region_.upper, &region_.step, &stretch_, &position_}) {
-    vector->resize(m);
-  }
-  for (Index k = 0; k < m; ++k) {
+  for (Index k = 0; k < local.size(); ++k) {
     const Index j = local.moving[k];
-    const double theta = from.theta[j];
-    position_[k] = space.to_search(j, theta);
-    stretch_[k] = local.column_norms[j] * space.dtheta_dx(j, theta) / scales_[j];
+    position_[k] = space.to_search(j, from.theta[j]);
+    scaled_norms_[k] = local.column_norms[j] * space.dtheta_dx(j, from.theta[j]) / scaling_[j];
     const double longest = space.scale[j] == Scale::linear ? kInfinity : kLongestLogStep;
     const auto room = [&](double bound) {
-      return scales_[j] * std::clamp(space.to_search(j, bound) - position_[k], -longest, longest);
+      return scaling_[j] * std::clamp(space.to_search(j, bound) - position_[k], -longest, longest);
     };
     region_.lower[k] = room(space.lower[j]);
     region_.upper[k] = room(space.upper[j]);
   }
 }
 
+// Departure: near the minimum, a secant update corrects the step.
 bool LevenbergMarquardt::try_gauss_newton(const Search& search, const Stationarity& local,
                                           double radius, Step& step) {
   if (!local.full_rank()) return false;
@@ -194,36 +205,50 @@ bool LevenbergMarquardt::try_gauss_newton(const Search& search, const Stationari
     for (Index k = i; k < local.size(); ++k) sum += local.inverse(i, k) * local.projection[k];
     y[i] = sum;
   }
-  step.by_secant = std::exchange(has_just_moved_, false) && secant_.correct(search, y);
-  // At the minimum of a quadratic, the gain is half of what the gradient alone predicts.
-  step.slope = 0;
+  step.gauss_newton = true;
+  step.by_secant = std::exchange(has_secant_pair_, false) && secant_.correct(search, y);
   for (Index i = 0; i < local.size(); ++i) {
-    step.slope += dot(local.factor.column(i), local.projection) * y[i];
-    y[i] /= stretch_[i];
+    step.directional_derivative -= dot(local.factor.column(i), local.projection) * y[i];
+    y[i] /= scaled_norms_[i];
     if (y[i] < region_.lower[i] || y[i] > region_.upper[i]) return false;
   }
-  step.predicted = step.slope;
-  return dot(y, y) <= square(1.1 * radius);
+  step.predicted = -step.directional_derivative;  // as at the minimum of any quadratic
+  return dot(y, y) <= square((1 + kRadiusTolerance) * radius);
 }
 
-void LevenbergMarquardt::place(const Space& space, const Point& from, const Stationarity& local,
-                               Point& to) const {
+void LevenbergMarquardt::apply_step(const Space& space, const Point& from,
+                                    const Stationarity& local, Point& to) const {
   to.theta = from.theta;
   for (Index k = 0; k < local.size(); ++k) {
     const Index j = local.moving[k];
     const double y = region_.step[k];
     if (y == 0) continue;
-    // A step to a bound must not fall short of it by round-off.
-    const bool to_edge = y <= region_.lower[k] || y >= region_.upper[k];
-    double change = y / scales_[j];
-    if (to_edge)
-      change += std::copysign(8 * kEpsilon * (std::abs(change) + std::abs(position_[k])), y);
     const double size = std::abs(position_[k]);
-    if (multiplies_ && !to_edge && space.scale[j] == Scale::linear && size * scales_[j] > 0.25) {
+    double change = y / scaling_[j];
+    if (y <= region_.lower[k] || y >= region_.upper[k]) {
+      // A step to a bound must not fall short of it by round-off.
+      change += std::copysign(8 * kEpsilon * (std::abs(change) + size), y);
+    } else if (kind_ == Scaling::relative && space.scale[j] == Scale::linear &&
+               size * scaling_[j] > 0.25) {
       change = position_[k] * std::expm1(change / position_[k]);
     }
     to.theta[j] = space.to_user(j, position_[k] + change);
   }
+}
+
+// Departure. In a curved valley a straight step climbs the side. A short second step, across the
+// valley, recovers the predicted reduction, as geodesic acceleration does with second derivatives.
+Task LevenbergMarquardt::correct_second_order(Search& search, Step first) {
+  const double reduction = search.best().cost - search.trial().cost;
+  const double wanted = kGoodRatio * first.predicted;
+  if (reduction >= wanted) co_return;
+  const Step second = compute_step(search, search.trial(), search.at_trial(),
+                                   kLongestCorrection * first.length, corrected_);
+  if (!second.moves || reduction + second.predicted < wanted || search.exhausted()) co_return;
+  co_await search.evaluate(corrected_);
+  if (corrected_.cost >= search.trial().cost) co_return;
+  std::swap(search.trial(), corrected_);
+  search.examine_trial();
 }
 
 }  // namespace pyident

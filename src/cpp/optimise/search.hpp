@@ -1,4 +1,8 @@
 // What the optimisers share: the best point so far, the budget, and the rule for accepting a step.
+//
+// The figures beside the constants of this folder come from changing one constant at a time, on
+// starts that were multiplied by random factors within 2. "NIST" is its 27 problems from 540 such
+// starts (108 for BFGS and the simplex); "ODE" is ten kinetics problems from 100 (40).
 #pragma once
 
 #include <array>
@@ -18,11 +22,19 @@ class Search {
 
   Index evaluations = 0;
   Index failures = 0;
-  Index limit = 0;  // on the evaluations
+  Index limit = std::numeric_limits<Index>::max();  // on the evaluations
 
   void count(const Point& point) {
     ++evaluations;
     if (point.status != Status::ok) ++failures;
+  }
+  // `co_await search.evaluate(point)` asks for it, and counts it.
+  auto evaluate(Point& point) {
+    struct Counted : EvaluationPort::Question {
+      Search* search;
+      void await_resume() const { search->count(port->points[0]); }
+    };
+    return Counted{port->ask(point), this};
   }
   [[nodiscard]] const Space& space() const { return *context.space; }
   [[nodiscard]] bool exhausted() const { return evaluations >= limit; }
@@ -38,21 +50,35 @@ class Search {
   }
 
   void examine_trial() { at_trial().examine(trial(), context); }
-  // The gain of the step to the trial point. Close to the minimum the cost can no longer tell two
+  // Of the cost, at the trial point. Close to the minimum the cost can no longer tell two
   // points apart; the gradients at both ends can, and are exact for a quadratic.
-  [[nodiscard]] double gain() const {
+  [[nodiscard]] double actual_reduction() const {
     const double by_costs = best().cost - trial().cost;
     if (std::abs(by_costs) > 4 * cost_noise()) return by_costs;
     double by_gradients = 0;
     for (Index j = 0; j < std::ssize(best().theta); ++j) {
-      by_gradients +=
-          (at_best().pull[j] + at_trial().pull[j]) * (trial().theta[j] - best().theta[j]);
+      by_gradients -=
+          (at_best().gradient[j] + at_trial().gradient[j]) * (trial().theta[j] - best().theta[j]);
     }
     return std::abs(by_gradients - by_costs) < 4 * cost_noise() ? by_gradients : by_costs;
   }
   // Whether a step that is predicted to gain so little could be told from noise in the gradient.
   [[nodiscard]] bool is_futile(double predicted) const {
     return !(std::abs(predicted) > square(1e-3 * at_best().noise));
+  }
+  // Beside an amplitude near zero, a rate has next to no effect, and a step scaled by its column
+  // would let it leap anywhere. This is the norm to assume for such a column, and 0 for any other.
+  [[nodiscard]] double least_column_norm(Index j) const {
+    const Stationarity& local = at_best();
+    const auto size = [&](Index k) { return std::max(std::abs(best().theta[k]), 1.0); };
+    const double effect = local.column_norms[j] * size(j);
+    const auto dwarfs = [&](Index k) {
+      return effect < kNegligibleColumn * local.column_norms[k] * size(k);
+    };
+    const bool negligible = space().scale[j] == Scale::linear &&
+                            effect < kNegligibleColumn * local.projected_norm &&
+                            std::ranges::any_of(local.moving, dwarfs);
+    return negligible ? local.projected_norm / size(j) : 0;
   }
   void accept_trial() {
     best_ = 1 - best_;
@@ -73,6 +99,9 @@ class Search {
   [[nodiscard]] const Stationarity& at_trial() const { return examined_[1 - best_]; }
 
  private:
+  // Of the residuals, and of the largest effect. NIST: 0 loses one minimum, and 0.01 gains none.
+  static constexpr double kNegligibleColumn = 1e-4;
+
   std::array<Point, 2> points_;
   std::array<Stationarity, 2> examined_;
   int best_ = 0;

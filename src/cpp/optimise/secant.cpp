@@ -1,11 +1,14 @@
 #include "optimise/secant.hpp"
 
+#include "numerics/eigen.hpp"
+
 namespace pyident {
 namespace {
 
-// Further out, JᵀJ itself changes too much over a step.
+// Further out, JᵀJ itself changes too much over a step. ODE: no update at all, or updates at any
+// offset, take 8% more evaluations.
 constexpr double kLargestOffset = 0.1;
-// The update may change the curvature along its direction by up to this factor.
+// The factor by which it may change the curvature. NIST and ODE: 2 to 100 are within 1%.
 constexpr double kLargestChange = 10;
 
 }  // namespace
@@ -14,25 +17,23 @@ bool Secant::correct(const Search& search, Vector& step) {
   const Stationarity& now = search.at_best();
   const Stationarity& before = search.at_trial();
   if (before.offset > kLargestOffset || now.moving != before.moving) return false;
-  const Index m = now.size();
-  missing_.assign(m, 0);
-  last_.assign(m, 0);
-  for (Index k = 0; k < m; ++k) {
+  for (Vector* each : {&step_, &change_, &whitened_, &unexplained_}) each->resize(now.size());
+  for (Index k = 0; k < now.size(); ++k) {
     const Index j = now.moving[k];
-    const double moved = (search.best().theta[j] - search.trial().theta[j]) * now.column_norms[j];
-    const double change = (before.pull[j] - now.pull[j]) / now.column_norms[j];
-    for (Index i = 0; i <= k; ++i) last_[i] += now.factor(i, k) * moved;
-    for (Index i = k; i < m; ++i) missing_[i] += now.inverse(k, i) * change;
+    step_[k] = (search.best().theta[j] - search.trial().theta[j]) * now.column_norms[j];
+    change_[k] = (now.gradient[j] - before.gradient[j]) / now.column_norms[j];
   }
-  for (Index i = 0; i < m; ++i) missing_[i] -= last_[i];
+  view(whitened_) = view(now.factor).lazyProduct(view(step_));
+  view(unexplained_) = view(now.inverse).transpose().lazyProduct(view(change_)) - view(whitened_);
 
-  const double along = dot(missing_, last_);
-  const double total = along + dot(missing_, missing_);
+  // With u unexplained, the Hessian becomes I + uuᵀ/uᵀs. Sherman and Morrison give its inverse.
+  const double along = dot(unexplained_, whitened_);
+  const double total = along + dot(unexplained_, unexplained_);
   const double curvature = total / along;
   if (!(curvature > 1 / kLargestChange && curvature < kLargestChange)) return false;
-  const double share = dot(missing_, now.projection) / total;
-  for (Index k = 0; k < m; ++k) {
-    for (Index i = 0; i <= k; ++i) step[i] -= share * now.inverse(i, k) * missing_[k];
+  const double share = dot(unexplained_, now.projection) / total;
+  for (Index k = 0; k < now.size(); ++k) {
+    view(step) -= share * view(now.inverse).col(k) * unexplained_[k];
   }
   return true;
 }

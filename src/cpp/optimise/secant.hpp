@@ -15,8 +15,12 @@ class Secant {
   bool correct(const Search& search, Vector& step);
 
  private:
-  Vector missing_;  // the change of the gradient that JᵀJ does not explain, whitened
-  Vector last_;     // the last step, whitened
+  // The last step s, and the change y of the gradient, in the unit-length columns.
+  Vector step_;
+  Vector change_;
+  // In the variables R·θ, where JᵀJ is the identity: s, and what JᵀJ does not explain of y.
+  Vector whitened_;
+  Vector unexplained_;
 };
 
 }  // namespace pyident

@@ -3,128 +3,160 @@
 namespace pyident {
 namespace {
 
+// Doublings of γ. NIST: from 3 to 48, the evaluations differ by 5%.
 constexpr int kLongestBracketing = 12;
-constexpr int kRestarts = 30;
 // Loose integration ends while the costs still differ by this many times the final tolerance.
+// ODE: from 1e2 to 1e6, the evaluations differ by 3%.
 constexpr double kCoarseStage = 1e4;
-// The offset to aim for. Costs resolve only the square of it.
+// The offset to aim for: a third of what counts as converged. Costs resolve only its square.
 constexpr double kTargetOffset = 3e-4;
+// Of a variable's size. NIST: 0.03 takes 15% more evaluations, and with 0.3 two fewer converge.
+constexpr double kEdge = 0.1;
+// An edge that changes the cost by less than this share is lengthened, since its variable may be
+// near zero. ODE: with 1e-8, one start fails. NIST: with 1e-4, one more does.
+constexpr double kVisibleChange = 1e-6;
 
 // The places along centroid + γ·(centroid - worst) that an iteration may need.
 enum Move : std::uint8_t { kReflect, kInside, kOutside, kExpand, kMoves };
 
+// Near a minimum, a cost that is offset²·s² above it is that offset away. Restarts aim lower.
+SimplexOptions aimed_at_offset(const Search& search, Index restart, SimplexOptions options) {
+  const Stationarity& local = search.at_best();
+  const double tolerance = square(kTargetOffset) * std::pow(0.1, restart);
+  options.cost_absolute = tolerance;
+  options.cost_relative = 4 * kEpsilon;
+  if (search.context.form == CostForm::sum_of_squares) {
+    options.cost_absolute = square(0.1 * local.noise);
+    options.cost_relative += tolerance / static_cast<double>(std::max<Index>(local.dof, 1));
+  }
+  if (restart == 0 && local.offset > 1) {
+    options.tolerance_factor = std::max(search.loosest / 10, 1.0);
+  }
+  return options;
+}
+
+// The change in a parameter that could explain what is left of the residuals, if that is known.
+double effective_size(const Search& search, Index j) {
+  const Stationarity& local = search.at_best();
+  if (!search.best().linearise || local.roles[j] == Role::no_effect) return kInfinity;
+  return local.projected_norm /
+         (local.column_norms[j] * search.space().dtheta_dx(j, search.best().theta[j]));
+}
+
 }  // namespace
 
-Task Simplex::minimise(Search& search, bool line_search) {
+Task Simplex::minimise(Search& search, SimplexOptions options) {
   const Space& space = search.space();
-  Vector edges(space.size());
-  Point lowest;
-  for (int restart = 0; restart < kRestarts && !search.exhausted(); ++restart) {
-    const Stationarity& local = search.at_best();
-    if (local.offset <= (restart == 0 ? kTargetOffset : kConvergedOffset)) break;
-    for (Index j = 0; j < space.size(); ++j) {
-      const double theta = search.best().theta[j];
-      const double tenth = space.scale[j] == Scale::linear ? 0.1 * std::abs(theta) : 0.2;
-      // A parameter near zero is sized by the change that would explain a little of the residuals.
-      const double effective =
-          local.projected_norm / (local.column_norms[j] * space.dtheta_dx(j, theta));
-      const bool near_zero = space.scale[j] == Scale::linear && tenth < 1e-4 * effective;
-      edges[j] = near_zero ? std::min(0.1 * effective, 0.1) : tenth;
-      if (near_zero && local.roles[j] != Role::no_effect && theta == 0) edges[j] = 0.1 * effective;
-      if (restart % 2 == 1) edges[j] = std::min(edges[j], 10 * effective);
-      if (search.context.holds(j)) edges[j] = 0;
-    }
-    const bool scaled = search.context.form == CostForm::sum_of_squares;
-    const double dof = scaled ? static_cast<double>(std::max<Index>(local.dof, 1)) : kInfinity;
-    const double tolerance = square(kTargetOffset) * std::pow(0.1, restart);
-    const bool far = restart == 0 && local.offset > 1;
-    const SimplexOptions options{line_search, scaled ? square(0.1 * local.noise) : tolerance,
-                                 tolerance / dof + 4 * kEpsilon, kInfinity,
-                                 far ? std::max(search.loosest / 10, 1.0) : 1};
-    lowest.theta = search.best().theta;
-    lowest.cost = search.best().cost;
-    co_await descend(search, lowest, edges, options);
-    co_await snap_to_bounds(search, lowest);
-
-    search.trial().theta = lowest.theta;
-    search.trial().linearise = true;
-    co_await search.port->ask(search.trial());
-    search.count(search.trial());
-    if (search.trial().status != Status::ok) break;
-    search.examine_trial();
-    const bool gained = search.trial().cost < search.best().cost - search.cost_noise();
-    const bool nearer = search.trial().cost <= search.best().cost + search.cost_noise() &&
-                        search.at_trial().projected_norm < search.at_best().projected_norm;
-    if (gained || nearer) {
-      search.accept_trial();
-    } else if (restart % 2 == 1) {
+  const bool linearised = search.best().linearise;
+  axes_.clear();
+  for (Index j = 0; j < space.size(); ++j) {
+    if (search.context.holds(j) || space.lower[j] == space.upper[j]) continue;
+    axes_.push_back({j, space.to_search(j, space.lower[j]), space.to_search(j, space.upper[j])});
+  }
+  if (axes_.empty()) co_return;
+  for (Index restart = 0; restart < options.most_restarts && !search.exhausted(); ++restart) {
+    if (linearised && search.at_best().offset <= (restart == 0 ? kTargetOffset : kConvergedOffset))
       break;
+    const bool narrow = restart % 2 == 1;
+    const SimplexOptions aim = linearised ? aimed_at_offset(search, restart, options) : options;
+    co_await build(search, aim, narrow);
+    co_await descend(search, aim);
+    co_await snap_to_bounds(search);
+
+    Point& end = search.trial();
+    end.linearise = linearised;
+    if (linearised) {
+      co_await search.evaluate(end);
+      if (end.status != Status::ok) break;
+      search.examine_trial();
     }
+    const double gain = search.best().cost - end.cost;
+    const bool nearer = gain >= -search.cost_noise() &&
+                        search.at_trial().projected_norm < search.at_best().projected_norm;
+    const bool gained = gain > search.cost_noise();
+    const bool moved =
+        gain > options.cost_absolute || std::ranges::any_of(axes_, [&](auto& axis) {
+          const Index j = axis.parameter;
+          return std::abs(end.theta[j] - search.best().theta[j]) > 100 * axis.resolution;
+        });
+    if (gained || nearer) search.accept_trial();
+    // Only a Jacobian can make the next simplex narrower than this one, and so worth a try.
+    if (!(gained && moved) && !nearer && (narrow || !linearised)) break;
   }
 }
 
-Task Simplex::descend(Search& search, Point& lowest, std::span<const double> edges,
-                      SimplexOptions options) {
-  const Space& space = search.space();
-  origin_ = lowest.theta;
-  Vertex start{{}, lowest.cost};
-  moving_.clear();
-  lower_.clear();
-  upper_.clear();
-  for (Index j = 0; j < space.size(); ++j) {
-    if (edges[j] == 0) continue;
-    moving_.push_back(j);
-    start.x.push_back(space.to_search(j, origin_[j]));
-    lower_.push_back(space.to_search(j, space.lower[j]));
-    upper_.push_back(space.to_search(j, space.upper[j]));
+// The first simplex has an edge along each axis, away from the nearer bound if it does not fit.
+Task Simplex::build(Search& search, SimplexOptions options, bool narrow) {
+  const Index n = std::ssize(axes_);
+  Vertex start{{}, search.best().cost};
+  for (const Axis& axis : axes_) {
+    start.x.push_back(
+        search.space().to_search(axis.parameter, search.best().theta[axis.parameter]));
   }
-  const Index n = std::ssize(moving_);
-  if (n == 0) co_return;
   vertices_.assign(n + 1, start);
   points_.resize(std::max<Index>(n + 1, kMoves));
-  for (Index k = 0; k < n; ++k) {
-    const double edge = edges[moving_[k]];
-    const double above = upper_[k] - start.x[k];
-    const double below = start.x[k] - lower_[k];
-    const bool upward = above >= edge || above >= below;
-    vertices_[k + 1].x[k] += upward ? std::min(edge, above) : -std::min(edge, below);
-  }
-  const bool in_stages = options.tolerance_factor > 1;
-  if (in_stages) {
-    SimplexOptions coarse = options;
-    coarse.absolute *= kCoarseStage;
-    coarse.relative *= kCoarseStage;
-    co_await contract(search, coarse, false);
-    options.tolerance_factor = 1;
-  }
-  co_await contract(search, options, !in_stages);
-  if (vertices_[0].cost < lowest.cost) {
-    locate(search, vertices_[0].x, lowest);
-    lowest.cost = vertices_[0].cost;
-  }
-}
-
-Task Simplex::contract(Search& search, SimplexOptions options, bool knows_first) {
   for (Point& point : points_) point.tolerance_factor = options.tolerance_factor;
-  co_await evaluate_vertices(search, knows_first ? 1 : 0);
-  while (!has_collapsed(options) && !search.exhausted() && vertices_[0].cost < kInfinity) {
-    co_await iterate(search, options.line_search);
+  Vector edges(n);
+  const auto widest = [&](Index k) {
+    return narrow ? 10 * effective_size(search, axes_[k].parameter) : kInfinity;
+  };
+  const auto set_edge = [&](Index k, double edge) {
+    edges[k] = std::min(edge, widest(k));
+    const double above = axes_[k].upper - start.x[k];
+    const bool upward = above >= edges[k] || above >= start.x[k] - axes_[k].lower;
+    vertices_[k + 1].x[k] =
+        std::clamp(start.x[k] + (upward ? edges[k] : -edges[k]), axes_[k].lower, axes_[k].upper);
+  };
+  for (Index k = 0; k < n; ++k) {
+    const Index j = axes_[k].parameter;
+    const double size = search.space().scale[j] == Scale::linear ? std::abs(start.x[k]) : 2;
+    const double edge = std::max(kEdge * size, axes_[k].least_edge);
+    const double effective = effective_size(search, j);
+    set_edge(k, edge > 1e-100 ? edge : kEdge * (effective < kInfinity ? effective : 1));
+  }
+  co_await evaluate_vertices(search, options.tolerance_factor > 1 ? 0 : 1, n + 1);
+
+  for (Index k = 0; k < n; ++k) {
+    const double cost = vertices_[0].cost;
+    while (std::abs(vertices_[k + 1].cost - cost) <= kVisibleChange * std::abs(cost) &&
+           edges[k] < std::min(kEdge, widest(k))) {
+      set_edge(k, std::min(100 * edges[k], kEdge));
+      co_await evaluate_vertices(search, k + 1, k + 2);
+    }
+    // A variable that ends at zero has no size of its own, and would be resolved without end.
+    if (axes_[k].least_edge == 0) axes_[k].least_edge = 1e-6 * edges[k];
+    axes_[k].resolution = std::min(options.x_absolute, options.x_relative * edges[k] / kEdge);
   }
 }
 
-Task Simplex::evaluate_vertices(Search& search, Index first) {
-  const Index count = std::ssize(vertices_) - first;
-  for (Index k = 0; k < count; ++k) locate(search, vertices_[first + k].x, points_[k]);
-  co_await search.port->ask(std::span(points_).first(count));
-  for (Index k = 0; k < count; ++k) {
-    search.count(points_[k]);
-    vertices_[first + k].cost = points_[k].cost;
+// Leaves the lowest point as the search's trial.
+Task Simplex::descend(Search& search, SimplexOptions options) {
+  for (bool loose = options.tolerance_factor > 1;; loose = false) {
+    std::ranges::stable_sort(vertices_, {}, &Vertex::cost);
+    while (!has_collapsed(options, loose ? kCoarseStage : 1) && !search.exhausted() &&
+           vertices_[0].cost < kInfinity) {
+      co_await iterate(search, options.line_search);
+    }
+    if (!loose) break;
+    for (Point& point : points_) point.tolerance_factor = 1;
+    co_await evaluate_vertices(search, 0, std::ssize(vertices_));
   }
-  std::ranges::stable_sort(vertices_, {}, &Vertex::cost);
+  search.trial().theta = search.best().theta;
+  search.trial().cost = std::min(vertices_[0].cost, search.best().cost);
+  if (vertices_[0].cost < search.best().cost) locate(search, vertices_[0].x, search.trial());
+}
+
+Task Simplex::evaluate_vertices(Search& search, Index first, Index end) {
+  for (Index v = first; v < end; ++v) locate(search, vertices_[v].x, points_[v]);
+  co_await search.port->ask(std::span(points_).subspan(first, end - first));
+  for (Index v = first; v < end; ++v) {
+    search.count(points_[v]);
+    vertices_[v].cost = points_[v].cost;
+  }
 }
 
 Task Simplex::iterate(Search& search, bool line_search) {
-  const Index n = std::ssize(moving_);
+  const Index n = std::ssize(axes_);
   const double size = std::max(static_cast<double>(n), 2.0);
   const double contraction = 0.75 - 0.5 / size;
   const std::array<double, kMoves> gammas{1, -contraction, contraction, 1 + 2 / size};
@@ -146,12 +178,9 @@ Task Simplex::iterate(Search& search, bool line_search) {
 
   const bool improves = reflected < vertices_[0].cost;
   const Move move = improves ? kExpand : (reflected < vertices_[n].cost ? kOutside : kInside);
-  if (move >= tried) {
-    place(search, gammas[move], points_[move]);
-    co_await search.port->ask(points_[move]);
-  }
-  search.count(points_[move]);
   gamma_ = gammas[move];
+  if (move >= tried) co_await search.port->ask(place(search, gamma_, points_[move]));
+  search.count(points_[move]);
   cost_ = points_[move].cost;
   if (improves && cost_ >= reflected) {
     replace_worst(1, reflected);
@@ -164,7 +193,8 @@ Task Simplex::iterate(Search& search, bool line_search) {
         vertices_[v].x[k] = std::lerp(vertices_[0].x[k], vertices_[v].x[k], 1 - 1 / size);
       }
     }
-    co_await evaluate_vertices(search, 1);
+    co_await evaluate_vertices(search, 1, n + 1);
+    std::ranges::stable_sort(vertices_, {}, &Vertex::cost);
   }
 }
 
@@ -175,9 +205,7 @@ Task Simplex::expand_along_line(Search& search) {
   Point& probe = points_[kExpand];
   for (int doubling = 0; doubling < kLongestBracketing; ++doubling) {
     const double far = 2 * gamma_;
-    place(search, far, probe);
-    co_await search.port->ask(probe);
-    search.count(probe);
+    co_await search.evaluate(place(search, far, probe));
     if (probe.cost < cost_) {
       near = std::exchange(gamma_, far);
       near_cost = std::exchange(cost_, probe.cost);
@@ -187,9 +215,7 @@ Task Simplex::expand_along_line(Search& search) {
     const double right = (far - gamma_) * (near_cost - cost_);
     const double shift = ((far - gamma_) * right - (gamma_ - near) * left) / (2 * (left + right));
     if (!(std::abs(shift) > 0.1 * gamma_)) break;
-    place(search, gamma_ + shift, probe);
-    co_await search.port->ask(probe);
-    search.count(probe);
+    co_await search.evaluate(place(search, gamma_ + shift, probe));
     if (probe.cost < cost_) {
       gamma_ += shift;
       cost_ = probe.cost;
@@ -199,44 +225,40 @@ Task Simplex::expand_along_line(Search& search) {
 }
 
 // A minimum on a bound leaves the best vertex a hair's breadth from it.
-Task Simplex::snap_to_bounds(Search& search, Point& lowest) {
-  if (moving_.empty()) co_return;
+Task Simplex::snap_to_bounds(Search& search) {
   Vector x = vertices_[0].x;
-  for (Index k = 0; k < std::ssize(moving_); ++k) {
-    if (x[k] - lower_[k] < 3 * extent(k)) x[k] = lower_[k];
-    if (upper_[k] - x[k] < 3 * extent(k)) x[k] = upper_[k];
+  for (Index k = 0; k < std::ssize(axes_); ++k) {
+    if (x[k] - axes_[k].lower < 3 * extent(k)) x[k] = axes_[k].lower;
+    if (axes_[k].upper - x[k] < 3 * extent(k)) x[k] = axes_[k].upper;
   }
   if (x == vertices_[0].x) co_return;
-  locate(search, x, points_[0]);
-  co_await search.port->ask(points_[0]);
-  search.count(points_[0]);
-  if (points_[0].cost <= vertices_.back().cost) lowest.theta = points_[0].theta;
+  co_await search.evaluate(locate(search, x, points_[0]));
+  if (points_[0].cost <= vertices_.back().cost) search.trial() = points_[0];
 }
 
-void Simplex::place(const Search& search, double gamma, Point& point) const {
-  point.theta = origin_;
-  for (Index k = 0; k < std::ssize(moving_); ++k) {
-    const double x = centroid_[k] + gamma * (centroid_[k] - vertices_.back().x[k]);
-    point.theta[moving_[k]] = search.space().to_user(moving_[k], x);
+Point& Simplex::place(const Search& search, double gamma, Point& point) const {
+  point.theta = search.best().theta;
+  for (Index k = 0; k < std::ssize(axes_); ++k) {
+    point.theta[axes_[k].parameter] = search.space().to_user(axes_[k].parameter, on_line(gamma, k));
   }
+  return point;
 }
 
-void Simplex::locate(const Search& search, std::span<const double> x, Point& point) const {
-  point.theta = origin_;
-  for (Index k = 0; k < std::ssize(moving_); ++k) {
-    point.theta[moving_[k]] = search.space().to_user(moving_[k], x[k]);
+Point& Simplex::locate(const Search& search, const Vector& x, Point& point) const {
+  point.theta = search.best().theta;
+  for (Index k = 0; k < std::ssize(axes_); ++k) {
+    point.theta[axes_[k].parameter] = search.space().to_user(axes_[k].parameter, x[k]);
   }
+  return point;
 }
 
 void Simplex::replace_worst(double gamma, double cost) {
-  Vertex& worst = vertices_.back();
-  for (Index k = 0; k < std::ssize(moving_); ++k) {
-    const double x = centroid_[k] + gamma * (centroid_[k] - worst.x[k]);
-    worst.x[k] = std::clamp(x, lower_[k], upper_[k]);
+  const auto worst = vertices_.end() - 1;
+  for (Index k = 0; k < std::ssize(axes_); ++k) {
+    worst->x[k] = std::clamp(on_line(gamma, k), axes_[k].lower, axes_[k].upper);
   }
-  worst.cost = cost;
-  const auto last = vertices_.end() - 1;
-  std::rotate(std::ranges::upper_bound(vertices_.begin(), last, cost, {}, &Vertex::cost), last,
+  worst->cost = cost;
+  std::rotate(std::ranges::upper_bound(vertices_.begin(), worst, cost, {}, &Vertex::cost), worst,
               vertices_.end());
 }
 
@@ -248,13 +270,14 @@ double Simplex::extent(Index k) const {
   return widest;
 }
 
-bool Simplex::has_collapsed(const SimplexOptions& options) const {
+// `slack` multiplies the tolerances on the cost.
+bool Simplex::has_collapsed(const SimplexOptions& options, double slack) const {
   const double lowest = vertices_.front().cost;
-  bool level =
-      vertices_.back().cost - lowest <= options.absolute + options.relative * std::abs(lowest);
+  bool level = vertices_.back().cost - lowest <=
+               slack * (options.cost_absolute + options.cost_relative * std::abs(lowest));
   bool at_round_off = true;
-  for (Index k = 0; k < std::ssize(moving_) && (level || at_round_off); ++k) {
-    level &= extent(k) <= options.extent;
+  for (Index k = 0; k < std::ssize(axes_) && (level || at_round_off); ++k) {
+    level &= extent(k) <= axes_[k].resolution;
     at_round_off &= extent(k) <= 16 * kEpsilon * std::abs(vertices_[0].x[k]);
   }
   return level || at_round_off;

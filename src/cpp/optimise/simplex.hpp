@@ -1,8 +1,6 @@
 // Nelder and Mead's simplex, with the expansion made a line search (after Marsili-Libelli 2003)
-// and with coefficients that depend on the dimension (Gao and Han 2012). It uses costs alone.
+// and with coefficients that depend on the dimension (Gao and Han 2012). It moves by costs alone.
 #pragma once
-
-#include <array>
 
 #include "optimise/search.hpp"
 
@@ -10,44 +8,52 @@ namespace pyident {
 
 struct SimplexOptions {
   bool line_search = true;
-  // A descent ends when the costs at the vertices differ by less than
-  // absolute + relative · |lowest cost|, and the vertices by less than `extent`.
-  double absolute = 0;
-  double relative = 0;
-  double extent = kInfinity;
+  // A descent ends when the costs at the vertices agree within the sum of these two,
+  double cost_absolute = 0;
+  double cost_relative = 0;
+  // and the vertices within each of these. The second is a share of each variable's size.
+  double x_absolute = kInfinity;
+  double x_relative = kInfinity;
+  Index most_restarts = std::numeric_limits<Index>::max();
   double tolerance_factor = 1;  // of the integration, while the simplex is large
 };
 
 class Simplex {
  public:
-  // Descends from `lowest`, whose cost is known, and replaces it. The first simplex has the given
-  // edges on the search scale; a parameter whose edge is 0 stays.
-  Task descend(Search& search, Point& lowest, std::span<const double> edges,
-               SimplexOptions options);
-  // Descends and restarts until the relative offset is small.
-  Task minimise(Search& search, bool line_search);
+  // Descends from the best point, and restarts until a fresh simplex gains nothing. If that point
+  // is linearised, the relative offset sets the tolerances on the cost, and can end it sooner.
+  Task minimise(Search& search, SimplexOptions options);
 
  private:
   struct Vertex {
     Vector x;
     double cost = 0;
   };
+  // A parameter that moves, on the search scale.
+  struct Axis {
+    Index parameter;
+    double lower;
+    double upper;
+    double least_edge = 0;
+    double resolution = 0;  // within which the vertices must agree
+  };
 
-  Task contract(Search& search, SimplexOptions options, bool knows_first);
-  Task evaluate_vertices(Search& search, Index first);
+  Task build(Search& search, SimplexOptions options, bool narrow);
+  Task descend(Search& search, SimplexOptions options);
+  Task evaluate_vertices(Search& search, Index first, Index end);
   Task iterate(Search& search, bool line_search);
   Task expand_along_line(Search& search);
-  Task snap_to_bounds(Search& search, Point& lowest);
-  void place(const Search& search, double gamma, Point& point) const;
-  void locate(const Search& search, std::span<const double> x, Point& point) const;
+  Task snap_to_bounds(Search& search);
+  [[nodiscard]] double on_line(double gamma, Index k) const {
+    return centroid_[k] + gamma * (centroid_[k] - vertices_.back().x[k]);
+  }
+  Point& place(const Search& search, double gamma, Point& point) const;
+  Point& locate(const Search& search, const Vector& x, Point& point) const;
   void replace_worst(double gamma, double cost);
   [[nodiscard]] double extent(Index k) const;
-  [[nodiscard]] bool has_collapsed(const SimplexOptions& options) const;
+  [[nodiscard]] bool has_collapsed(const SimplexOptions& options, double slack) const;
 
-  std::vector<Index> moving_;
-  Vector lower_;
-  Vector upper_;
-  Vector origin_;                 // θ, for the parameters that stay
+  std::vector<Axis> axes_;
   std::vector<Vertex> vertices_;  // from the best to the worst
   Vector centroid_;
   std::vector<Point> points_;

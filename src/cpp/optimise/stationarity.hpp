@@ -6,14 +6,15 @@
 #pragma once
 
 #include "model/problem.hpp"
-#include "objective/point.hpp"
+#include "optimise/reduced_jacobian.hpp"
 
 namespace pyident {
 
 // Checkpoints hold these codes, so new ones go last.
 enum class Role : std::uint8_t { free, held, at_lower, at_upper, no_effect, compensated };
 
-// A point with a smaller offset counts as converged, wherever its search was aiming.
+// A point with a smaller offset counts as converged, wherever its search was aiming. This is the
+// limit that Bates and Watts suggest.
 inline constexpr double kConvergedOffset = 1e-3;
 
 struct FitContext {
@@ -29,12 +30,9 @@ struct FitContext {
   [[nodiscard]] bool holds(Index j) const { return !held.empty() && held[j] != 0; }
 };
 
-class Stationarity {
+class Stationarity : public ReducedJacobian {
  public:
   void examine(const Point& point, const FitContext& context);
-  [[nodiscard]] Index size() const { return std::ssize(moving); }
-  [[nodiscard]] bool full_rank() const { return rank == size(); }
-
   [[nodiscard]] bool is_regular() const {
     return full_rank() && !has_negligible &&
            std::ranges::find(roles, Role::no_effect) == roles.end();
@@ -42,18 +40,7 @@ class Stationarity {
 
   std::vector<Role> roles;
   bool has_negligible = false;  // ignoring negligible parameters would change a role
-  std::vector<Index> moving;
-  Vector column_norms;  // of all Jacobian columns
-  Vector pull;          // Jᵀr: minus half the gradient
-
-  // The linearisation in the moving parameters, with columns of unit length. Where the rank falls
-  // short, `singular` is set and the projection holds only what the resolved directions reach.
-  Matrix factor;
-  Vector projection;
-  Matrix inverse;
-  SingularValues singular;
-  Index rank = 0;
-
+  Vector gradient;              // of half the cost: -Jᵀr
   Index dof = 0;
   double noise = 0;           // the numerical error of the residual vector
   double projected_norm = 0;  // ‖projection‖: its square is the gain of a Gauss-Newton step
@@ -62,7 +49,6 @@ class Stationarity {
 
  private:
   void assign_roles(const Point& point, const FitContext& context);
-  void reduce(const Point& point, double rank_tolerance);
 };
 
 }  // namespace pyident

@@ -70,6 +70,16 @@ struct EvaluationPort {
     return {{}, this};
   }
   Question ask(Point& point) { return ask({&point, 1}); }
+
+  // Runs a task without the scheduler. `evaluate` answers a point, or returns false to end it.
+  void serve(const Task& task, const std::function<bool(Point&)>& evaluate) {
+    for (task.handle().resume(); waiting; std::exchange(waiting, nullptr).resume()) {
+      for (Point& point : points) {
+        if (!evaluate(point)) return;
+      }
+    }
+    task.await_resume();
+  }
 };
 
 }  // namespace pyident

@@ -5,63 +5,64 @@
 
 namespace pyident {
 
-// An active-set method: walk towards the solution, pin the first variable that meets its bound,
-// and solve again for the others. The model's cost falls all the way.
-void TrustRegion::solve(double radius, double least_damping) {
+// Not in Moré. An active-set method: walk towards the solution, hold the first variable that meets
+// its bound, and solve again for the others. The model's cost falls all the way.
+void TrustRegion::solve(double radius, double least_lambda) {
   const Index m = a.columns();
-  pinned_.assign(m, false);
+  active_.assign(m, false);
   step.assign(m, 0);
   while (true) {
-    solve_without_box(radius, least_damping);
+    find_parameter(radius, least_lambda);
     double share = 1;
     Index blocking = -1;
     for (Index k = 0; k < m; ++k) {
       const double allowed = std::clamp(candidate_[k], lower[k], upper[k]);
-      if (pinned_[k] || allowed == candidate_[k]) continue;
+      if (active_[k] || allowed == candidate_[k]) continue;
       if (const double part = (allowed - step[k]) / (candidate_[k] - step[k]); part < share) {
         share = part;
         blocking = k;
       }
     }
     for (Index k = 0; k < m; ++k) {
-      if (!pinned_[k]) step[k] += share * (candidate_[k] - step[k]);
+      if (!active_[k]) step[k] += share * (candidate_[k] - step[k]);
     }
     if (blocking < 0) return;
     step[blocking] = std::clamp(candidate_[blocking], lower[blocking], upper[blocking]);
-    pinned_[blocking] = true;
+    active_[blocking] = true;
   }
 }
 
-// Newton's iteration on 1/‖y(λ)‖ = 1/radius, which rises monotonically to the root.
-void TrustRegion::solve_without_box(double radius, double least_damping) {
+// Hebden's iteration for λ, which is Newton's on 1/‖y(λ)‖ = 1/radius. Moré starts from the last λ
+// and safeguards it by bounds. We start below the root, from where it rises monotonically.
+void TrustRegion::find_parameter(double radius, double least_lambda) {
   const Index m = a.columns();
-  double damping = least_damping;
+  double lambda = least_lambda;
   for (int iteration = 0; iteration < 50; ++iteration) {
-    solve_damped(damping);
+    solve_damped(lambda);
     const double length = std::sqrt(dot(candidate_, candidate_));
-    if (!(length > 1.1 * radius)) return;
+    if (!(length > (1 + kRadiusTolerance) * radius)) return;
     work_.resize(m);
     for (Index k = 0; k < m; ++k) {
       work_[k] = (candidate_[k] / length - dot(damped_.column(k).first(k), work_)) / damped_(k, k);
     }
-    damping += (length - radius) / radius / dot(work_, work_);
+    lambda += (length - radius) / radius / dot(work_, work_);
   }
 }
 
-// QR of [A; √λ·I], without the pinned columns, whose share of the step is taken from q.
-void TrustRegion::solve_damped(double damping) {
+// QR of [A; √λ·I], without the active columns, whose share of the step is taken from q.
+void TrustRegion::solve_damped(double lambda) {
   const Index m = a.columns();
   damped_ = a;
   right_ = q;
   for (Index k = 0; k < m; ++k) {
-    for (Index i = 0; i <= k && pinned_[k]; ++i) {
+    for (Index i = 0; i <= k && active_[k]; ++i) {
       right_[i] -= a(i, k) * step[k];
       damped_(i, k) = 0;
     }
   }
   for (Index row = 0; row < m; ++row) {
     work_.assign(m, 0);
-    work_[row] = std::sqrt(damping);
+    work_[row] = std::sqrt(lambda);
     double extra = 0;
     for (Index j = row; j < m; ++j) {
       if (work_[j] == 0) continue;
@@ -74,20 +75,20 @@ void TrustRegion::solve_damped(double damping) {
   for (Index i = m - 1; i >= 0; --i) {
     double sum = right_[i];
     for (Index k = i + 1; k < m; ++k) sum -= damped_(i, k) * candidate_[k];
-    candidate_[i] = pinned_[i] ? 0 : sum / damped_(i, i);
+    candidate_[i] = active_[i] ? 0 : sum / damped_(i, i);
   }
 }
 
-void TrustRegion::predict(double& gain, double& slope) const {
+void TrustRegion::predict(double& reduction, double& directional_derivative) const {
   double squared = 0;
-  slope = 0;
+  directional_derivative = 0;
   for (Index i = 0; i < a.columns(); ++i) {
     double change = 0;
     for (Index k = i; k < a.columns(); ++k) change += a(i, k) * step[k];
     squared += change * change;
-    slope += change * q[i];
+    directional_derivative -= change * q[i];
   }
-  gain = 2 * slope - squared;
+  reduction = -2 * directional_derivative - squared;
 }
 
 }  // namespace pyident

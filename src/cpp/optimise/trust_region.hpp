@@ -5,6 +5,9 @@
 
 namespace pyident {
 
+// Moré's σ: a step may be this share longer than the radius.
+inline constexpr double kRadiusTolerance = 0.1;
+
 class TrustRegion {
  public:
   Matrix a;  // upper triangular
@@ -13,16 +16,17 @@ class TrustRegion {
   Vector upper;
   Vector step;
 
-  // Solves with a damping of at least `least_damping`, which a singular A needs.
-  void solve(double radius, double least_damping);
-  // ‖q‖² - ‖q - A·step‖², and qᵀ·A·step.
-  void predict(double& gain, double& slope) const;
+  // Solves with a Levenberg-Marquardt parameter λ of at least `least_lambda`, which a singular A
+  // needs.
+  void solve(double radius, double least_lambda);
+  // ‖q‖² - ‖q - A·step‖², and -qᵀ·A·step.
+  void predict(double& reduction, double& directional_derivative) const;
 
  private:
-  void solve_without_box(double radius, double least_damping);
-  void solve_damped(double damping);
+  void find_parameter(double radius, double least_lambda);
+  void solve_damped(double lambda);
 
-  std::vector<bool> pinned_;
+  std::vector<bool> active_;  // held on the box
   Vector candidate_;
   Matrix damped_;
   Vector right_;

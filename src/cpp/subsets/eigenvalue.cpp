@@ -10,7 +10,7 @@ constexpr int kMostIterations = 2000;
 
 // Householder reflections, from the last column back. `a` has room for two more columns.
 PYIDENT_VECTORISED void tridiagonalise(double* a, Index size, Index stride, double* diagonal,
-                                       double* beside) {
+                                       double* off_diagonal) {
   double* v = a + size * stride;
   double* w = v + stride;
   for (Index n = size - 1; n > 0; --n) {
@@ -19,7 +19,7 @@ PYIDENT_VECTORISED void tridiagonalise(double* a, Index size, Index stride, doub
     diagonal[n] = column[n];
 #pragma omp simd
     for (Index i = 0; i < padded; ++i) v[i] = i < n ? column[i] : 0;
-    const double squared = beside[n] = lane_dot(v, v, padded);
+    const double squared = off_diagonal[n] = lane_dot(v, v, padded);
     if (n == 1 || squared < square(square(kEpsilon))) continue;
     const double length = std::copysign(std::sqrt(squared), v[n - 1]);
     const double scale = 1 / (squared + length * v[n - 1]);
@@ -53,7 +53,7 @@ PYIDENT_VECTORISED void tridiagonalise(double* a, Index size, Index stride, doub
 LargestEigenvalue::LargestEigenvalue(Index largest_size)
     : work_((largest_size + 2) * round_up(largest_size, kLanes)),
       diagonal_(largest_size),
-      beside_(largest_size + 1) {}
+      off_diagonal_(largest_size + 1) {}
 
 double LargestEigenvalue::operator()(const Matrix& a, Index size) {
   const Index stride = round_up(size, kLanes);
@@ -62,8 +62,8 @@ double LargestEigenvalue::operator()(const Matrix& a, Index size) {
     std::fill_n(column + stride - kLanes, kLanes, 0.0);
     std::copy_n(a.column(j).data(), size, column);
   }
-  tridiagonalise(work_.data(), size, stride, diagonal_.data(), beside_.data());
-  beside_[size] = 0;
+  tridiagonalise(work_.data(), size, stride, diagonal_.data(), off_diagonal_.data());
+  off_diagonal_[size] = 0;
   return largest_root(size);
 }
 
@@ -74,29 +74,30 @@ double LargestEigenvalue::largest_root(Index size) const {
   double gershgorin = 0;
   for (Index i = 0; i < size; ++i) {
     trace += diagonal_[i];
-    gershgorin = std::max(gershgorin, diagonal_[i] + std::sqrt(2 * (beside_[i] + beside_[i + 1])));
+    gershgorin = std::max(gershgorin,
+                          diagonal_[i] + std::sqrt(2 * (off_diagonal_[i] + off_diagonal_[i + 1])));
   }
   const auto n = static_cast<double>(size);
   double x = std::min(trace, gershgorin);
   for (int iteration = 0; iteration < kMostIterations; ++iteration) {
-    double inverse = 0;  // 1/q
-    double slope = 0;    // q'/q
-    double bend = 0;     // q''/q
-    double first = 0;    // Σ 1/(x - root)
-    double second = 0;   // Σ 1/(x - root)²
+    double inverse = 0;     // 1/q
+    double derivative = 0;  // q'/q
+    double curvature = 0;   // q''/q
+    double first = 0;       // Σ 1/(x - root)
+    double second = 0;      // Σ 1/(x - root)²
     for (Index i = 0; i < size; ++i) {
-      const double coupling = beside_[i] * inverse;
+      const double coupling = off_diagonal_[i] * inverse;
       const double pivot = x - diagonal_[i] - coupling;
       if (!(pivot > kEpsilon * x)) return x;
       inverse = 1 / pivot;
-      bend = coupling * (bend - 2 * slope * slope) * inverse;
-      slope = (1 + coupling * slope) * inverse;
-      first += slope;
-      second += slope * slope - bend;
+      curvature = coupling * (curvature - 2 * derivative * derivative) * inverse;
+      derivative = (1 + coupling * derivative) * inverse;
+      first += derivative;
+      second += derivative * derivative - curvature;
     }
     // The margin keeps round-off from carrying a step past a cluster of roots.
-    const double scatter = std::max(n * second - first * first * (1 - 8 * n * kEpsilon), 0.0);
-    const double step = n / (first + std::sqrt((n - 1) * scatter));
+    const double discriminant = std::max(n * second - first * first * (1 - 8 * n * kEpsilon), 0.0);
+    const double step = n / (first + std::sqrt((n - 1) * discriminant));
     x -= step;
     if (step < 4 * kEpsilon * x) break;
   }

@@ -18,7 +18,7 @@ class LargestEigenvalue {
 
   Buffer work_;
   Vector diagonal_;
-  Vector beside_;  // the squares of the entries next to the diagonal
+  Vector off_diagonal_;  // squared
 };
 
 }  // namespace pyident::subsets

@@ -7,9 +7,11 @@
 namespace pyident::subsets {
 namespace {
 
+// Chosen, not tuned: the clock is read seldom, and Ctrl-C is still heard as soon as in a fit.
 constexpr Index kSubsetsBetweenLooks = 1024;
 constexpr std::chrono::milliseconds kPollInterval{50};
 // Among pivots of either sign, one that has cancelled to below this share would magnify round-off.
+// It is the usual threshold for pivots in sparse elimination.
 constexpr double kSafePivot = 0.1;
 
 // `depth` members came before this one.

@@ -8,7 +8,7 @@
 namespace pyident::subsets {
 namespace {
 
-// A subset must be better by this share, so that ties are not searched.
+// A subset must be better by this share, well above round-off, so that ties are not searched.
 constexpr double kImprovement = 1e-10;
 
 void drop_misfits(Candidates& candidates) {
@@ -32,8 +32,8 @@ class LeastCollinear {
         gamma_(std::min(collinearity_.of(best_), columns.singular)) {}
 
   Subset run() {
-    swap_while_it_helps();
-    shake();
+    local_search();
+    iterate_local_search();
     branch(tree_.start(first_columns(columns_.count), limit()), columns_.count);
     return best_;
   }
@@ -49,7 +49,7 @@ class LeastCollinear {
     return true;
   }
 
-  void swap_while_it_helps() {
+  void local_search() {
     for (std::size_t failures = 0; failures < best_.size() && !budget_.exhausted();) {
       std::ranges::rotate(best_, best_.begin() + 1);
       failures = replace_last() ? 0 : failures + 1;
@@ -58,7 +58,7 @@ class LeastCollinear {
 
   // Random exchanges lead out of a local optimum. A good bound shortens the proof, and is the
   // answer where the budget allows none.
-  void shake() {
+  void iterate_local_search() {
     // NOLINTNEXTLINE(bugprone-random-generator-seed): every run must give the same answer.
     std::minstd_rand random;
     for (Index trial = 0; trial < columns_.count && budget_.spent() < budget_.limit() / 4;
@@ -71,7 +71,7 @@ class LeastCollinear {
         std::swap(best_[member], others[random() % others.size()]);
       }
       gamma_ = std::min(collinearity_.of(best_), columns_.singular);
-      swap_while_it_helps();
+      local_search();
       if (gamma_ < kept_gamma) continue;
       best_ = kept;
       gamma_ = kept_gamma;
@@ -114,7 +114,7 @@ class LeastCollinear {
         branch(tree_.add(member, candidates), bounded);
         tree_.remove();
       } else if (accept(joined(tree_.members(), member->column))) {
-        swap_while_it_helps();
+        local_search();
         tree_.set_limit(limit());
       }
     }

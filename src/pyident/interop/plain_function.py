@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from pyident._core import functions
 from pyident.arrays import Floats
 from pyident.errors import PyidentError
 
 
-class PlainFunction:
+class CheckedFunction:
     """Counts the calls, and gives infinity for NaN."""
 
     def __init__(self, function: Callable[..., Any], args: Any) -> None:
@@ -25,7 +26,7 @@ class PlainFunction:
 
     def __call__(self, x: Floats) -> float:
         self.evaluations += 1
-        found = self._function(x.copy(), *self._args)
+        found = self._function(x, *self._args)
         if not isinstance(found, float):
             array = np.asarray(found)
             if array.size != 1 or array.dtype.kind not in "fiu":
@@ -33,10 +34,10 @@ class PlainFunction:
             found = array.item()
         return math.inf if math.isnan(found) else float(found)
 
-    def at_given(self, x: Floats, name: str) -> float:
-        if math.isinf(value := self(x)):
+    def around(self, x: Floats, name: str, lower: Floats, upper: Floats) -> functions.PlainFunction:
+        if math.isinf(value := self(x.copy())):
             raise PyidentError(f"The function is not finite at {name} = {x}. Choose another point.")
-        return value
+        return functions.PlainFunction(self, x, value, lower, upper)
 
 
 def as_vector(values: Any, name: str) -> Floats:
@@ -69,8 +70,3 @@ def as_bounds(bounds: Any, x: Floats, name: str) -> tuple[Floats, Floats]:
             "Change one or the other."
         )
     return lower, upper
-
-
-def power_of_two(sizes: Any) -> Floats:
-    """The powers of two at or below the sizes. Scaling by them rounds nothing."""
-    return np.asarray(np.ldexp(0.5, np.frexp(sizes)[1]))
