@@ -7,8 +7,9 @@
 #include <vector>
 
 // A function so marked is compiled once per instruction set and the loader picks the widest that
-// the CPU has, so that one wheel runs on every node of a cluster.
-#if defined(__x86_64__) && defined(__GLIBC__)
+// the CPU has, so that one wheel runs on every node of a cluster. ThreadSanitizer is not yet
+// running when the loader picks, and would crash.
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__SANITIZE_THREAD__)
 #define PYIDENT_VECTORISED __attribute__((target_clones("avx512f", "fma", "default")))
 #else
 #define PYIDENT_VECTORISED

@@ -1,0 +1,75 @@
+#include <doctest/doctest.h>
+
+#include <random>
+
+#include "integrate/newton_matrix.hpp"
+
+namespace pyident {
+namespace {
+
+using Dense = std::vector<Vector>;
+
+bool factorise(NewtonMatrix& matrix, const Dense& jacobian, double gamma) {
+  Function rhs{.size = std::ssize(jacobian), .row_start = {0}};
+  Vector derivative(jacobian.size());
+  for (const Vector& row : jacobian) {
+    for (int j = 0; j < rhs.size; ++j) {
+      if (row[j] == 0) continue;
+      rhs.state.push_back(j);
+      derivative.push_back(row[j]);
+    }
+    rhs.row_start.push_back(static_cast<int>(rhs.state.size()));
+  }
+  return matrix.factorise(rhs, derivative.data(), gamma);
+}
+
+TEST_CASE("the Newton matrix recovers x from (I - γJ)x, for one column and for many") {
+  // NOLINTNEXTLINE(bugprone-random-generator-seed): the test must repeat.
+  std::mt19937 random(2);
+  std::normal_distribution<double> normal;
+  NewtonMatrix matrix;
+  for (const Index n : {1, 2, 30, 7}) {
+    for (const Index columns : {Index{1}, kColumnGroup, 3 * kColumnGroup}) {
+      const double gamma = columns == 1 ? 0.1 : 50;
+      Dense jacobian(n, Vector(n));
+      for (Index e = 0; e < 3 * n; ++e) jacobian[e / 3][random() % n] = normal(random);
+      Vector x(n * columns);
+      for (double& entry : x) entry = normal(random);
+      Vector b = x;
+      for (Index i = 0; i < n * columns; ++i) {
+        for (Index j = 0; j < n; ++j) {
+          b[i] -= gamma * jacobian[i / columns][j] * x[j * columns + i % columns];
+        }
+      }
+      REQUIRE(factorise(matrix, jacobian, gamma));
+      Vector found(x.size());
+      matrix.solve(b.data(), found.data(), columns);
+      for (Index i = 0; i < n * columns; ++i)
+        CHECK(found[i] == doctest::Approx(x[i]).epsilon(1e-9));
+    }
+  }
+}
+
+TEST_CASE("the Newton matrix exchanges rows where its diagonal is zero") {
+  NewtonMatrix matrix;
+  REQUIRE(factorise(matrix, {{1, -2}, {-4, 1}}, 1));
+  Vector x(2);
+  matrix.solve(Vector{6, 20}.data(), x.data(), 1);
+  CHECK(x == Vector{5, 3});
+}
+
+TEST_CASE("a singular Newton matrix is reported") {
+  NewtonMatrix matrix;
+  CHECK_FALSE(factorise(matrix, {{0, -2}, {-2, -3}}, 1));
+}
+
+TEST_CASE("an infinite derivative is left out of the Newton matrix") {
+  NewtonMatrix matrix;
+  REQUIRE(factorise(matrix, {{-kSteepest, 0}, {0, -1}}, 1));
+  Vector x(2);
+  matrix.solve(Vector{6, 20}.data(), x.data(), 1);
+  CHECK(x == Vector{6, 10});
+}
+
+}  // namespace
+}  // namespace pyident
