@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import itertools
+import tracemalloc
 from contextlib import suppress
 
 import numpy as np
@@ -103,3 +104,18 @@ def test_exceptions_that_pass_through_the_core_leave_nothing():
 
     model = Model.from_black_box(failing)
     assert growth(work, 25) < 64
+
+
+def test_printing_a_fit_with_a_noisy_constant_takes_memory_linear_in_the_rows():
+    x = np.linspace(1, 2, 3000)
+    y = 6 * x + np.random.default_rng(0).normal(0, 0.1, len(x))
+    noises = {"noise": {"sd": 0.1}, "input_noise": {"c": {"sd": 0.1}}}
+    problem = Problem("y = a * c * x", {"x": x, "y": y}, {"a": 1}, constants={"c": 3}, **noises)
+    str(pyident.fit(problem))  # imports what a print needs
+    fit, before = pyident.fit(problem), allocated()
+    tracemalloc.start()
+    str(fit)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # A matrix of rows × rows would take 24,000 bytes a row.
+    assert peak + allocated() - before < 1000 * len(x)

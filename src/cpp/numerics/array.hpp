@@ -34,7 +34,7 @@ class Array : public std::span<T> {
 
  private:
   static std::size_t size(const Shape& shape) {
-    return std::accumulate(shape.begin(), shape.end(), std::size_t{1}, std::multiplies());
+    return std::accumulate(shape.begin(), shape.end(), Index{1}, std::multiplies());
   }
 
   Shape shape_ = {0};

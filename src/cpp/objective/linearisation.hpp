@@ -25,7 +25,7 @@ class Linearisation {
   Status status = Status::ok;
   bool has_values = true;  // the status is then only that of the cost
   Array<std::int64_t> output;
-  Array<std::int64_t> row;  // in the user's table
+  Array<std::int64_t> row;       // in the user's table
   Array<std::int64_t> position;  // in the core's
   Array<std::int64_t> experiment;
   Array<bool> is_log;
