@@ -6,7 +6,9 @@
 namespace pyident {
 namespace {
 
-constexpr double kSizeOfZero = 1e-6;
+// A parameter at 0 is first taken to be this share of its typical size: a choice on the small side,
+// since a step that is too short is widened, and one that is too long may leave the domain.
+constexpr double kShareOfTypical = 1e-6;
 // The limits on a step's change and curvature, in units of the relative step. They are choices.
 constexpr double kLeastChange = 1e-3;
 constexpr double kMostCurvature = 10;
@@ -109,15 +111,18 @@ bool BlackBoxSampler::difference(Trajectory& trajectory, Index parameter,
     heartbeat();
     return differ(trajectory, parameter, step);
   };
-  double step = relative * (value == 0 ? kSizeOfZero : std::abs(value));
+  const Index theta = trajectory.binding().theta_of_parameter[parameter];
+  const double typical = typical_size(trajectory.problem().space, theta);
+  const double widest = relative * typical;
+  double step = relative * (value == 0 ? kShareOfTypical * typical : std::abs(value));
   Difference best = attempt(step);
   if (!best.ok) return false;
   std::swap(derivative_, near_);
 
   // Near zero, the change is lost in the model's error.
   const double least_change = kLeastChange * relative;
-  while (best.change < least_change && best.curvature == 0 && step < relative) {
-    step = std::min(step * std::clamp(2 * least_change / best.change, 2.0, 1e3), relative);
+  while (best.change < least_change && best.curvature == 0 && step < widest) {
+    step = std::min(step * std::clamp(2 * least_change / best.change, 2.0, 1e3), widest);
     const Difference wider = attempt(step);
     if (!wider.ok) return true;
     best = wider;

@@ -19,6 +19,11 @@
 namespace pyident {
 namespace {
 
+// Orders 3 to 5 are unstable for a lightly damped oscillation that is faster than the step, which
+// then stays short for ever. CVODES can detect that, but doing so from the first step made some
+// gradients in the benchmark about 10% slower. Few sound stretches between events are this long.
+constexpr Index kStepsBeforeDetection = 5000;
+
 void free_memory(void* memory) { CVodeFree(&memory); }
 
 void require(int flag) {
@@ -83,17 +88,19 @@ class Cvodes final : public Stepper {
   // Time is counted from the last event, so that the first small steps after it are resolved.
   void restart(Index /*l*/) override {
     origin_ = start[0];
-    span_ = trajectory[0]->stop - origin_;
     elapsed_ = 0;
+    steps_ = 0;
     require(CVodeReInit(memory(), 0, view(z)));
-    require(CVodeSetStopTime(memory(), span_));
     require(CVodeSetInitStep(memory(), first_step()));
   }
 
   void attempt() override {
     bad_point_.clear();
     step_start_ = elapsed_;
-    flag_ = CVode(memory(), span_, view(next), &elapsed_, CV_ONE_STEP);
+    require(CVodeSetStabLimDet(memory(), ++steps_ > kStepsBeforeDetection ? SUNTRUE : SUNFALSE));
+    const double span = std::max(limit[0] - origin_, elapsed_);
+    require(CVodeSetStopTime(memory(), span));
+    flag_ = CVode(memory(), span, view(next), &elapsed_, CV_ONE_STEP);
   }
 
   bool accept(Index /*l*/) override {
@@ -104,11 +111,7 @@ class Cvodes final : public Stepper {
                           : path.fail(Status::step_too_small, start[0], next.data(), columns);
       return false;
     }
-    end[0] = lands ? path.stop : std::min(origin_ + elapsed_, path.stop);
-    for (Index i = 0; i < states && path.scales_grow && path.watches_states(); ++i) {
-      scale[i] = std::max(scale[i], std::abs(next[i * columns]));
-    }
-    if (end[0] == path.stop) dense_output(end[0], next);
+    end[0] = lands ? limit[0] : std::min(origin_ + elapsed_, limit[0]);
     return true;
   }
 
@@ -124,12 +127,13 @@ class Cvodes final : public Stepper {
   // A first-order step whose error is about the tolerance if each state changes on one time
   // scale. CVODES's own choice fails when the span is far longer than that scale.
   [[nodiscard]] double first_step() const {
-    double shortest = span_;
+    const double span = limit[0] - origin_;
+    double shortest = span;
     for (Index i = 0; i < states; ++i) {
       const double size = std::abs(z[i * columns]) + scale[i];
       shortest = std::min(shortest, size / std::abs(stages[i * columns]));
     }
-    return std::max(0.1 * shortest * std::sqrt(rtol[0]), 1e-100 * span_);
+    return std::max(0.1 * shortest * std::sqrt(rtol[0]), 1e-100 * span);
   }
 
   void dense_output(double time, Buffer& out) {
@@ -169,7 +173,12 @@ class Cvodes final : public Stepper {
     f.derivative(&now, NV_DATA_S(z), path.columns, nullptr, path.slots.data(),
                  self.derivative_.data());
     *is_fresh = SUNTRUE;
-    return self.newton_.factorise(f, self.derivative_.data(), gamma) ? 0 : 1;
+    self.units_.resize(self.states);
+    for (Index i = 0; i < self.states; ++i) {
+      self.units_[i] =
+          std::abs(NV_DATA_S(z)[i * self.columns]) + self.scale[i] * self.atol_factor[0];
+    }
+    return self.newton_.factorise(f, self.derivative_.data(), gamma, self.units_.data()) ? 0 : 1;
   }
 
   static int solve(SUNLinearSolver solver, SUNMatrix /*matrix*/, N_Vector x, N_Vector b,
@@ -184,12 +193,13 @@ class Cvodes final : public Stepper {
   Workspace* work_ = nullptr;
   Index used_ = 0;  // the length of z without its padding
   double origin_ = 0;
-  double span_ = 0;
   double step_start_ = 0;
   double elapsed_ = 0;
+  Index steps_ = 0;  // since the last event
   int flag_ = 0;
   NewtonMatrix newton_;
   Buffer derivative_;
+  Vector units_;
   Vector bad_point_;  // the states at which dz/dt was last not finite in this step
 };
 

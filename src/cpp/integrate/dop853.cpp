@@ -26,12 +26,10 @@ constexpr double kMaxShrink = 0.2;
 // problem somewhat below that, so the test is set lower, by judgement.
 constexpr double kStiffStep = 2;
 constexpr Index kStiffStepsInARow = 6;
-// A rough estimate of the explicit steps that take as long as a whole run of CVODES.
-constexpr double kStepsWorthSwitching = 250;
 
 struct Dop853 final : Stepper {
-  Dop853(const System& system, bool gives_up_if_stiff)
-      : system(system), gives_up_if_stiff(gives_up_if_stiff), derivative(system.rhs.width()) {
+  Dop853(const System& system, double stiff_budget)
+      : system(system), stiff_budget(stiff_budget), derivative(system.rhs.width()) {
     width = system.lane_rhs.value != nullptr ? kLanes : 1;
     stage_count = kStages;
     end_stage = kEndStage;
@@ -48,7 +46,7 @@ struct Dop853 final : Stepper {
   void interpolate(const PerLane& times) override;
 
   const System& system;
-  bool gives_up_if_stiff;
+  double stiff_budget;
   Buffer derivative;
   Buffer trial;
   Buffer polynomial;
@@ -218,7 +216,7 @@ void Dop853::interpolate(const PerLane& times) { interpolate_step(*this, times);
 void Dop853::restart(Index l) {
   rejected[l] = false;
   if (next_step[l] != 0 && start[l] != 0) return;
-  double h = (trajectory[l]->stop - start[l]) / 20;
+  double h = (limit[l] - start[l]) / 20;
   for (Index i = 0; i < states; ++i) {
     const double value = std::abs(z[at(i, 0, l)]);
     const double rate = std::abs(stages[at(i, 0, l)]);
@@ -234,7 +232,7 @@ bool Dop853::accept(Index l) {
   if (!(error[l] <= 1)) {
     h = taken * (factor > kMaxShrink ? factor : kMaxShrink);
     rejected[l] = true;
-    if (h <= 8 * kEpsilon * start[l] || h < 1e-100 * trajectory[l]->stop) {
+    if (h <= 8 * kEpsilon * start[l] || h < 1e-100 * limit[l]) {
       fail(l, std::isfinite(error[l]) ? Status::step_too_small : Status::not_finite);
     }
     return false;
@@ -245,16 +243,16 @@ bool Dop853::accept(Index l) {
 
   Index& count = stiff_steps[l];
   count = stiffness[l] > square(kStiffStep) ? count + 1 : std::max<Index>(count - 2, 0);
-  const bool gives_up = gives_up_if_stiff && count >= kStiffStepsInARow &&
-                        trajectory[l]->remaining(start[l]) > kStepsWorthSwitching * taken;
+  const bool gives_up =
+      count >= kStiffStepsInARow && trajectory[l]->remaining(start[l]) > stiff_budget * taken;
   if (gives_up) fail(l, Status::too_many_steps);
   return !gives_up;
 }
 
 }  // namespace
 
-std::unique_ptr<Stepper> make_dop853(const System& system, bool gives_up_if_stiff) {
-  return std::make_unique<Dop853>(system, gives_up_if_stiff);
+std::unique_ptr<Stepper> make_dop853(const System& system, double stiff_budget) {
+  return std::make_unique<Dop853>(system, stiff_budget);
 }
 
 }  // namespace pyident

@@ -28,24 +28,54 @@ PYIDENT_VECTORISED void advance_lanes(Stepper& s, const PerLane& accepted) {
   }
 }
 
-template <Index W>
-PYIDENT_INLINE void raise_scales(Stepper& s) {
-  for (Index i = 0; i < s.states; ++i) {
-    double* scale = s.scale.data() + i * W;
-    const double* state = &s.z[s.at(i, 0, 0)];
-#pragma omp simd
-    for (Index l = 0; l < W; ++l) scale[l] = std::max(scale[l], std::abs(state[l]));
-  }
+PYIDENT_INLINE void advance(Stepper& s, const PerLane& accepted) {
+  if (s.width > 1) return advance_lanes(s, accepted);
+  if (accepted[0] == 0) return;
+  s.z.swap(s.next);
+  if (s.end_stage > 0) std::copy_n(s.stage(s.end_stage), s.length, s.stage(0));
 }
 
-PYIDENT_VECTORISED void advance(Stepper& s, const PerLane& accepted, bool scales_grow) {
-  if (s.width > 1) {
-    advance_lanes(s, accepted);
-  } else if (accepted[0] != 0) {
-    s.z.swap(s.next);
-    if (s.end_stage > 0) std::copy_n(s.stage(s.end_stage), s.length, s.stage(0));
+// What the scales of the states are made from, as in Trajectory, with the lane as the last index.
+struct ScaleTerms {
+  Buffer peak;
+  Buffer least;
+  Buffer depth;
+  alignas(64) PerLane is_low = {};  // nonzero where a state calls for a review
+  bool automatic = true;
+  bool may_run_empty = false;
+};
+
+template <Index W>
+PYIDENT_INLINE void update_scales_in(Stepper& s, ScaleTerms& terms) {
+  alignas(64) double is_low[W] = {};
+  const double automatic = terms.automatic ? 1 : 0;
+  const double of_peak = terms.may_run_empty ? 1 : 0;
+  const Index stride = s.columns * W;
+  for (Index i = 0, states = s.states; i < states; ++i) {
+    double* scale = &s.scale[i * W];
+    double* peak = &terms.peak[i * W];
+    const double* least = &terms.least[i * W];
+    const double* depth = &terms.depth[i * W];
+    const double* state = &s.z[i * stride];
+#pragma omp simd
+    for (Index l = 0; l < W; ++l) {
+      const double size = std::abs(state[l]);
+      const double bounds[] = {peak[l], least[l]};
+      const double highest = std::max(size, bounds[0]);
+      const double own =
+          std::min(highest, std::max(size * (1 / kSensitivityShare), depth[l] * highest));
+      const double found = std::max(automatic * own, bounds[1]);
+      const double low = kUnresolvedShare * std::max(automatic * found, of_peak * highest);
+      peak[l] = highest;
+      scale[l] = found;
+      is_low[l] += size < low ? highest : 0;
+    }
   }
-  if (scales_grow) s.width == 1 ? raise_scales<1>(s) : raise_scales<kLanes>(s);
+  std::copy_n(is_low, W, terms.is_low.begin());
+}
+
+PYIDENT_VECTORISED void update_scales(Stepper& s, ScaleTerms& terms) {
+  s.width == 1 ? update_scales_in<1>(s, terms) : update_scales_in<kLanes>(s, terms);
 }
 
 class LaneDriver final : public Simulator {
@@ -68,6 +98,7 @@ class LaneDriver final : public Simulator {
   std::unique_ptr<Stepper> stepper_;
   Stepper& s_ = *stepper_;
   alignas(64) PerLane next_sample_ = {};
+  ScaleTerms terms_;
 };
 
 void LaneDriver::run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat) {
@@ -91,7 +122,8 @@ void LaneDriver::run(std::span<Trajectory* const> trajectories, const Heartbeat&
     alignas(64) PerLane accepted = {};
     for (Index l = 0; l < s_.width; ++l) accepted[l] = lanes[l] != nullptr && accept(l) ? 1 : 0;
     take_samples(accepted);
-    advance(s_, accepted, trajectories.front()->scales_grow);
+    advance(s_, accepted);
+    if (terms_.automatic || terms_.may_run_empty) update_scales(s_, terms_);
     for (Index l = 0; l < s_.width; ++l) {
       if (accepted[l] != 0) move_on(l);
     }
@@ -107,7 +139,11 @@ void LaneDriver::allocate(const Trajectory& like) {
   for (Buffer* buffer : {&s_.z, &s_.next, &s_.sample}) buffer->resize(s_.length);
   s_.stages.resize(s_.stage_count * s_.length);
   s_.slots.resize(like.slots.size() * s_.width);
-  s_.scale.resize(s_.states * s_.width);
+  for (Buffer* buffer : {&s_.scale, &terms_.peak, &terms_.least, &terms_.depth})
+    buffer->resize(s_.states * s_.width);
+  terms_.is_low = {};
+  terms_.automatic = like.automatic_atol;
+  terms_.may_run_empty = like.problem().system->may_run_empty;
   s_.atol_factor.resize(s_.columns * s_.width);
   s_.allocate();
 }
@@ -120,12 +156,16 @@ void LaneDriver::load(Index l) {
       s_.z[s_.at(i, c, l)] = from.z[i * from.columns + c];
       s_.stage(0)[s_.at(i, c, l)] = from.initial_rhs()[i * from.columns + c];
     }
-    s_.scale[i * width + l] = from.scale[i];
+    s_.scale[i * width + l] = from.scale(i);
+    terms_.peak[i * width + l] = from.peak[i];
+    terms_.least[i * width + l] = from.least_scale[i];
+    terms_.depth[i * width + l] = from.state_depth[i];
   }
   for (Index c = 0; c < s_.columns; ++c) s_.atol_factor[c * width + l] = from.atol_factor[c];
   for (Index k = 0; k < std::ssize(from.slots); ++k) s_.slots[k * width + l] = from.slots[k];
   s_.rtol[l] = from.rtol;
   s_.start[l] = from.time;
+  s_.limit[l] = from.step_limit(from.time);
   next_sample_[l] = from.next_sample();
   s_.restart(l);
 }
@@ -133,7 +173,8 @@ void LaneDriver::load(Index l) {
 // An idle lane repeats a busy one's numbers with a step of 0: stale ones could be slow to compute.
 void LaneDriver::copy_lane(Index from, Index to) {
   const Index width = s_.width;
-  for (Buffer* buffer : {&s_.z, &s_.slots, &s_.scale, &s_.atol_factor}) {
+  for (Buffer* buffer :
+       {&s_.z, &s_.slots, &s_.scale, &s_.atol_factor, &terms_.peak, &terms_.least, &terms_.depth}) {
     for (Index i = 0; i < std::ssize(*buffer); i += width) (*buffer)[i + to] = (*buffer)[i + from];
   }
   for (Index i = 0; i < s_.length; i += width) s_.stage(0)[i + to] = 0;
@@ -147,8 +188,8 @@ void LaneDriver::choose_steps() {
     if (s_.trajectory[l] == nullptr) continue;
     const Trajectory& trajectory = *s_.trajectory[l];
     const double time = s_.start[l];
-    const bool lands = time + 1.01 * s_.next_step[l] >= trajectory.stop;
-    s_.end[l] = lands ? trajectory.stop : time + s_.next_step[l];
+    const bool lands = time + 1.01 * s_.next_step[l] >= s_.limit[l];
+    s_.end[l] = lands ? s_.limit[l] : time + s_.next_step[l];
     s_.step[l] = s_.end[l] - time;
     s_.clock[l] = trajectory.clock(time);
     if (trajectory.clock_runs()) s_.clock_step[l] = s_.step[l];
@@ -215,11 +256,26 @@ void LaneDriver::find_crossing(Index l) {
 
 void LaneDriver::move_on(Index l) {
   Trajectory& trajectory = *s_.trajectory[l];
-  s_.start[l] = s_.end[l];
-  if (s_.end[l] < trajectory.stop) return;
-  read_lane(s_.z, l, trajectory.z.data());
-  for (Index i = 0; i < s_.states; ++i) trajectory.scale[i] = s_.scale[i * s_.width + l];
-  trajectory.arrive(s_.end[l]);
+  const double now = s_.end[l];
+  const double from = std::exchange(s_.start[l], now);
+  if (now >= s_.limit[l]) s_.limit[l] = trajectory.step_limit(now);
+  const bool reviews = terms_.is_low[l] != 0 || trajectory.steps >= trajectory.next_review;
+  if (now < trajectory.stop && !reviews) return;
+  // A review seldom needs the sensitivities, and a large model has many.
+  const bool whole = now >= trajectory.stop || terms_.may_run_empty;
+  if (whole) read_lane(s_.z, l, trajectory.z.data());
+  for (Index i = 0; i < s_.states; ++i) {
+    trajectory.z[i * trajectory.columns] = s_.z[s_.at(i, 0, l)];
+    trajectory.peak[i] = terms_.peak[i * s_.width + l];
+  }
+  if (!reviews || !trajectory.review(from, now)) {
+    for (Index i = 0; i < s_.states; ++i) {
+      terms_.least[i * s_.width + l] = trajectory.least_scale[i];
+      terms_.depth[i * s_.width + l] = trajectory.state_depth[i];
+    }
+    if (now < trajectory.stop) return;
+    trajectory.arrive(now);
+  }
   if (!trajectory.finished()) return load(l);
   s_.trajectory[l] = nullptr;
 }

@@ -48,7 +48,8 @@ PYIDENT_VECTORISED void substitute(const Factors& f, const double* b, double* x,
 
 }  // namespace
 
-bool NewtonMatrix::factorise(const Function& rhs, const double* d, double gamma) {
+bool NewtonMatrix::factorise(const Function& rhs, const double* d, double gamma,
+                             const double* units) {
   const Index n = size_ = rhs.size;
   dense_.assign(n * n, 0);
   const auto row = [&](Index i) { return dense_.data() + i * n; };
@@ -62,12 +63,15 @@ bool NewtonMatrix::factorise(const Function& rhs, const double* d, double gamma)
   row_order_.resize(n);
   std::iota(row_order_.begin(), row_order_.end(), 0);
   inverse_pivot_.resize(n);
+  const auto size = [&](Index i, Index k) {
+    return units == nullptr ? std::abs(row(i)[k]) : std::abs(row(i)[k]) / units[row_order_[i]];
+  };
   for (Index k = 0; k < n; ++k) {
     Index pivot = k;
-    double largest = kPivotRatio * std::abs(row(k)[k]);
+    double largest = kPivotRatio * size(k, k);
     for (Index i = k + 1; i < n; ++i) {
-      if (std::abs(row(i)[k]) <= largest) continue;
-      largest = std::abs(row(i)[k]);
+      if (row(i)[k] == 0 || size(i, k) <= largest) continue;
+      largest = size(i, k);
       pivot = i;
     }
     if (pivot != k) {

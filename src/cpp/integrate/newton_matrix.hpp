@@ -8,8 +8,9 @@ namespace pyident {
 
 class NewtonMatrix {
  public:
-  // `d` is the result of rhs.derivative. Returns false for a singular matrix.
-  bool factorise(const Function& rhs, const double* d, double gamma);
+  // `d` is the result of rhs.derivative. Returns false for a singular matrix. Pivots are compared
+  // in the `units` of their rows, if given: else a large state leaks round-off into a small one.
+  bool factorise(const Function& rhs, const double* d, double gamma, const double* units = nullptr);
   // x and b are [state][column], and do not overlap.
   void solve(const double* b, double* x, Index columns) const;
 

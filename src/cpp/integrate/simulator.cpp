@@ -4,6 +4,14 @@
 #include "integrate/stepper.hpp"
 
 namespace pyident {
+namespace {
+
+// A rough estimate of the explicit steps that take as long as a whole run of CVODES.
+constexpr double kStepsWorthSwitching = 250;
+// A second method is worth ten times that, by choice.
+constexpr double kStepsWorthChecking = 10 * kStepsWorthSwitching;
+
+}  // namespace
 
 SimulatorChain::SimulatorChain(const Problem& problem) {
   const System& system = *problem.system;
@@ -13,19 +21,22 @@ SimulatorChain::SimulatorChain(const Problem& problem) {
     links_.push_back({make_lane_driver(std::move(stepper)), for_stiff});
   };
   const Integrator method = problem.solver.method;
-  const bool automatic = method == Integrator::automatic;
-  if (method != Integrator::cvodes) add(make_dop853(system, automatic), false);
+  const double stiff_budget = method == Integrator::automatic ? kStepsWorthSwitching : kInfinity;
+  if (method != Integrator::cvodes) add(make_dop853(system, stiff_budget), false);
   if (method != Integrator::dop853) add(make_cvodes(), true);
 }
 
-void SimulatorChain::run(std::span<Trajectory> trajectories, const Heartbeat& heartbeat) {
+void SimulatorChain::run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat) {
+  for (Trajectory* trajectory : trajectories) {
+    if (trajectory->independent) run_independently(*trajectory, heartbeat);
+  }
   std::array<bool, kLanes> tried = {};
   for (const Link& link : links_) {
     std::array<Trajectory*, kLanes> due;
     Index count = 0;
     for (Index k = 0; k < std::ssize(trajectories); ++k) {
-      Trajectory& trajectory = trajectories[k];
-      if (tried[k] && trajectory.status == Status::ok) continue;
+      Trajectory& trajectory = *trajectories[k];
+      if (trajectory.independent || (tried[k] && trajectory.status == Status::ok)) continue;
       if (trajectory.stiff && !link.for_stiff && &link != &links_.back()) continue;
       tried[k] = true;
       trajectory.stiff = link.for_stiff;
@@ -34,6 +45,27 @@ void SimulatorChain::run(std::span<Trajectory> trajectories, const Heartbeat& he
     for (Index first = 0, width = link.simulator->width(); first < count; first += width) {
       link.simulator->run(std::span(due).subspan(first, std::min(width, count - first)), heartbeat);
     }
+  }
+}
+
+// With the other kind of method than the chain would end on, and with that one if the other fails.
+void SimulatorChain::run_independently(Trajectory& trajectory, const Heartbeat& heartbeat) {
+  const Problem& problem = trajectory.problem();
+  if (!explicit_) {
+    explicit_ = make_lane_driver(make_dop853(*problem.system, kStepsWorthChecking));
+    implicit_ = make_lane_driver(make_cvodes());
+  }
+  const auto succeeds = [&](Simulator& simulator) {
+    simulator.run(std::array{&trajectory}, heartbeat);
+    return trajectory.status == Status::ok;
+  };
+  const Link& first = links_.front();
+  trajectory.stiff =
+      first.for_stiff || (links_.size() > 1 && (trajectory.stiff || !succeeds(*first.simulator)));
+  if (trajectory.stiff) {
+    if (!succeeds(*explicit_)) succeeds(*implicit_);
+  } else if (!succeeds(*implicit_)) {
+    succeeds(*first.simulator);
   }
 }
 

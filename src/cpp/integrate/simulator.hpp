@@ -22,14 +22,19 @@ class SimulatorChain {
  public:
   explicit SimulatorChain(const Problem& problem);
   [[nodiscard]] Index width() const { return links_.empty() ? 1 : links_[0].simulator->width(); }
-  void run(std::span<Trajectory> trajectories, const Heartbeat& heartbeat);
+  void run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat);
 
  private:
+  void run_independently(Trajectory& trajectory, const Heartbeat& heartbeat);
+
   struct Link {
     std::unique_ptr<Simulator> simulator;
     bool for_stiff = false;
   };
   std::vector<Link> links_;
+  // For independent runs, made when first needed.
+  std::unique_ptr<Simulator> explicit_;
+  std::unique_ptr<Simulator> implicit_;
 };
 
 }  // namespace pyident

@@ -45,6 +45,7 @@ struct Stepper {
   std::array<Trajectory*, kLanes> trajectory = {};  // null in an idle lane, whose step is 0
   alignas(64) PerLane start = {};
   alignas(64) PerLane end = {};
+  alignas(64) PerLane limit = {};  // of `end`
   alignas(64) PerLane step = {};
   alignas(64) PerLane next_step = {};   // 0 before the first
   alignas(64) PerLane clock = {};       // the model's time at the start of the step
@@ -60,8 +61,8 @@ struct Stepper {
   Buffer atol_factor;
 };
 
-// With `gives_up_if_stiff`, a trajectory that CVODES would do faster ends early as too_many_steps.
-std::unique_ptr<Stepper> make_dop853(const System& system, bool gives_up_if_stiff);
+// A stiff trajectory that would need more than `stiff_budget` further steps ends as too_many_steps.
+std::unique_ptr<Stepper> make_dop853(const System& system, double stiff_budget);
 std::unique_ptr<Stepper> make_cvodes();
 std::unique_ptr<Simulator> make_lane_driver(std::unique_ptr<Stepper> stepper);
 

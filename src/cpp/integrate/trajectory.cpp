@@ -6,13 +6,11 @@
 namespace pyident {
 namespace {
 
-// A sensitivity is resolved down to this share of (state's scale / parameter's size).
-// This and the next value are choices, not measurements.
-constexpr double kSensitivityShare = 1e-2;
-// A state that starts at zero is taken to be this much smaller than the smallest other one.
-constexpr double kUnknownSize = 1e-4;
-// A steady state is sought over up to 2^kMaxDoublings times the span of the data.
-constexpr Index kMaxDoublings = 50;
+// A guess at a state's rise errs on the high side. With 1 here, the benchmarks were no faster.
+constexpr double kFirstGuessShare = 1e-2;
+// An independent run takes at least so many steps, to see what only a state's course brings about.
+// CVODES takes about as many on a plain problem anyway.
+constexpr double kLeastIndependentSteps = 200;
 
 PYIDENT_VECTORISED
 bool all_finite(const double* values, Index n) {
@@ -25,12 +23,14 @@ bool all_finite(const double* values, Index n) {
 }  // namespace
 
 void Trajectory::configure(const DataSet& data, Index position, std::span<const double> theta,
-                           bool sensitivities, double tolerance) {
+                           bool sensitivities, double tolerance, bool is_independent) {
   data_ = &data;
   position_ = position;
   system_ = problem().system.get();
   binding_ = &problem().binding(experiment().index);
   status = Status::ok;
+  independent = is_independent;
+  sample_errors.clear();
   states = system_->states;
   used_columns = sensitivities ? 1 + binding_->dynamic : 1;
 
@@ -53,14 +53,27 @@ void Trajectory::configure(const DataSet& data, Index position, std::span<const 
   columns = used_columns == 1 ? 1 : round_up(used_columns, kColumnGroup);
   configured_slots_ = slots;
 
-  const SolverOptions& solver = problem().solver;
   rtol = tolerance;
-  scales_grow = solver.atol == 0;
+  automatic_atol = problem().solver.atol == 0 || independent;
+  guess_share = kFirstGuessShare;
+  depth = data.resolved_share / kResolvedShare;
   atol_factor.assign(columns, 1);
-  atol_factor[0] = scales_grow ? data.resolved_share : 1;
+  if (automatic_atol) atol_factor[0] = kResolvedShare;
   for (Index c = 1; c < used_columns; ++c) {
-    const double value = std::abs(theta[binding_->theta_of_column[c - 1]]);
-    atol_factor[c] = (scales_grow ? kSensitivityShare : 1) / (value > 1e-100 ? value : 1);
+    const Index j = binding_->theta_of_column[c - 1];
+    const double typical = typical_size(problem().space, j);
+    const double size = std::abs(theta[j]) * kSteepest > typical ? std::abs(theta[j]) : typical;
+    atol_factor[c] = (automatic_atol ? kSensitivityShare : 1) / size;
+  }
+  if (!diagonal_entry_.empty() || !problem().integrated()) return;
+  const Function& f = system_->rhs;
+  jacobian_.resize(f.width());
+  for (Vector* each : {&diagonal_, &gross_, &round_off_}) each->resize(states);
+  diagonal_entry_.assign(states, -1);
+  for (Index i = 0; i < states; ++i) {
+    for (Index e = f.row_start[i]; e < f.row_start[i + 1]; ++e) {
+      if (f.state[e] == i) diagonal_entry_[i] = states + e;
+    }
   }
 }
 
@@ -84,13 +97,19 @@ void Trajectory::rewind() {
   scratch_.resize(std::max(states, system_->roots.size) * columns);
   rhs_before_.resize(z.size());
   rhs_after_.resize(z.size());
-  scale.assign(states, solver.atol / solver.rtol);
+  least_scale.assign(states, automatic_atol ? 0 : solver.atol / solver.rtol);
+  peak.assign(states, 0);
+  state_depth.assign(states, depth);
+  guess_.assign(states, 0);
+  unresolved_span_.assign(states, {0, -1});
+  sample_errors.clear();
 
   time = 0;
   apply_actions(-kInfinity);
   if (table.from_steady_state[index] == 0) return begin_run();
-  begin_settling(Phase::before);
+  phase_ = Phase::before;
   start(kJustBefore);
+  if (!finished()) begin_settling(Phase::before);
   if (!finished()) plan();
 }
 
@@ -110,27 +129,6 @@ void Trajectory::begin_run() {
   if (!finished()) arrive(0);
 }
 
-void Trajectory::begin_settling(Phase phase) {
-  phase_ = phase;
-  horizon_ = time + (end_ > 0 ? end_ : 1);
-  doublings_ = 0;
-}
-
-// Steady means that doubling the time has changed neither a state nor a sensitivity.
-bool Trajectory::has_settled() {
-  bool settled = doublings_++ > 0;
-  for (Index i = 0; i < states && settled; ++i) {
-    for (Index c = 0; c < used_columns; ++c) {
-      const double now = z[i * columns + c];
-      const double allowed = 10 * rtol * (std::abs(now) + scale[i] * atol_factor[c]);
-      settled &= std::abs(now - at_last_horizon_[i * columns + c]) <= allowed;
-    }
-  }
-  at_last_horizon_ = z;
-  horizon_ *= 2;
-  return settled;
-}
-
 void Trajectory::arrive(double now) {
   time = now;
   cross_switches();
@@ -144,14 +142,13 @@ void Trajectory::arrive(double now) {
     } else if (time >= end_) {
       begin_settling(Phase::after);
     }
-  } else if (time >= horizon_) {
-    if (has_settled()) {
-      if (phase_ == Phase::before) return begin_run();
-      while (row_ < rows_) record(z.data());
-      phase_ = Phase::finished;
-    } else if (doublings_ > kMaxDoublings) {
-      fail(Status::no_steady_state, time, z.data(), columns);
-    }
+  } else if (time >= horizon_ && has_settled()) {
+    const double sampled = phase_ == Phase::before ? 0 : kInfinity;
+    find_unresolved(time, time);
+    note_unresolved_samples(sampled, sampled);
+    if (phase_ == Phase::before) return begin_run();
+    while (row_ < rows_) record(z.data());
+    phase_ = Phase::finished;
   }
   if (!finished()) plan();
 }
@@ -170,32 +167,38 @@ void Trajectory::apply_actions(double until) {
   if (action_ > first && until >= 0) choose_sides(false);
 }
 
-void Trajectory::plan() {
-  stop = phase_ == Phase::running ? end_ : horizon_;
-  if (clock_runs()) {
-    if (action_ < end_action_) stop = std::min(stop, problem().table.action_time[action_]);
-    stop = std::min(stop, next_timed_switch());
+double Trajectory::next_event() const {
+  if (!clock_runs()) return kInfinity;
+  const double action = action_ < end_action_ ? problem().table.action_time[action_] : kInfinity;
+  return std::min(action, next_timed_switch());
+}
+
+const Vector& Trajectory::find_breakpoints(double until) {
+  breakpoints_.clear();
+  if (clock_runs() && system_->forcing_terms > 0) {
+    // No more pieces than steps can be used, but many are merged again.
+    const Index budget = 4 * std::min(problem().solver.max_steps, SolverOptions().max_steps);
+    breakpoints_ =
+        forcing_.partition(*system_, z.data(), columns, slots.data(), time, until, budget);
   }
+  return breakpoints_;
+}
+
+double Trajectory::step_limit(double now) const {
+  const auto next = std::ranges::upper_bound(breakpoints_, now);
+  const double limit = next == breakpoints_.end() ? stop : *next;
+  const double longest = end_ / kLeastIndependentSteps;
+  return independent && phase_ == Phase::running && limit - now > 2 * longest ? now + longest
+                                                                              : limit;
+}
+
+void Trajectory::plan() {
+  stop = std::min(phase_ == Phase::running ? end_ : horizon_, next_event());
   if (!rhs(time, z.data(), rhs_after_.data()) && !rhs_at_edge(time, z.data(), rhs_after_.data())) {
     return fail(Status::not_finite, time, z.data(), columns);
   }
-  if (scales_grow) guess_scales();
-}
-
-void Trajectory::guess_scales() {
-  constexpr double kNothingKnown = 1e-30;
-  double smallest = kInfinity;
-  for (Index i = 0; i < states; ++i) {
-    const double value = std::abs(z[i * columns]);
-    const double change = std::abs(rhs_after_[i * columns]) * (stop - time);
-    scale[i] = std::max(scale[i], value);
-    if (const double hint = value > 0 ? value : change; hint > 0)
-      smallest = std::min(smallest, hint);
-  }
-  for (double& value : scale) {
-    if (value > kNothingKnown) continue;
-    value = smallest < kInfinity ? std::max(value, kUnknownSize * smallest) : kNothingKnown;
-  }
+  find_breakpoints(stop);
+  plan_scales();
 }
 
 void Trajectory::fail(Status reason, double now, const double* values, Index stride) {
@@ -225,7 +228,7 @@ bool Trajectory::rhs_at_edge(double now, const double* at, double* out) {
   std::copy_n(at, states * columns, rhs_before_.begin());
   for (Index i = 0; i < states; ++i) {
     double& value = rhs_before_[i * columns];
-    if (value < 0 && value > -100 * rtol * scale[i]) value = 0;
+    if (value < 0 && value > -100 * rtol * std::max(peak[i], least_scale[i])) value = 0;
   }
   const Index switches = system_->roots.size;
   saved_sides_.assign(slots.data() + system_->sides_at,

@@ -3,6 +3,8 @@
 // and call arrive(); so all integrators treat doses, switches and steady states alike.
 #pragma once
 
+#include "integrate/forcing.hpp"
+#include "integrate/newton_matrix.hpp"
 #include "model/data_set.hpp"
 
 namespace pyident {
@@ -10,16 +12,35 @@ namespace pyident {
 // Gives all of z at a time within the last step.
 using Interpolant = std::function<void(double time, double* z)>;
 
+// A state is resolved to rtol down to this share of its scale, and a sensitivity down to the next
+// share of (state's scale / parameter's size). Both are choices, not measurements.
+inline constexpr double kResolvedShare = 1e-3;
+inline constexpr double kSensitivityShare = 1e-2;
+// Below this share of its scale, a state's relative error is over 100 · rtol: it is unresolved.
+inline constexpr double kUnresolvedShare = kResolvedShare / 100;
+// The depth of an independent run. It is the second of the three in scales.cpp.
+inline constexpr double kDeep = 1e-45;
+
+// The size of a parameter where its value gives none.
+inline double typical_size(const Space& /*space*/, Index /*j*/) { return 1; }
+
 class Trajectory {
  public:
   // Chooses what to compute, and fills the slots. `position` counts within the data set.
   void configure(const DataSet& data, Index position, std::span<const double> theta,
-                 bool sensitivities, double rtol);
+                 bool sensitivities, double rtol, bool independent = false);
   // Goes to the beginning, also after a failed attempt.
   void rewind();
 
   // Handles what happens at `now`, which is `stop` or a crossing, and sets the next stop.
   void arrive(double now);
+  // Looks at z and `peak` after a step, as is due at `next_review` and while a state is below
+  // kUnresolvedShare. It may change the scales. Returns whether it has begun a new stretch.
+  bool review(double from, double now);
+  // Lowers `depth` and `guess_share` for the next run, if it can.
+  bool deepen();
+  // The time that a step from `now` must not pass.
+  [[nodiscard]] double step_limit(double now) const;
   // The first time in (from, to] at which a switch on the states changes side, or infinity.
   double first_crossing(double from, double to, const Interpolant& interpolate);
   // Ends the trajectory. `states` is read with the given stride.
@@ -69,12 +90,19 @@ class Trajectory {
   [[nodiscard]] const Experiment& experiment() const { return data_->experiments[position_]; }
   [[nodiscard]] const Binding& binding() const { return *binding_; }
 
-  // The error allowed in z[i][c] is rtol · (|z[i][c]| + scale[i] · atol_factor[c]). With automatic
-  // tolerances the integrator raises scale[i] to the largest |state i| so far.
+  // The error allowed in z[i][c] is rtol · (|z[i][c]| + scale(i) · atol_factor[c]). Where the user
+  // gives atol, the scale is least_scale[i]. Else it is at least that, and follows the state
+  // between peak[i], its largest size so far, and state_depth[i] · peak[i].
+  [[nodiscard]] double scale(Index i) const;
   double rtol = 0;
-  Vector scale;
+  double depth = 1;        // of every state, as a run begins
+  double guess_share = 1;  // of its expected rise, that is the scale of a state that starts from 0
+  Vector state_depth;
+  Vector peak;
+  Vector least_scale;
   Vector atol_factor;
-  bool scales_grow = true;
+  bool automatic_atol = true;
+  bool independent = false;  // as in Point
 
   Index states = 0;
   Index used_columns = 1;
@@ -85,9 +113,13 @@ class Trajectory {
   double stop = 0;
   Index steps = 0;
   Index max_steps = 0;
+  Index next_review = 0;
   bool stiff = false;  // before a run: is thought to be; after it: a stiff method ran it
 
   Buffer samples;  // [group of rows][state][used column][lane]
+  // [group of rows][state][lane]: the error of an unresolved sample over 100 · rtol, and else 0.
+  // Empty if there is none.
+  Buffer sample_errors;
   Status status = Status::ok;
   Failure failure;
 
@@ -100,12 +132,51 @@ class Trajectory {
   }
   void start(double at);
   void begin_run();
-  void begin_settling(Phase phase);
-  bool has_settled();
   void apply_actions(double until);
   void plan();
-  void guess_scales();
+  [[nodiscard]] double next_event() const;
+  const Vector& find_breakpoints(double until);
   void apply(const Function& f, double now, const double* at, double* out);
+
+  // Calls visit(k, ∂f_i/∂x_k) for the finite entries of row i, after linearise().
+  template <class Visit>
+  void for_each_partial(Index i, Visit visit) const {
+    const Function& f = system_->rhs;
+    for (Index e = f.row_start[i]; e < f.row_start[i + 1]; ++e) {
+      if (std::abs(jacobian_[states + e]) < kSteepest) visit(f.state[e], jacobian_[states + e]);
+    }
+  }
+  template <class Test>
+  bool all_components(Test holds) const {
+    for (Index i = 0; i < states; ++i) {
+      for (Index c = 0; c < used_columns; ++c) {
+        if (!holds(i, c)) return false;
+      }
+    }
+    return true;
+  }
+
+  // In scales.cpp.
+  void linearise(double now, const double* at);
+  void find_gross_rates(double now, const double* at);
+  [[nodiscard]] double relaxation_time(Index i, double longest) const;
+  void plan_scales();
+  void guess_scales(double span);
+  void find_round_off(double now, const double* at, double span);
+  void set_least_scale(Index i);
+  bool refine();
+  bool find_unresolved(double from, double now);
+  void note_unresolved_samples(double from, double to);
+  bool unresolved_matter(double now);
+  bool disturbs_others(double now);
+  bool has_unresolved_threshold(double now);
+  bool empty_states(double now);
+
+  // In steady_state.cpp.
+  void begin_settling(Phase phase);
+  [[nodiscard]] double steady_tolerance(Index i, Index c) const;
+  bool is_at_rest(double now);
+  bool has_settled();
 
   // In switches.cpp.
   void choose_sides(bool from_the_left);
@@ -131,8 +202,25 @@ class Trajectory {
   bool watches_states_ = false;
 
   double horizon_ = 0;
-  Index doublings_ = 0;
   Buffer at_last_horizon_;
+  double last_drift_ = 0;
+  Index fading_horizons_ = 0;
+  NewtonMatrix newton_;
+
+  Forcing forcing_;
+  Vector breakpoints_;  // up to `stop`
+
+  Vector guess_;      // the scale of a state that has yet to rise
+  Vector round_off_;  // the scale below which a state is round-off, or 0
+  std::vector<Index> unresolved_;
+  std::vector<std::pair<double, double>> unresolved_span_;  // each state's latest
+  std::vector<Index> place_;                                // in unresolved_, or -1
+  Buffer jacobian_;                                         // the result of rhs.derivative
+  std::vector<Index> diagonal_entry_;
+  Vector diagonal_;
+  Vector gross_;
+  Vector block_;
+  Buffer probe_;
 
   Buffer configured_slots_;
   Buffer derivative_;

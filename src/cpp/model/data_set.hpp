@@ -74,8 +74,8 @@ class DataSet {
   std::vector<Index> input_order;  // the noisy inputs, from the narrowest scope to the widest
   Vector input_sd;                 // [linked cell][place in input_order]
 
-  // A state is computed to rtol while it is above this share of its peak. Data with tiny errors
-  // on their small values need a smaller share.
+  // The share of their largest value down to which the observations must be matched to rtol. Tiny
+  // errors on small values make it smaller. It saves the integrator from finding that out.
   double resolved_share = 1;
 
   Index pin_cell = -1;

@@ -29,6 +29,12 @@ struct System {
   Function lane_rhs;
   Function outputs;  // in lanes across rows, with the slots shared
 
+  // These come from compiler/enclosures.py.
+  Kernel gross_rates = nullptr;
+  Kernel forcing = nullptr;  // [term][lower, upper], for the times from `time` to covariates[0]
+  Index forcing_terms = 0;
+  bool may_run_empty = false;  // a rate has a fractional power of a state
+
   // Switch k is on its upper side, and its slot is 1, while roots[k] > 0. The root of a timed
   // switch is linear in time and free of states, so its crossing is computed, not searched for.
   Function roots;

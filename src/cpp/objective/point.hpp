@@ -33,7 +33,11 @@ inline constexpr double kTight = 1e-2;
 struct Point {
   Vector theta;  // in the user's units
   bool linearise = false;
-  double tolerance_factor = 1;       // a factor on the integrator's tolerance
+  double tolerance_factor = 1;  // a factor on the integrator's tolerance
+  // For a check: integrate with the other kind of method where that is affordable, with short
+  // steps, and with tolerances that follow small states much further down, whatever the user's
+  // atol.
+  bool independent = false;
   Prediction* prediction = nullptr;  // where to leave a copy, if wanted
 
   Status status = Status::ok;

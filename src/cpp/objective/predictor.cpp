@@ -1,13 +1,20 @@
 #include "objective/predictor.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <cstring>
+#include <optional>
+#include <tuple>
+#include <utility>
 
 namespace pyident {
 namespace {
 
 // About 500 units of round-off, which a sum over some hundred steps can use up.
 constexpr double kTightestTolerance = 1e-13;
+// An output is refined down to this share of its largest value, which is more decades than lie
+// between a molecule and a tonne of water. A logarithm is never so small, and has no such limit.
+constexpr double kLeastOutput = 1e-35;
 
 }  // namespace
 
@@ -39,8 +46,10 @@ void Predictor::predict(std::span<const Request> requests, std::span<Prediction>
     for (Index position = 0; position < std::ssize(data.experiments); ++position) {
       if (data.experiments[position].rows == 0 || prediction.status != Status::ok) continue;
       Trajectory& trajectory = trajectories_[pending_];
-      trajectory.configure(data, position, point.theta, point.linearise, rtol(point));
+      const bool independent = point.independent && problem_.integrated();
+      trajectory.configure(data, position, point.theta, point.linearise, rtol(point), independent);
       trajectory.max_steps = std::min(requests[r].hints.max_steps, problem_.solver.max_steps);
+      if (independent) trajectory.max_steps = problem_.solver.max_steps;
       trajectory.stiff = requests[r].hints.stiff && problem_.integrated();
       work_[pending_++] = {&point, &prediction};
       if (pending_ == width()) finish_pending();
@@ -49,8 +58,86 @@ void Predictor::predict(std::span<const Request> requests, std::span<Prediction>
   if (pending_ > 0) finish_pending();
 }
 
+// A trajectory runs again, deeper, while an output is unresolved. If a deeper run fails, the one
+// before it stands, unless there is a log scale: it is right to within its absolute tolerance.
+void Predictor::simulate_pending() {
+  std::array<Trajectory*, kLanes> due;
+  std::array<std::optional<std::pair<double, double>>, kLanes> before;  // depth and guess_share
+  std::array<bool, kLanes> is_open = {};
+  for (Index k = 0; k < pending_; ++k) {
+    due[k] = &trajectories_[k];
+    is_open[k] = true;
+    if (!due[k]->independent) continue;
+    before[k] = {due[k]->depth, due[k]->guess_share};
+    while (due[k]->depth > kDeep) due[k]->deepen();
+  }
+  for (Index count = pending_; count > 0;) {
+    simulators_.run(std::span(due).first(std::exchange(count, 0)), heartbeat_);
+    for (Index k = 0; k < pending_; ++k) {
+      Trajectory& trajectory = trajectories_[k];
+      if (!std::exchange(is_open[k], false)) continue;
+      if (trajectory.status != Status::ok) {
+        const auto& shallower = before[k];
+        if (!shallower) continue;
+        std::tie(trajectory.depth, trajectory.guess_share) = *shallower;
+      } else {
+        before[k] = {trajectory.depth, trajectory.guess_share};
+        is_open[k] = has_unresolved_output(trajectory) && trajectory.deepen();
+        if (!is_open[k]) continue;
+        if (trajectory.data().has_log) before[k].reset();
+      }
+      due[count++] = &trajectory;
+    }
+  }
+}
+
+// The error that unresolved states pass on to an output is measured against its own value, plus the
+// part of the observations that the data set resolves, plus kLeastOutput of its largest value.
+bool Predictor::has_unresolved_output(const Trajectory& trajectory) {
+  if (trajectory.sample_errors.empty()) return false;
+  const Function& f = problem_.system->outputs;
+  const DataSet& data = trajectory.data();
+  const Experiment& experiment = trajectory.experiment();
+  const Index stride = trajectory.used_columns * kLanes;
+  largest_.assign(problem_.table.outputs, {});
+  for (Index cell = experiment.first_block * kLanes; cell < experiment.end_block * kLanes; ++cell) {
+    double& signal = largest_[data.blocks[cell / kLanes].output].signal;
+    signal = std::max(signal, std::abs(data.observed[cell]) * data.weight[cell]);
+  }
+  for (Index b = experiment.first_block, computed = -1; b < experiment.end_block; ++b) {
+    const auto [group, output] = data.blocks[b];
+    const Index first = group * trajectory.states;
+    if (std::exchange(computed, group) != group) {
+      const Index at = (experiment.first_group + group) * kLanes;
+      f.derivative(&data.time[at], &trajectory.samples[first * stride], stride,
+                   data.covariates.data() + at * problem_.table.covariate_count,
+                   trajectory.slots.data(), derivative_.data());
+    }
+    const Index row = output * problem_.noise.layers();
+    Largest& largest = largest_[output];
+    for (Index l = 0, cell = b * kLanes; l < kLanes; ++l, ++cell) {
+      if (data.weight[cell] == 0 && cell != data.pin_cell) continue;
+      const double value = std::abs(derivative_[row * kLanes + l]);
+      double error = 0;
+      for (Index e = f.row_start[row]; e < f.row_start[row + 1]; ++e) {
+        const double own = trajectory.sample_errors[(first + f.state[e]) * kLanes + l];
+        const double partial = std::abs(derivative_[(f.size + e) * kLanes + l]);
+        if (own > 0 && !std::isfinite(value + partial)) return true;
+        if (own > 0) error += partial * own;
+      }
+      const double seen = data.weight[cell] == 0 ? 0 : largest.signal / data.weight[cell];
+      const double allowed =
+          problem_.noise.outputs[output].log ? 1 : value + data.resolved_share * seen;
+      largest.value = std::max(largest.value, value);
+      if (error > allowed) largest.error = std::max(largest.error, error);
+    }
+  }
+  return std::ranges::any_of(largest_,
+                             [](const Largest& l) { return l.error > kLeastOutput * l.value; });
+}
+
 void Predictor::finish_pending() {
-  simulators_.run(std::span(trajectories_).first(pending_), heartbeat_);
+  simulate_pending();
   for (Index k = 0; k < pending_; ++k) {
     const Trajectory& trajectory = trajectories_[k];
     const auto [point, prediction] = work_[k];

@@ -22,6 +22,15 @@ class Predictor {
     Prediction* prediction = nullptr;
   };
 
+  // Of one output in one experiment.
+  struct Largest {
+    double signal = 0;  // an observation over its sd
+    double value = 0;
+    double error = 0;  // among those that are too large
+  };
+
+  void simulate_pending();
+  bool has_unresolved_output(const Trajectory& trajectory);
   void finish_pending();
   void compute_outputs(const Trajectory& trajectory, Prediction& prediction);
 
@@ -33,6 +42,7 @@ class Predictor {
   Index pending_ = 0;
   Buffer derivative_;
   Buffer outputs_;
+  std::vector<Largest> largest_;
 };
 
 }  // namespace pyident

@@ -15,6 +15,7 @@ Task point_jobs(const DataSet& data, const PointJobs& jobs, PointResults& result
   Point point;
   point.linearise = jobs.sensitivities;
   point.tolerance_factor = jobs.tight ? kTight : 1;
+  point.independent = jobs.independent;
   if (jobs.source_rows > 0) point.prediction = &prediction;
   port.data = &data;
   for (Index job = -1; scheduler.next_job(job);) {

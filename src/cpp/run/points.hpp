@@ -12,6 +12,7 @@ struct PointJobs {
   bool sensitivities = false;
   Index source_rows = 0;  // above 0: give the values too, for a user's table of so many rows
   bool tight = false;
+  bool independent = false;  // as in Point
 };
 
 // A row for each point. What was not asked for is empty.

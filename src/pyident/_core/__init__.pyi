@@ -48,6 +48,10 @@ class System(_Record):
     lane_rhs: Function = ...
     outputs: Function = ...
     roots: Function = ...
+    gross_rates: int
+    forcing: int
+    forcing_terms: int
+    may_run_empty: bool
     timed: list[bool]
     resets: list[Function]
 
@@ -261,6 +265,7 @@ class PointJobs(_Record):
     sensitivities: bool
     source_rows: int
     tight: bool
+    independent: bool
 
 class PointResults(_Record):
     status: _Codes

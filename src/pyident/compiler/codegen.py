@@ -71,8 +71,8 @@ class Module:
 
     def math_function(self, name: str, count: int, lanes: int) -> str:
         """Declare a function of the C library, or one that calls it for each lane."""
-        if name == "sqrt":
-            name = f"llvm.sqrt.{'f64' if lanes == 1 else f'v{lanes}f64'}"
+        if name in ("sqrt", "fabs"):
+            name = f"llvm.{name}.{'f64' if lanes == 1 else f'v{lanes}f64'}"
             self._parts[name] = f"declare {_type(lanes)} @{name}({_type(lanes)})"
             return name
         self._parts[name] = f"declare double @{name}({', '.join(['double'] * count)}) nounwind"

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from pyident import _core
 from pyident.compiler.codegen import Frame, Module
+from pyident.compiler.enclosures import UNTIL, forcing_enclosures, fractional_powers, gross_rates
 from pyident.compiler.jit import MachineCode
 from pyident.compiler.system import System
 from pyident.language import graph as g
@@ -77,6 +78,13 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         ]
         for role, function in functions.items()
     }
+    forcing = forcing_enclosures(system.rhs)
+    over_time = replace(scalar, covariates={UNTIL.name: 0})
+    single = {
+        role: module.add_kernel(g.replace(nodes, derived), over_time)
+        for role, nodes in (("forcing", forcing), ("gross_rates", gross_rates(system.rhs)))
+        if nodes
+    }
     code = MachineCode(str(module))
     for role, function in functions.items():
         function.pattern.value, function.pattern.derivative = map(code.address, kernels[role])
@@ -87,6 +95,10 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         sides_at=len(static) + len(system.scheduled),
         derived_at=len(names) - len(derived),
         prepare=code.address(prepare) if prepare else 0,
+        forcing=code.address(single["forcing"]) if forcing else 0,
+        forcing_terms=len(forcing) // 2,
+        gross_rates=code.address(single["gross_rates"]) if system.rhs else 0,
+        may_run_empty=bool(fractional_powers(system.rhs, system.states)),
         timed=list(map(system.is_timed, system.roots)),
         resets=[functions[f"reset{k}"].pattern for k in range(len(system.resets))],
         **{role: f.pattern for role, f in functions.items() if not role.startswith("reset")},

@@ -47,6 +47,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "div": np.divide,
     "pow": np.power,
     "neg": np.negative,
+    "fabs": np.abs,  # only in graphs that are never differentiated
     # A product in which zero beats infinity and NaN, for derivatives.
     "strong_mul": lambda a, b: 0.0 if a == 0 or b == 0 else a * b,
     "cap": lambda a, limit: np.clip(a, -limit, limit),

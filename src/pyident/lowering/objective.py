@@ -80,15 +80,20 @@ class Objective:
         sensitivities: bool = False,
         values: bool = False,
         tight: bool = False,
+        independent: bool = False,
         workers: int = 1,
         progress: Callable[[int], None] | None = None,
     ) -> _core.PointResults:
-        """`points` is one θ or a row for each. `tight` integrates 100 times more accurately."""
+        """`points` is one θ or a row for each. `tight` integrates 100 times more accurately.
+
+        `independent` integrates in another way, as a check: see objective/point.hpp.
+        """
         jobs = _core.PointJobs(
             points=np.atleast_2d(points),
             sensitivities=sensitivities,
             source_rows=len(self.setup.table) if values else 0,
             tight=tight,
+            independent=independent,
         )
         return _core.evaluate(self.core, jobs, workers, progress)
 

@@ -7,9 +7,10 @@ import numpy as np
 from pyident._core import Failure
 from pyident.arrays import Floats
 from pyident.black_box.calls import box_of
+from pyident.compiler.enclosures import fractional_powers
 from pyident.errors import ModelError, listing
 from pyident.language import graph as g
-from pyident.language.derivatives import partials
+from pyident.language.derivatives import partials, tangents
 from pyident.language.graph import Node
 from pyident.language.parser import Equation
 from pyident.lowering.objective import Objective
@@ -17,6 +18,9 @@ from pyident.lowering.schedule import Schedule
 from pyident.specification.observables import Observable
 from pyident.specification.setup import SimulationSetup
 from pyident.status import STATUSES, Status
+
+# A share of the time so far. An integrator gets far closer than that to a zero before it fails.
+_ABOUT_NOW = 1e-3
 
 
 def objective_of_values(setup: SimulationSetup, nodes: Mapping[str, Node]) -> Objective:
@@ -52,11 +56,16 @@ def explain_failure(objective: Objective, theta: Floats, when: str) -> ModelErro
         place = f" in experiment '{runs.labels[failure.experiment]}'"
     if setup.equations.states:
         place += f" at t = {max(values['t'], 0) + setup.t0:.6g}"
-    cause = _find_cause(objective, status, failure, values, in_derivative)
+    cause, advice = _find_cause(objective, status, failure, values, in_derivative), status.advice
+    if failure.row < 0 and (emptied := _find_emptied_root(objective, values)):
+        cause = f"{emptied} takes a root or a fractional power of something that reaches 0 there."
+        advice = (
+            "That has no slope at 0 and no value below. Round it off, as x / sqrt(abs(x) + small) "
+            "does for sqrt(x). Where x only comes to rest at 0, sqrt(max(x, 0)) may be enough."
+        )
     parameters = _describe(dict(zip(setup.estimated, theta, strict=True)))
     return ModelError(
-        f"The model fails with {when}{place}. {cause} The parameters are {parameters}. "
-        + status.advice
+        f"The model fails with {when}{place}. {cause} The parameters are {parameters}. " + advice
     )
 
 
@@ -86,6 +95,25 @@ def _values_at(objective: Objective, theta: Floats, failure: Failure) -> dict[st
     for name, series in Schedule(runs).series.items():
         values[name] = float(series[e].at(np.array([time]))[0])
     return values | dict(zip(setup.equations.states, states, strict=False)) | {"t": time}
+
+
+def _find_emptied_root(objective: Objective, values: dict[str, float]) -> Equation | None:
+    """The line with a fractional power whose base, at its present rate, is about to be or was 0."""
+    equations = objective.setup.equations
+    if box_of(equations) or values["t"] <= 0:
+        return None
+    flow = {"t": {"t": g.ONE}} | {x: {"t": rate} for x, rate in equations.rhs.items()}
+    moving = [*equations.states, *(e.name for e in equations.lines if e.kind == "definition")]
+    in_rates = fractional_powers(list(equations.rhs.values()), equations.states)
+    for equation in equations.lines:
+        for power in fractional_powers([equation.right], moving):
+            whole, base = g.substitute([power, power.args[0]], equations.values)
+            if whole not in in_rates:
+                continue
+            level, rate = g.compute([base, tangents([base], flow)[0].get("t", g.ZERO)], values)
+            if level < 0 or level < abs(rate) * _ABOUT_NOW * values["t"]:
+                return equation
+    return None
 
 
 def _find_cause(
