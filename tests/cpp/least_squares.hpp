@@ -19,7 +19,8 @@ struct Row {
 using Residuals = std::function<std::vector<Row>(const Vector& theta)>;
 
 inline Space unbounded(Index size) {
-  return {Vector(size, -kInfinity), Vector(size, kInfinity), std::vector(size, Scale::linear)};
+  return {Vector(size, -kInfinity), Vector(size, kInfinity), std::vector(size, Scale::linear),
+          Vector(size, 1)};
 }
 
 inline void linearise(const Residuals& residuals, Point& point) {

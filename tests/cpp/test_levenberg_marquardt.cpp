@@ -88,7 +88,7 @@ TEST_CASE("a parameter is followed over twenty decades, by either scaling and on
   const auto logarithm = [](const Vector& x) {
     return std::vector<Row>{{std::log(1e-20 / x[0]), {1 / x[0]}}};
   };
-  for (const Space& space : {unbounded(1), Space{{0}, {kInfinity}, {Scale::log}}}) {
+  for (const Space& space : {unbounded(1), Space{{0}, {kInfinity}, {Scale::log}, {1}}}) {
     for (const Scaling scaling : {Scaling::column_norms, Scaling::relative}) {
       CHECK(minimised(logarithm, {1}, space, scaling).best().theta[0] == near(1e-20, 1e-10));
     }

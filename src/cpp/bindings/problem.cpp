@@ -30,7 +30,7 @@ void bind_system(py::module_& module) {
                          {"cvodes", Integrator::cvodes}});
   PYIDENT_RECORD(module, SolverOptions, method, rtol, atol, max_steps);
   PYIDENT_ENUM(module, Scale, linear, log, logit);
-  PYIDENT_RECORD(module, Space, lower, upper, scale);
+  PYIDENT_RECORD(module, Space, lower, upper, scale, typical);
 }
 
 void bind_table(py::module_& module) {
@@ -68,6 +68,7 @@ Problem make_problem(std::shared_ptr<System> system, SolverOptions solver, Table
   check(table.sd.size() == table.observed.size(), "sd and observed differ in size");
   check(std::ssize(table.action_range) == 2 * experiments, "action_range has the wrong size");
   check(std::ssize(slots) == system->slots, "slots has the wrong size");
+  check(std::ssize(space.typical) == space.size(), "typical has the wrong size");
   check(table.outputs * noise.layers() == system->outputs.size,
         "the table and the model differ in their outputs");
   return {std::move(system), solver,           std::move(table),

@@ -1,4 +1,4 @@
-// The bounds of the parameters, and the scales on which they are searched.
+// The bounds and typical sizes of the parameters, and the scales on which they are searched.
 #pragma once
 
 #include <algorithm>
@@ -17,8 +17,15 @@ struct Space {
   Vector lower;
   Vector upper;
   std::vector<Scale> scale;
+  // Positive, and in the user's units on every scale: a change that matters to the model, and no
+  // less than the start (lowering/typical_sizes.py). Only a plain function's are infinite: unknown.
+  Vector typical;
 
   [[nodiscard]] Index size() const { return std::ssize(lower); }
+  // A value near zero says nothing about how far a parameter might move.
+  [[nodiscard]] double magnitude(Index j, double theta) const {
+    return std::max(std::abs(theta), typical[j]);
+  }
   [[nodiscard]] bool is_open(Index j, double bound) const {
     return scale[j] == Scale::logit || (scale[j] == Scale::log && bound == 0);
   }

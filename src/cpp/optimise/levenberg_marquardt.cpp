@@ -127,8 +127,8 @@ void LevenbergMarquardt::update_scaling(const Search& search, double memory) {
       const double size =
           std::abs(theta) * norm > local.noise * 1e4 || norm == 0
               ? std::abs(theta)
-              : std::max(std::abs(theta), std::min(local.projected_norm / norm, 1.0));
-      scaling_[j] = size > 0 ? 1 / size : 1;
+              : std::max(std::abs(theta), std::min(local.projected_norm / norm, space.typical[j]));
+      scaling_[j] = 1 / (size > 0 ? size : space.typical[j]);
     }
   }
   for (Index j = 0; j < space.size(); ++j) {

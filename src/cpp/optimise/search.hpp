@@ -70,7 +70,7 @@ class Search {
   // would let it leap anywhere. This is the norm to assume for such a column, and 0 for any other.
   [[nodiscard]] double least_column_norm(Index j) const {
     const Stationarity& local = at_best();
-    const auto size = [&](Index k) { return std::max(std::abs(best().theta[k]), 1.0); };
+    const auto size = [&](Index k) { return space().magnitude(k, best().theta[k]); };
     const double effect = local.column_norms[j] * size(j);
     const auto dwarfs = [&](Index k) {
       return effect < kNegligibleColumn * local.column_norms[k] * size(k);

@@ -57,10 +57,10 @@ void Stationarity::assign_roles(const Point& point, const FitContext& context) {
     };
     const bool active =
         theta == bound || is_within(context.ignores_negligible ? kNegligible : kArrived);
-    // On a linear scale a value near zero says nothing about the parameter's size.
-    const bool below_noise = column_norms[j] * std::max(std::abs(theta), 1.0) <= point.noise;
+    const double size = space.magnitude(j, theta);
+    const bool below_noise = column_norms[j] * size <= point.noise;
     const double range = space.scale[j] == Scale::linear
-                             ? std::max({std::abs(theta), std::abs(theta - bound), 1.0})
+                             ? std::max(size, std::abs(theta - bound))
                              : space.dtheta_dx(j, theta);
     const bool negligible = !active && range * column_norms[j] < kNegligible * residual_sd;
     if (context.holds(j)) {

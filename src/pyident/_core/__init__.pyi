@@ -75,6 +75,7 @@ class Space(_Record):
     lower: list[float]
     upper: list[float]
     scale: list[Scale]
+    typical: list[float]
 
 class Binding(_Record):
     theta_of_parameter: list[int]

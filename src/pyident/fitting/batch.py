@@ -20,6 +20,7 @@ from pyident.fitting.chunks import spread_fits
 from pyident.fitting.jobs import evaluation_limit, method_names, methods_called
 from pyident.fitting.verdict import VERDICT_TOLERANCE, VERDICTS, judge
 from pyident.lowering.objective import Objective
+from pyident.lowering.typical_sizes import magnitude, magnitudes_for_sets
 from pyident.problem import Problem, ingredients_of, objective_of
 from pyident.specification.coercion import as_mapping, check_keys
 from pyident.status import STATUSES, Status
@@ -168,6 +169,7 @@ def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, p
         counts = (f"{len(a)} of {name}" for name, a in zip(problem.outputs, arrays, strict=True))
         raise DataError(f"observations has unequal numbers of data sets: {listing(counts)}.")
 
+    magnitudes = magnitudes_for_sets([each.observed for each in observables], arrays)
     if any(np.isnan(observable.observed).any() for observable in observables):
         # Rows that the problem leaves empty may be needed now, so they have to be checked.
         used = [
@@ -175,7 +177,9 @@ def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, p
             for c, a in zip(observables, arrays, strict=True)
         ]
         wider = [replace(c, observed=values) for c, values in zip(observables, used, strict=True)]
-        objective = Objective(setup, wider, cost_options)
+        objective = Objective(setup, wider, cost_options, magnitudes=magnitudes)
+    elif magnitudes != [magnitude(each.observed) for each in observables]:
+        objective = Objective(setup, observables, cost_options, magnitudes=magnitudes)
     else:
         objective = objective_of(problem)
     if not np.array_equal(rows := objective.runs.rows, np.arange(len(setup.table))):

@@ -60,7 +60,7 @@ def spread_fits(
     def describe_all() -> dict[str, object]:
         return {**describe(objective), **(identity or {}), **describe_settings(jobs)}
 
-    shared = objective.model, None if is_cut else objective.layout, common, needed
+    shared = objective.sized_model, None if is_cut else objective.layout, common, needed
     work = Work(
         label, jobs.count, _compute, shared, part, describe_all, objective.model.thread_safe
     )

@@ -1,7 +1,7 @@
 """All of an objective but its data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,11 @@ class CompiledModel:
     @property
     def thread_safe(self) -> bool:
         return self.box is None or self.box.thread_safe
+
+    def with_sizes(self, typical: list[float]) -> "CompiledModel":
+        sized = replace(self, space=self.space._replace(typical=typical))
+        vars(sized)["code"] = self.code
+        return sized
 
     def with_data(self, table: _core.Table) -> _core.Problem:
         """The result only borrows the machine code and the black box, so keep this alive."""
@@ -82,5 +87,10 @@ def compile_model(
                 if p.prior and cost.priors
             ],
         ),
-        _core.Space(lower=lower, upper=upper, scale=[_core.Scale[p.scale] for p in estimated]),
+        _core.Space(
+            lower=lower,
+            upper=upper,
+            scale=[_core.Scale[p.scale] for p in estimated],
+            typical=[abs(p.start) or 1.0 for p in estimated],  # until there are data to tell
+        ),
     )

@@ -1,6 +1,6 @@
 """A compiled model together with its data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +11,12 @@ from pyident import _core
 from pyident.arrays import Floats
 from pyident.language import graph as g
 from pyident.lowering.bindings import make_bindings
-from pyident.lowering.compiled_model import compile_model
+from pyident.lowering.compiled_model import CompiledModel, compile_model
 from pyident.lowering.input_noise import NoisyInputs
 from pyident.lowering.layout import make_layout, with_pin
+from pyident.lowering.probed_sizes import sizes_from_probes
 from pyident.lowering.runs import Runs
+from pyident.lowering.typical_sizes import magnitude, sizes_from_graph, typical_size
 from pyident.specification.observables import CostOptions, Observable
 from pyident.specification.setup import SimulationSetup
 
@@ -23,7 +25,8 @@ class Objective:
     """Immutable. It pickles as its ingredients, and is compiled again where it arrives.
 
     With `by`, each group of that column is a data set of its own. `probe` is a setup with a table
-    of one row, at which the last observable can be pinned.
+    of one row, at which the last observable can be pinned. `magnitudes` are those of the outputs,
+    where the observables only stand in for other data.
     """
 
     def __init__(
@@ -33,9 +36,10 @@ class Objective:
         cost_options: CostOptions = CostOptions(),  # noqa: B008 (it is frozen)
         by: str | None = None,
         probe: SimulationSetup | None = None,
+        magnitudes: Sequence[float] | None = None,
     ) -> None:
         self.setup, self.observables, self.cost_options = setup, tuple(observables), cost_options
-        self.by, self.probe = by, probe
+        self.by, self.probe, self._magnitudes = by, probe, magnitudes
         noisy = NoisyInputs(setup, cost_options.input_noise)
         self.model = model = compile_model(setup, observables, cost_options, noisy)
         self.system, self.noise = model.system, model.noise
@@ -51,10 +55,45 @@ class Objective:
             self.layout = with_pin(self.layout, runs, observables, model)
             labels = np.concatenate([labels, runs.labels])
         self.layout.bindings = make_bindings(setup, model, labels, self.layout.conditions)
-        self.core = model.with_data(self.layout)
+        self._core_for_values = model.with_data(self.layout)
+        self._sized: CompiledModel | None = None
+        self._sized_core: _core.Problem | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Objective, (self.setup, self.observables, self.cost_options, self.by, self.probe)
+        options = self.cost_options, self.by, self.probe, self._magnitudes
+        return Objective, (self.setup, self.observables, *options)
+
+    @property
+    def sized_model(self) -> CompiledModel:
+        """With the typical sizes. They wait until they are needed, since a black box is called."""
+        # Not a cached_property: its lock would be held during those calls, and across a fork.
+        self._sized = self._sized or self.model.with_sizes(self._typical_sizes())
+        return self._sized
+
+    @property
+    def core(self) -> _core.Problem:
+        self._sized_core = self._sized_core or self.sized_model.with_data(self.layout)
+        return self._sized_core
+
+    def _typical_sizes(self) -> list[float]:
+        setup = self.setup
+        observed = self._magnitudes or list(map(magnitude, self.observed))
+        free = [name for name, parameter in setup.parameters.items() if not parameter.fixed]
+        if self.model.box:
+            called = {n: setup.parameters[n] for n in free if n in setup.equations.free}
+            sizes = sizes_from_probes(self._predict, called, observed)
+        else:
+            sizes = sizes_from_graph(self.model, self.layout, free, observed)
+        typical = {name: typical_size(setup.parameters[name], sizes.get(name, 0)) for name in free}
+        return [typical[name] for name in free for _ in setup.labels_of(name)]
+
+    def _predict(self, changes: Mapping[str, float]) -> Floats:
+        """[row][output]. A probe may go where no search would, so an error only rejects it."""
+        try:
+            values = self.evaluate(self.setup.theta(changes), values=True).values[0, :, 0].T
+        except Exception:
+            return np.full(self.observed.T.shape, np.nan)
+        return np.exp(values, out=values, where=[each.log for each in self.observables])
 
     @property
     def estimates_noise(self) -> bool:
@@ -95,7 +134,8 @@ class Objective:
             tight=tight,
             independent=independent,
         )
-        return _core.evaluate(self.core, jobs, workers, progress)
+        core = self.core if sensitivities else self._core_for_values
+        return _core.evaluate(core, jobs, workers, progress)
 
     def linearise(
         self, theta: Floats, *, sensitivities: bool = True, planned: bool = False
