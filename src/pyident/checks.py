@@ -1,5 +1,6 @@
 """Checks of the single values that users give."""
 
+import datetime as dt
 import math
 import re
 import sys
@@ -14,7 +15,12 @@ from pyident.errors import PyidentError, listing, suggestion
 def number(value: object, what: str, *, finite: bool = True) -> float:
     """A user's number as a float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+        value = value[()] if value.dtype.kind in "Mm" else value.item()
+    if isinstance(value, dt.date | dt.time | dt.timedelta | np.datetime64 | np.timedelta64):
+        raise PyidentError(
+            f"{what} must be a number, not a date or a duration ({value}). Give the time since "
+            "the start, in the model's unit."
+        )
     if isinstance(value, bool) or not isinstance(value, Real):
         is_text = isinstance(value, str) and re.fullmatch(r"[-+\s]*[.,]?\d[-+\d.,eE\s]*", value)
         cure = " Write it without quotes, and with a decimal point." if is_text else ""

@@ -1,5 +1,6 @@
 """A calibration problem: a model, data, parameters and noise, checked together."""
 
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -17,11 +18,13 @@ from pyident.data.read import Source
 from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.parser import parse_expression
+from pyident.language.syntax_hints import find_date
 from pyident.lowering.objective import Objective
 from pyident.lowering.runs import VaryingCondition
 from pyident.lowering.schedule import check_doses
 from pyident.model.model import Model, equations_of, refuse_defined
 from pyident.specification import coercion
+from pyident.specification.columns import check_time_unit, dose_columns, group_column
 from pyident.specification.observables import (
     CostOptions,
     Observable,
@@ -77,6 +80,7 @@ class Problem:
             if not isinstance(column, str | None):
                 raise PyidentError(f"{key} must be the name of a column, not {column!r}.")
         mapping = coercion.as_mapping
+        dose_table = coercion.dose_table(doses)
         given: dict[str, Any] = {
             "model": model if isinstance(model, Model) else Model(model),
             "parameters": coercion.as_parameters(parameters),
@@ -89,7 +93,9 @@ class Problem:
             "t0": number(t0, "t0"),
             "experiment": experiment,
             "inputs": {n: coercion.as_input(n, v) for n, v in mapping(inputs, "inputs").items()},
-            "doses": coercion.as_doses(doses, time, experiment),
+            "doses": coercion.as_doses(
+                doses if dose_table is None else dose_table, time, experiment
+            ),
             "input_noise": {
                 name: coercion.as_options(Noise, value, f"input_noise of '{name}'")
                 for name, value in mapping(input_noise, "input_noise").items()
@@ -101,6 +107,8 @@ class Problem:
         }
         given["data"] = read_table(data, wanted=_wanted_columns(given))
         setup = _make_setup(given)
+        if dose_table and (column := coercion.dose_time_column(dose_table, time, experiment)):
+            check_time_unit(setup, dose_table, column)
         by_output = observed_outputs(setup, given["noise"])
         observed = {name: read_observations(setup, name) for name in by_output}
         setup = _with_sd_parameters(setup, by_output, observed)
@@ -115,7 +123,8 @@ class Problem:
             _cost_options=cost_options,
         )
         try:
-            objective_of(self)
+            if doubt := objective_of(self).runs.late_start():
+                warnings.warn(doubt, stacklevel=2)
         except VaryingCondition as error:
             # The table may hold separate data sets, meant for fit_many(by=...).
             if experiment is not None or not _has_groups(setup, error.column):
@@ -206,13 +215,26 @@ def arguments_of(problem: Problem) -> dict[str, Any]:
     return dict(problem._arguments)
 
 
-def _wanted_columns(given: Mapping[str, Any]) -> list[str]:
-    equations, noise = equations_of(given["model"]), given["noise"]
+def _noise_names(given: Mapping[str, Any]) -> list[str]:
+    """The sds and weights that are given as text, and the names in those that are expressions."""
+    noise, equations = given["noise"], equations_of(given["model"])
     noises = [noise] if isinstance(noise, Noise) else list(noise.values())
-    named = [part for n in (*noises, *given["input_noise"].values()) for part in (n.sd, n.weights)]
+    noises += given["input_noise"].values()
+    sds = [each.sd for each in noises if isinstance(each.sd, str)]
+    for sd in list(sds):
+        with suppress(ModelError):
+            sds += g.names_in([parse_expression(sd, "sd")])
+    not_data = {"t", "pi", *equations.values, *given["parameters"], *given["constants"]}
+    weights = [each.weights for each in noises if isinstance(each.weights, str)]
+    return [*weights, *(name for name in sds if name not in not_data)]
+
+
+def _wanted_columns(given: Mapping[str, Any]) -> list[str]:
+    equations = equations_of(given["model"])
     free = [n for n in equations.free if n not in (*given["parameters"], *given["constants"])]
-    names = [*equations.values, *free, given["time"], given["experiment"], *named]
-    return [name for name in names if isinstance(name, str)]
+    inputs = [each.column for each in given["inputs"].values() if each.data is None]
+    names = [*equations.values, *free, given["time"], given["experiment"], *_noise_names(given)]
+    return [name for name in (*names, *inputs, *dose_columns(given["doses"])) if name is not None]
 
 
 def _make_setup(given: Mapping[str, Any]) -> SimulationSetup:
@@ -225,22 +247,27 @@ def _make_setup(given: Mapping[str, Any]) -> SimulationSetup:
         twice = next(name for name in names if names.count(name) > 1)
         raise PyidentError(f"'{twice}' is in more than one of parameters, constants and inputs.")
 
-    columns = {}
-    for key in ("time", "experiment"):
-        name = given[key]
-        columns[key] = None if name is None else table.find(name)
-        if name is not None and columns[key] is None:
-            hint = suggestion(name, table.columns) or f" It has {listing(table.columns)}."
-            raise DataError(f"{key}='{name}' is not a column of {table.source}.{hint}")
-    group = columns["experiment"]
     setup = SimulationSetup(
         equations,
         table,
-        experiments=() if group is None else tuple(pd.unique(table.labels(group)).tolist()),
         **{k: given[k] for k in ("parameters", "constants", "t0", "inputs", "doses", "solver")},
-        time=columns["time"],
-        experiment=group,
+        noise_names=tuple(_noise_names(given)),
     )
+    if (time := given["time"]) is not None:
+        others = set(_wanted_columns(given)) - {n for n in equations.free if n.casefold() == "time"}
+        if (column := table.find(time, others)) is None:
+            hint = suggestion(time, table.columns) or f" It has {listing(table.columns)}."
+            raise DataError(f"time='{time}' is not a column of {table.source}.{hint}")
+        setup = replace(setup, time=column)
+    if (group := given["experiment"]) is not None:
+        if group not in table.columns:
+            group = group_column(setup, "experiment", group)
+        labels = tuple(pd.unique(table.labels(group)).tolist())
+        setup = replace(setup, experiment=group, experiments=labels)
+    if setup.own_time and table.holds_times(setup.own_time):
+        for equation in equations.lines:
+            if doubt := find_date(equation.text, among_dates=True):
+                raise ModelError(f"{equation}: {doubt}")
     for name, parameter in setup.parameters.items():
         if parameter.per_experiment and group is None:
             raise PyidentError(f"'{name}' is per_experiment, so experiment= must name a column.")

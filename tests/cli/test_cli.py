@@ -348,3 +348,41 @@ def test_the_manual_names_every_option():
     for name, command in get_command(app).commands.items():
         options = [option for each in command.params for option in each.opts if "--" in option]
         assert [word for word in (f"pyident {name}", *options) if word not in manual] == []
+
+
+SAVED = ROOT / "tests" / "fixtures" / "version_1"
+ONE_FIT = ("fit", "report", "simulate", "profile", "identify", "monte-carlo")
+WITHOUT_A_PROBLEM = (
+    "bias calibration comparison curvature derived design hessian identifiability_of_matrix model "
+    "prediction subset subsets table"
+)
+
+
+@pytest.mark.parametrize("command", [*ONE_FIT, "batch --by x"])
+def test_a_saved_result_that_cannot_be_used_is_named(run, command):
+    command = [*command.split(), *(["-o", "a.html"] if command == "report" else [])]
+    for name in WITHOUT_A_PROBLEM.split():
+        found = run(*command, SAVED / f"{name}.pyident")
+        assert (found.code, found.out) == (2, "")
+        assert "holds no problem, only a" in found.err
+    if command[0] != "batch":
+        found = run(*command, SAVED / "batch.pyident")
+        assert (found.code, found.out) == (2, "")
+        assert "a batch of 4 separate fits" in found.err
+
+
+def test_what_is_left_out_of_a_saved_result_is_said(run):
+    found = run("simulate", SAVED / "profile.pyident")
+    assert found.out == run("simulate", SAVED / "fit.pyident").out
+    assert "Only the fit in it is used" in found.err
+    found = run("simulate", SAVED / "fit.pyident", "--data", EXAMPLES / "puromycin.csv")
+    assert "the estimates in fit.pyident are not used" in found.err
+
+
+def test_a_saved_batch_can_be_fitted_by_group_again(run):
+    first = run("batch", THEOPHYLLINE, "--by", "Subject", "--json", "--save", "b.pyident").json
+    assert run("batch", "b.pyident", "--by", "Subject", "--json").json == first
+
+
+def test_a_clock_time_is_no_range(run):
+    assert "looks like a clock time" in run("simulate", MONOD, "--at", "08:30:15").err

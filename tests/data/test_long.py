@@ -30,6 +30,7 @@ def read(tmp_path):
         ("t,what,conc (g/L)\n" + ROWS, {"wanted": (), "names": "What", "values": "conc"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*'s' is read as 'S'")
 def test_replicates_survive(read, text, options):
     table = read(text, **options)
     assert table.columns == ("t", "S", "X")
@@ -62,6 +63,7 @@ def test_long_frame():
     ("text", "message"),
     [
         ("t,name,a,b\n0,S,1,2\n", 'names = "name", values = "b"'),
+        ("t,name,subject,conc\n0,S,1,BLQ\n0,S,2,BLQ\n1,S,1,3\n", 'values = "conc"'),
         ("t,name,value\n0,S,1\n1,,2\n", "row 3, column 'name'"),
         ("t,name,value\n0,X,1\n0,S,<2\n1,S,3\n", "row 3, column 'S'"),
         ("t,name,value\n0,S,<1\n1,S,2\n", "row 2, column 'S'"),

@@ -55,6 +55,7 @@ def test_named_index_is_a_column_and_names_the_rows():
         ({"S": [1j]}, "not a number"),
         ({"S": [1, np.nan], "S ": [1, 2]}, "both named 'S'"),
         ({"t": pd.Series([1, 2]), "S": pd.Series([1, 2], index=[1, 0])}, "different indexes"),
+        ({"t": ["0,5"], "S": ["1.234"]}, "could mean"),
         ({"SS": [1]}, "Did you mean 'SS'"),
         ({"S": []}, "no rows"),
         ({}, "no columns"),

@@ -50,6 +50,7 @@ SAME = {
     "footer": CLEAN + "\nExported by the logger\n",
     "group names": ",measured,measured\n" + CLEAN,
     "units row": "t,S,X\nh,mg/L,g/L\n" + BODY,
+    "full-width brackets": CLEAN.replace("S", "S（mg/L）"),
     "dashes for units": "t,S,X\n-,-,-\n" + BODY,
     "letter case": "T,s,x\n" + BODY,
     "empty rows": CLEAN.replace("\n", "\n,,\n \n"),
@@ -61,6 +62,7 @@ SAME = {
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("variant", SAME)
 def test_variant_gives_the_clean_numbers(read, variant):
     table = read(SAME[variant])
@@ -127,6 +129,22 @@ def test_doubt_is_an_error_with_its_place(read, text, message):
 )
 def test_options_and_other_cells_settle_a_reading(read, text, options, expected):
     assert_array_equal(read(text, **options).numbers("S"), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,S\n0,1\n1,-999.0\n", "missing = [-999]"),
+        ("t,S,id\n0,1,a\n0,2,b\n0,1.5,Mean\n", "some rows have 'Mean'"),
+        ("t,name,kind,value\n0,S,mean,1\n0,S,sd,0.1\n", "some rows have 'mean'"),
+        ("t,unit,S\n30,min,1\n1,h,2\n", "the units 'h' and 'min'"),
+        ("t,half,S\n9:00,AM,1\n10:00,PM,2\n", "AM and PM of the column 'half'"),
+        ("t,S,\n0,1,1.1\n1,2,2.1\n", "beside 'S' have no name"),
+    ],
+)
+def test_a_table_that_may_mean_something_else_is_announced(read, text, message):
+    with pytest.warns(UserWarning, match=re.escape(message)):
+        read(text)
 
 
 def test_units_and_places(read):

@@ -36,6 +36,16 @@ def read(tmp_path):
         (["0:30", "1:00"], {"time_unit": "min"}, [30, 60]),
         (["0:30", "1:00"], {"header": "t (mm:ss)", "time_unit": "s"}, [30, 60]),
         (["2", "3,5"], {}, [2, 3.5]),
+        (["2024-03-31 14-10", "2024-03-31 15-20"], {}, [0, 7 / 6]),
+        (["2024-03-31 14-30-00", "2024-03-31 14-45-00"], {}, [0, 0.25]),
+        (["2024-03-31 01:00 UTC+1", "2024-03-31 04:00 UTC+2"], {}, [0, 2]),
+        (["2024-03-10 01:30-05:00", "2024-03-10 03:30-04:00"], {}, [0, 1]),
+        (["2024-01-31 14:00 CET", "2024-01-31 24:00 CET"], {}, [0, 10]),
+        (["31st Dec 99 2 PM", "1 Jan 2000 12 a.m."], {}, [0, 10]),
+        (["01-Jan-20", "01-Jan-21"], {}, [0, 366 * 24]),
+        (["15/12/23", "15/01/24", "15/02/24"], {}, [0, 31 * 24, 62 * 24]),
+        (["-1 days +23:00:00", "2 days"], {}, [-1, 48]),
+        (["75:00", "90:00"], {"header": "t (mm:ss)", "time_unit": "h"}, [1.25, 1.5]),
     ],
 )
 @pytest.mark.filterwarnings("error")
@@ -54,6 +64,23 @@ def test_elapsed_time(read, cells, options, hours):
         (["2024-02-28"], {"header": "t"}, "time_unit"),
         (["23:00", "00:30"], {}, "row 3.*next day"),
         (["0:00", "5"], {}, "row 3.*not a clock time"),
+        (["24/03/11", "24/03/12"], {}, "could start with the year"),
+        (["24-Mar-11", "24-Mar-12"], {}, "could start with the year"),
+        (["30/12/68", "14/01/69"], {}, "two centuries"),
+        (["01.02.2024", "01/03/2024"], {}, "row 3.*day or the month first"),
+        (["2024-11-03", "2024-12-03", "13/03/2024"], {}, "row 2.*swapped by a spreadsheet"),
+        (["Mon 5 Mar 2024"], {}, "another day of the week"),
+        (["2024-03-31 14.30"], {}, "minutes or decimals"),
+        (["2024-03-10 01-05", "2024-03-10 03-04"], {}, "minutes or in an offset"),
+        (["2024-03-31 08:00-09:00", "2024-03-31 09:00-10:00"], {}, "could be a period"),
+        (["2024-03-31 01:00 CET", "2024-03-31 04:00 CEST"], {}, "row 3.*as an offset"),
+        (["2024-03-31 01:00 Europe/Rome"], {}, "as an offset"),
+        (["2024-03-31 1:00 PM", "2024-03-31 2:00"], {}, "row 3.*no AM or PM"),
+        (["3. März 2024"], {}, "Write all cells like"),
+        (["2024-03-31 6:01 PMUTC"], {}, "not a date"),
+        (["20240331", "20240401"], {}, "without its dashes"),
+        (["0:00:00", "1:30:00"], {"header": "t (mm:ss)", "time_unit": "s"}, "row 3.*has hours"),
+        (["0:00", "1:12"], {"header": "t (dd:hh)", "time_unit": "h"}, "cannot be read as dd:hh"),
     ],
 )
 def test_doubtful_time_is_an_error(read, cells, options, message):
@@ -69,6 +96,48 @@ def test_times_of_day_count_from_the_first_and_say_so(read):
 def test_serial_days_are_kept_with_a_warning(read):
     with pytest.warns(UserWarning, match="days since 1900"):
         assert_allclose(read(["45362.5", "45363"]).times("t"), [45362.5, 45363])
+
+
+@pytest.mark.parametrize(
+    ("cells", "header", "message"),
+    [
+        (["43900.5", "NA"], "t", "1900 or 1904"),
+        (["14.30", "15.10"], "t (hh.mm)", "header says hh.mm"),
+        (["0:00", "1:30"], "t (min)", "read as hours and minutes"),
+        (["0:30", "12:00", "23:00", "1:00"], "t (h)", "on several days"),
+        (["2024-01-01 12:00", "2024-01-01 01:00"], "t (h)", "add PM"),
+    ],
+)
+def test_a_doubtful_reading_is_announced(read, cells, header, message):
+    with pytest.warns(UserWarning, match=message):
+        read(cells, header).times("t")
+
+
+def test_date_and_clock_in_two_columns():
+    days, clocks = ["2024-03-01", "2024-03-02"], ["8:00 AM", "9:00 AM"]
+    table = read_table({"date (h)": days, "time (h)": clocks})
+    with pytest.raises(DataError, match="the date in 'date' changes"):
+        table.times("time")
+    assert_allclose(table.times("time", np.array([0, 1])), [0, 0])
+    with pytest.warns(UserWarning, match="without the clock times in 'time'"):
+        assert_allclose(table.times("date"), [0, 24])
+
+
+def test_a_column_with_other_marks_does_not_show_the_order(read):
+    with pytest.raises(DataError, match="day or the month first"):
+        read(["01/02/2024;1.2.10", "01/03/2024;1.2.10"], "t (h);version").times("t")
+
+
+def test_numpy_times_at_their_limits():
+    def days(values):
+        return read_table({"t (d)": values}).times("t")
+
+    assert_allclose(days(np.array(["2024-01", "2024-03"], "M8[M]")), [0, 60])
+    assert_allclose(days(np.array(["1700-01-01", "2100-01-01"], "M8[ns]")), [0, 146_097])
+    with pytest.raises(DataError, match="no one length"):
+        days(np.array([0, 1], "m8[M]"))
+    with pytest.raises(DataError, match="'36' is not a clock time"):
+        days([np.timedelta64(1, "D"), 36])
 
 
 def test_part_of_a_table_keeps_the_order_of_day_and_month(read):

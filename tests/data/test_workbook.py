@@ -1,6 +1,8 @@
 """Excel workbooks."""
 
 import datetime as dt
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -67,6 +69,39 @@ def test_failed_formula_is_not_a_missing_value(read, value, message):
 def test_times(read, times, hours):
     table = read({"A": [["t", "S"], *([time, 1] for time in times)]}, time_unit="h")
     assert_array_equal(table.times("t"), hours)
+
+
+@pytest.mark.parametrize("references", [rb'(?<=<c) r="\w+"', rb'(?<=<row) r="\w+"', rb' r="\w+"'])
+@pytest.mark.parametrize(("value", "message"), [("#DIV/0!", "DIV"), ("=1+1", "no stored result")])
+def test_rows_and_cells_need_no_reference(read, tmp_path, references, value, message):
+    read({"A": DATA}, [("B4", value)])
+    with zipfile.ZipFile(tmp_path / "a.xlsx") as old, zipfile.ZipFile(tmp_path / "b", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(references, b"", old.read(name)))
+    with pytest.raises(DataError, match=f"row 4, column 'S'.*{message}"):
+        read_table(tmp_path / "b").numbers("S")
+
+
+@pytest.mark.parametrize("epoch", [dt.datetime(1899, 12, 30), dt.datetime(1904, 1, 1)])
+@pytest.mark.parametrize("days", [[1, 1.25, 2], [0.25, 0.5, 1.5]])
+def test_durations_beyond_a_day_in_the_format_of_a_clock(tmp_path, epoch, days):
+    book = openpyxl.Workbook()
+    book.epoch = epoch
+    for row in (["t (d)", "S"], *([day, 1] for day in days)):
+        book.active.append(row)
+        book.active.cell(book.active.max_row, 1).number_format = "h:mm"
+    book.save(tmp_path / "a.xlsx")
+    assert_array_equal(read_table(tmp_path / "a.xlsx").times("t"), days)
+
+
+def test_truth_value_among_measurements(read):
+    with pytest.raises(DataError, match="row 3, column 'S': 'True' is not a number"):
+        read({"A": DATA}, [("B3", True)]).numbers("S")
+
+
+def test_replicates_under_a_merged_header_are_announced(read):
+    with pytest.warns(UserWarning, match="beside 'S' have no name"):
+        read({"A": [["t", "S", None], [0, 1, 1.1], [1, 2, 2.1]]})
 
 
 def test_stray_cell_in_the_far_corner_is_refused(read):

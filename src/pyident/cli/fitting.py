@@ -58,7 +58,7 @@ def batch(
     search = o.given(method=method, max_evaluations=max_evaluations)
     with placement.entered() as where:
         output.check(source)
-        found = pyident.fit_many(source.problem, by, assess=assess, **search, **where)
+        found = pyident.fit_many(source.ungrouped_problem, by, assess=assess, **search, **where)
     output.show(
         found,
         table=lambda: labelled(found.to_frame(), found.status.index.name),

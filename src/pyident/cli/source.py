@@ -2,6 +2,8 @@
 
 import math
 import os
+import re
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +17,7 @@ from pyident.cli.options import given
 from pyident.errors import PyidentError
 
 if TYPE_CHECKING:
-    from pyident import Fit, Problem
+    from pyident import Batch, Fit, Problem
 
 # A guard against a mistyped step: this many times take 80 MB.
 _MOST_TIMES = 10_000_000
@@ -36,7 +38,19 @@ class Source:
 
     @property
     def problem(self) -> "Problem":
-        return self._content.problem if isinstance(self._content, pyident.Fit) else self._content
+        """The problem, with all of its rows as one data set."""
+        if isinstance(self._content, pyident.Batch):
+            raise PyidentError(
+                f"{self.file.name} holds a batch of {len(self._content):,} separate fits, and this "
+                "command works on one. Give a problem file, with --data for the rows of one group."
+            )
+        return self.ungrouped_problem
+
+    @property
+    def ungrouped_problem(self) -> "Problem":
+        """The problem, also that of a saved batch, for a command that forms groups itself."""
+        content = self._content
+        return content if isinstance(content, pyident.Problem) else content.problem
 
     @property
     def saved_fit(self) -> "Fit | None":
@@ -54,7 +68,7 @@ class Source:
         """Find a mistake before the work, not after it."""
         from pyident.problem import ingredients_of
 
-        table = ingredients_of(self.problem).setup.table
+        table = ingredients_of(self.ungrouped_problem).setup.table
         for path in filter(None, paths):
             if os.path.isdir(path) or not os.path.isdir(path.parent):
                 raise PyidentError(
@@ -67,7 +81,7 @@ class Source:
                 raise PyidentError(f"{path} is what this command reads. Write to another file.")
 
     @cached_property
-    def _content(self) -> "Problem | Fit":
+    def _content(self) -> "Problem | Fit | Batch":
         file, suffix = self.file, self.file.suffix.lower()
         if suffix in _TABLES:
             raise PyidentError(
@@ -82,14 +96,28 @@ class Source:
             return pyident.read_petab(file)
         if not _is_archive(file):
             return pyident.read_problem(file, data=self.data)
-        saved = pyident.load(file)
-        if not isinstance(saved, pyident.Fit | pyident.Problem):
-            saved = getattr(saved, "fit", None) or getattr(saved, "problem", None)
-        if not isinstance(saved, pyident.Fit | pyident.Problem):
-            raise PyidentError(f"{file.name} holds no problem. Give what 'fit --save' wrote.")
+        return self._usable(pyident.load(file))
+
+    def _usable(self, saved: object) -> "Problem | Fit | Batch":
+        name, kind = self.file.name, type(saved).__name__
+        if isinstance(saved, pyident.Callables):
+            saved = saved.problem
+        elif isinstance(inner := getattr(saved, "fit", None), pyident.Fit):
+            warnings.warn(f"{name} holds a {kind}. Only the fit in it is used.", stacklevel=1)
+            saved = inner
+        if not isinstance(saved, pyident.Fit | pyident.Problem | pyident.Batch):
+            raise PyidentError(
+                f"{name} holds no problem, only a {kind}. Give what 'fit --save' wrote."
+            )
         if self.data is None:
             return saved
-        return (saved.problem if isinstance(saved, pyident.Fit) else saved).replace(data=self.data)
+        if not isinstance(saved, pyident.Problem):
+            warnings.warn(
+                f"With --data, the estimates in {name} are not used, only its problem and starts.",
+                stacklevel=1,
+            )
+            saved = saved.problem
+        return saved.replace(data=self.data)
 
 
 def _is_archive(path: Path) -> bool:
@@ -126,6 +154,8 @@ def _numbers(text: str) -> Any:
         raise PyidentError(
             f"--at '{text}' is not a file, a list such as 0,1,5, or a range such as 0:10:0.5."
         )
+    if re.fullmatch(r"\d\d?:\d\d:\d\d", text) and re.search(r"\b0\d", text):
+        raise PyidentError(f"--at '{text}' looks like a clock time. Give the time since the start.")
     if ":" not in text:
         return np.array(numbers)
     first, last, step = numbers

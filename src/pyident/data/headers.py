@@ -17,6 +17,11 @@ _UNIT = re.compile(
     r"(?:\^?[-−⁻]?[\d¹²³])?(?:[ /·*].*)?",
     re.IGNORECASE,
 )
+_QUALIFIER = re.compile(
+    r"(?:0|t ?=? ?0|initial|(?:± ?)?(?:s\.?d\.?|s\.?e\.?m?\.?|std|stde?v|stderr|err|cv|rsd|variance"
+    r"|(?:std\.? |standard )?(?:dev|deviation|error)))(?: ?%|[,;].*)?",
+    re.IGNORECASE,
+)
 
 
 def tidy(text: str) -> str:
@@ -31,7 +36,7 @@ def is_unit(text: str) -> bool:
 
 def split_unit(header: str) -> tuple[str, str]:
     """Split "S (mg/L)", "S [mg/L]", "S, mg/L" or "S / mg L-1" into a name and a unit."""
-    for opening, closing in ("()", "[]"):
+    for opening, closing in ("()", "[]", "（）"):
         name, _, unit = header.partition(opening)
         if name and unit.endswith(closing):
             return name.rstrip(" _"), unit[:-1].strip()
@@ -42,15 +47,19 @@ def split_unit(header: str) -> tuple[str, str]:
     return header, ""
 
 
-def rename_key(header: str, renames: Mapping[str, str]) -> str | None:
-    """The key of `renames` for a header, which may leave out the unit or differ in case."""
-    spellings = (header, split_unit(header)[0])
-    for fold in (str, str.casefold):
-        for spelling in spellings:
-            for key in renames:
-                if fold(tidy(key)) == fold(spelling):
-                    return key
-    return None
+def is_qualifier(unit: str) -> bool:
+    """Whether the brackets of a header say that it is not S itself, as in "S (sd)" or "S(0)"."""
+    return bool(_QUALIFIER.fullmatch(unit))
+
+
+def rename_keys(headers: Sequence[str], keys: Collection[str]) -> list[str | None]:
+    """Each header's key. One that fits no header as it is may omit the unit or differ in case."""
+    found: list[str | None] = [None] * len(headers)
+    for fold in (str, str.casefold) if keys else ():
+        for spellings in (headers, [split_unit(header)[0] for header in headers]):
+            unused = {fold(tidy(key)): key for key in keys if key not in found}
+            found = [key or unused.get(fold(s)) for key, s in zip(found, spellings, strict=True)]
+    return found
 
 
 def name_columns(
@@ -58,9 +67,9 @@ def name_columns(
 ) -> list[tuple[str, str]]:
     """A distinct name and a unit for each header."""
     named = []
-    for header in headers:
+    for header, key in zip(headers, rename_keys(headers, renames), strict=True):
         name, unit = split_unit(header)
-        if renames and (key := rename_key(header, renames)) is not None:
+        if key is not None:
             name = renames[key]
         elif header in wanted:
             name, unit = header, ""

@@ -1,5 +1,6 @@
 """Turn a long table, with one measurement a row, into one with a column for each name."""
 
+import warnings
 from collections.abc import Collection, Mapping
 from typing import NoReturn
 
@@ -10,6 +11,7 @@ from pyident.data.column import TEXT, Array, Column
 from pyident.data.grid import is_value
 from pyident.data.headers import TIME_NAMES, name_columns, split_unit, tidy
 from pyident.data.limits import check_shape
+from pyident.data.matching import find_column
 from pyident.data.numbers import is_missing
 from pyident.data.times import is_time
 from pyident.errors import DataError, listing
@@ -31,13 +33,19 @@ def recognise(
         return None
     known = {name.casefold() for name in wanted} | TIME_NAMES
     spare = [name for name in columns if name.casefold() not in known]
-    absent = {name.casefold() for name in (*wanted, *renames)} - {c.casefold() for c in columns}
-    numeric = [name for name in spare if _is_numeric(columns[name])]
+    taken = {*wanted, *TIME_NAMES}
+    absent = {n.casefold() for n in (*wanted, *renames) if not find_column(n, columns, taken)}
+    numeric = [name for name in spare if is_numeric(columns[name])]
     holders = [name for name in spare if name not in numeric and _names_in(columns[name]) & absent]
     if not holders or not numeric:
         return None
     names = [name for name in holders if name.casefold() in _NAMES] or holders
     values = [name for name in numeric if name.casefold() in _VALUES] or numeric
+    if len(values) == 1 and values[0].casefold() not in _VALUES and _is_whole(columns[values[0]]):
+        # Numbers of subjects must not pass for the values because most of those are "BLQ".
+        values += [
+            n for n in spare if n not in (*numeric, *holders) and _may_be_values(n, columns[n])
+        ]
     # Groups called A and B in a wide table must not pass for the model's A and B.
     has_outputs = any(name.casefold() in known - TIME_NAMES for name in columns)
     if has_outputs and not (names[0].casefold() in _NAMES or values[0].casefold() in _VALUES):
@@ -72,14 +80,16 @@ def pivot(
     if "" in headers:
         row = rows[np.argmax(codes == headers.index(""))]
         _refuse(source, row, names, "the cell is empty. Say what was measured, or remove the row.")
-    merged, spellings = pd.factorize(np.array(_respelt(headers, wanted), dtype=object))
-    codes = merged[codes]
-    named = name_columns(source, list(spellings), wanted, renames)
     unit_column = next(
         (c for c in columns if c.casefold() in _UNITS and c not in (*pair, *wanted)), None
     )
     keys = {name: c for name, c in columns.items() if name not in (names, values, unit_column)}
-    targets = _wide_rows(list(keys.values()), codes)
+    groups = _groups(list(keys.values()), len(codes))
+    respelt = _respelt(source, headers, wanted, codes, groups)
+    merged, spellings = pd.factorize(np.array(respelt, dtype=object))
+    codes = merged[codes]
+    named = name_columns(source, list(spellings), wanted, renames)
+    targets = _wide_rows(groups, codes)
     firsts = np.unique(targets, return_index=True)[1]
     check_shape(source, len(firsts), len(keys) + len(named))
 
@@ -97,12 +107,23 @@ def pivot(
     return wide, rows[firsts]
 
 
-def _is_numeric(column: Column) -> bool:
+def is_numeric(column: Column) -> bool:
+    """Whether a column is mostly numbers."""
     if not column.is_text:
         # An empty column of values belongs to a plan, which a pivot would lose.
         return column.cells.dtype.kind in "fiu" and not np.isnan(column.cells).all()
     cells = [cell for cell in column.cells[:_SAMPLE].tolist() if not is_missing(cell)]
     return 2 * sum(is_value(cell) and not is_time(cell) for cell in cells) > len(cells)
+
+
+def _is_whole(column: Column) -> bool:
+    cells = column.cells[:_SAMPLE]
+    return bool(np.all(np.strings.isdigit(cells) if column.is_text else cells == np.round(cells)))
+
+
+def _may_be_values(name: str, column: Column) -> bool:
+    cells = column.cells[:_SAMPLE].tolist() if column.is_text else []
+    return name.casefold() in _VALUES or any(is_value(c) and not is_time(c) for c in cells)
 
 
 def _names_in(column: Column) -> set[str]:
@@ -112,21 +133,41 @@ def _names_in(column: Column) -> set[str]:
     return headers | {split_unit(header)[0] for header in headers}
 
 
-def _respelt(headers: list[str], wanted: Collection[str]) -> list[str]:
-    """Join "x" with "X" where the model knows only one of them."""
-    spellings: dict[str, list[str]] = {}
-    for name in set(wanted):
-        spellings.setdefault(name.casefold(), []).append(name)
-    matches = [spellings.get(header.casefold(), []) for header in headers]
-    return [m[0] if len(m) == 1 else header for header, m in zip(headers, matches, strict=True)]
+def _respelt(
+    source: str, headers: list[str], wanted: Collection[str], codes: Array, groups: Array
+) -> list[str]:
+    """Join "x" with "X" where the model knows only one of them, unless they are two series."""
+    respelt = []
+    for code, header in enumerate(headers):
+        name = find_column(header, set(wanted)) or header
+        if name != header and name in headers:
+            own, other = groups[codes == code], groups[codes == headers.index(name)]
+            apart = len(np.intersect1d(own, other)) > 1
+            warnings.warn(
+                f"In {source}, '{header}' is {'not ' * apart}read as '{name}'. "
+                + (
+                    "If they are one quantity, spell them alike."
+                    if apart
+                    else "If they are two, rename one."
+                ),
+                stacklevel=2,
+            )
+            name = header if apart else name
+        respelt.append(name)
+    return respelt
 
 
-def _wide_rows(keys: list[Column], codes: Array) -> Array:
-    """The row of the wide table for each row of the long one, in order of appearance."""
-    groups = np.zeros(len(codes), dtype=np.int64)
+def _groups(keys: list[Column], length: int) -> Array:
+    """A number that rows share if they agree in all of these columns."""
+    groups = np.zeros(length, dtype=np.int64)
     for key in keys:
         cells = key.cells.astype(object) if key.is_text else key.cells
         groups = _combined(groups, pd.factorize(cells, use_na_sentinel=False)[0])
+    return groups
+
+
+def _wide_rows(groups: Array, codes: Array) -> Array:
+    """The row of the wide table for each row of the long one, in order of appearance."""
     replicates = pd.Series(codes).groupby(_combined(groups, codes)).cumcount().to_numpy()
     return _combined(groups, replicates)
 

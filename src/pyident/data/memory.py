@@ -64,6 +64,8 @@ def cell_text(value: object) -> tuple[str, bool]:
     if isinstance(value, bool | np.bool_):
         return str(value), False
     if isinstance(value, np.timedelta64):
+        if np.datetime_data(value.dtype)[0] in ("Y", "M", "generic"):
+            return str(value), False
         value = pd.Timedelta(value)
     if value is None or value is pd.NA or value is pd.NaT:
         return "", False
@@ -86,6 +88,8 @@ def _as_array(name: object, values: Any) -> Array:
         if isinstance(values.dtype, pd.DatetimeTZDtype):
             values = pd.DatetimeIndex(values).tz_convert(None)
         array = values.to_numpy()
+    elif isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "Mm":
+        array = np.where(np.ma.getmaskarray(values), np.array("NaT", values.dtype), values.data)
     elif isinstance(values, np.ma.MaskedArray):
         array = np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
     elif isinstance(values, Mapping | set | frozenset) or hasattr(values, "__next__"):
@@ -99,7 +103,9 @@ def _as_array(name: object, values: Any) -> Array:
             array = np.asarray(values)
         except ValueError:
             array = np.asarray(values, dtype=object)
-        if array.dtype.kind == "U":
+        if isinstance(values, list | tuple) and _is_mixed(values, array):
+            array = np.fromiter(values, dtype=object)
+        elif array.dtype.kind == "U":
             # NumPy has turned any numbers among the words into words.
             array = np.asarray(values, dtype=object)
     if array.ndim == 2 and array.shape[1] == 1:
@@ -109,6 +115,13 @@ def _as_array(name: object, values: Any) -> Array:
             f"Column '{name}' of the data has the shape {array.shape}. Give one value for each row."
         )
     return array
+
+
+def _is_mixed(values: Collection[object], array: Array) -> bool:
+    """Whether NumPy has made dates or durations of other values that stand among them."""
+    if array.dtype.kind not in "Mm" or array.ndim != 1:
+        return False
+    return not all(isinstance(value, array.dtype.type) for value in values)
 
 
 def _column(array: Array) -> Column:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyident.arrays import Floats
 from pyident.data.column import Array, CellError, Column, Conventions, quoted
+from pyident.data.date_text import split_date
 
 # "n.d." is absent on purpose: it often means "not detected", which is a measurement.
 MISSING = frozenset(
@@ -25,6 +26,10 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _OTHER = {".": ",", ",": "."}
+_NO_DATES = (
+    "is a date or a duration, not a number. Only the time column of the data can hold those. "
+    "Give the time since the start, as a number in the model's unit."
+)
 
 
 def is_missing(text: str) -> bool:
@@ -56,12 +61,15 @@ def to_numbers(column: Column, conventions: Conventions) -> Floats:
     if cells.dtype.kind in "fiub":
         return cells.astype(np.float64)
     if not column.is_text:
-        raise CellError(0, f"{quoted(cells[0])} is a date or a duration, not a number.")
+        raise CellError(0, f"{quoted(cells[0])} {_NO_DATES}")
     if column.typed is None:
         return _parse(cells, conventions)
     values = np.empty(len(cells))
     values[column.typed] = cells[column.typed].astype(np.float64)
     written = np.flatnonzero(~column.typed)
+    if not np.isin(values[column.typed], (0, 1)).all():
+        for index in (i for i in written if cells[i].casefold() in _TRUTH):
+            raise CellError(int(index), _why_not(cells[index], ".", conventions))
     try:
         values[written] = _parse(cells[written], conventions)
     except CellError as error:
@@ -151,6 +159,8 @@ def _why_not(cell: str, mark: str, conventions: Conventions) -> str:
     )
     if cell == "=formula":
         return "the formula has no stored result. Open the workbook in a spreadsheet and save it."
+    if split_date(cell):
+        return f"{quoted(cell)} {_NO_DATES}"
     if is_limit(cell):
         return (
             f"{quoted(cell)} is a limit, not a measurement. "

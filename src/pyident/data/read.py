@@ -11,22 +11,23 @@ import pandas as pd
 
 from pyident.data import bulk, long, memory
 from pyident.data.column import Array, Column, Conventions
+from pyident.data.dates import shown_order
 from pyident.data.decoding import decode
+from pyident.data.doubts import warn_of_doubts
 from pyident.data.grid import Grid
-from pyident.data.headers import rename_key, tidy
+from pyident.data.headers import rename_keys, tidy
 from pyident.data.layout import find_table
 from pyident.data.limits import MAX_BYTES, check_bytes
 from pyident.data.numbers import is_missing, is_number, likely_decimal
 from pyident.data.options import DataFile
 from pyident.data.table import Table
 from pyident.data.text import read_text
-from pyident.data.times import is_day_first, is_time
+from pyident.data.times import is_time
 from pyident.data.workbook import is_workbook, read_workbook
 from pyident.errors import DataError, listing, suggestion
 
 Source: TypeAlias = str | os.PathLike[str] | DataFile | pd.DataFrame | Mapping[str, Any] | Table
 
-_IN_MEMORY = Conventions()
 # Cells, spread over the table, that decide its decimal mark. A round size, not tuned.
 _SAMPLE_CELLS = 20_000
 
@@ -63,9 +64,12 @@ def read_table(source: Source, *, wanted: Iterable[str] = ()) -> Table:
         )
     if not columns or not len(rows):
         raise DataError(f"The data has no {'rows' if columns else 'columns'}.")
+    texts = [column for column in columns.values() if column.is_text]
+    conventions = Conventions(likely_decimal=_likely_decimal(texts, None) or ".")
     if pair := long.recognise(memory.SOURCE, columns, names, {}):
         columns, rows = long.pivot(memory.SOURCE, columns, rows, pair, names, {})
-    return Table(memory.SOURCE, columns, rows, _IN_MEMORY)
+    warn_of_doubts(memory.SOURCE, columns, names, from_file=False)
+    return Table(memory.SOURCE, columns, rows, conventions)
 
 
 def _read_file(options: DataFile, wanted: frozenset[str]) -> Table:
@@ -86,6 +90,7 @@ def _read_file(options: DataFile, wanted: frozenset[str]) -> Table:
         headers += [tidy(str(name)) for name in dict.fromkeys(columns[pair[0]].cells.tolist())]
         columns, rows = long.pivot(source, columns, rows, pair, wanted, options.columns)
     _check_renames(source, options.columns, headers)
+    warn_of_doubts(source, columns, wanted, from_file=True)
     return Table(source, columns, rows, conventions)
 
 
@@ -144,8 +149,9 @@ def _chosen_column(
 ) -> str:
     if choice in columns:
         return choice
-    pairs = zip(columns, headers, strict=True)
-    matches = [name for name, header in pairs if rename_key(header, {choice: ""})]
+    matches = [
+        name for name, key in zip(columns, rename_keys(headers, [choice]), strict=True) if key
+    ]
     if len(matches) == 1:
         return matches[0]
     raise DataError(
@@ -155,7 +161,7 @@ def _chosen_column(
 
 
 def _check_renames(source: str, renames: Mapping[str, str], headers: list[str]) -> None:
-    used = {rename_key(header, renames) for header in headers} if renames else set()
+    used = rename_keys(headers, renames)
     for key in renames:
         if key not in used:
             raise DataError(
@@ -204,9 +210,8 @@ def _likely_decimal(columns: Collection[Column], delimiter: str | None) -> str |
 
 
 def _likely_dayfirst(columns: Collection[Column]) -> bool | None:
-    orders = {
-        is_day_first(column.cells.tolist())
+    return shown_order(
+        column.cells.tolist()
         for column in columns
         if column.is_text and any(map(is_time, column.cells[:100].tolist()))
-    } - {None}
-    return orders.pop() if len(orders) == 1 else None
+    )

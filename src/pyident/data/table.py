@@ -1,23 +1,20 @@
 """An immutable table whose cells are read on demand, and which can say where each came from."""
 
-import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pyident.arrays import Floats
+from pyident.arrays import Floats, Integers
 from pyident.data.column import Array, CellError, Column, Conventions
 from pyident.data.labels import to_labels
+from pyident.data.matching import find_column, match_columns
 from pyident.data.numbers import to_numbers
-from pyident.data.times import to_times
+from pyident.data.options import SECONDS_IN
+from pyident.data.times import holds_times, to_times
 from pyident.errors import DataError, listing, suggestion
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFD", name).casefold()
 
 
 class Table:
@@ -67,11 +64,11 @@ class Table:
 
         A column in `taken` belongs to another name: `S` and `s` may both be in a model.
         """
-        if name in self._columns:
-            return name
-        folded = _folded(name)
-        close = [c for c in self._columns if _folded(c) == folded and c not in taken]
-        return close[0] if len(close) == 1 else None
+        return find_column(name, self._columns, taken)
+
+    def match(self, names: Iterable[str], taken: Collection[str] = ()) -> dict[str, str]:
+        """As `find`, for several names, of which no two get the same column."""
+        return match_columns(self._source, names, self._columns, taken)
 
     def numbers(self, column: str) -> Floats:
         """The column as floats, with NaN for missing values."""
@@ -85,13 +82,23 @@ class Table:
             return False
         return True
 
-    def times(self, column: str) -> Floats:
+    def times(self, column: str, run_of_row: Integers | None = None) -> Floats:
         """As `numbers`, but dates, clock times and durations become elapsed time.
 
-        Dates and times of day count from the earliest in this table, so `take` the rows of
-        one experiment first to count from its own start.
+        Dates and times of day count from the earliest of each run.
         """
-        return self._read(column, to_times, self._conventions, column)
+        others = {name: each for name, each in self._columns.items() if name != column}
+        return self._read(column, to_times, self._conventions, column, run_of_row, others)
+
+    def holds_times(self, column: str) -> bool:
+        """Whether the column has dates, clock times or durations, and not plain numbers."""
+        return holds_times(self._columns[column])
+
+    def time_unit(self, column: str) -> str | None:
+        """The unit in which `times` gives the column, if it is stated and known."""
+        unit = self._conventions.time_unit if self.holds_times(column) else None
+        unit = unit or self._columns[column].unit.casefold()
+        return unit if unit in SECONDS_IN else None
 
     def labels(self, column: str) -> Array:
         """The column as group labels: integers, floats, booleans or Python strings."""

@@ -1,89 +1,121 @@
 """Elapsed time from dates, clock times and durations."""
 
+import datetime as dt
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from pyident.arrays import Floats
+from pyident.arrays import Floats, Integers
+from pyident.data.clocks import CLOCK, CLOCK_FORMAT, to_seconds
 from pyident.data.column import Array, CellError, Column, Conventions, quoted
+from pyident.data.date_text import split_date
+from pyident.data.dates import to_dates
 from pyident.data.numbers import is_missing, to_numbers
 from pyident.data.options import SECONDS_IN
 
-_CLOCK = re.compile(
-    r"(?:(?P<days>\d+) days?,? )?(?P<hours>\d+):(?P<minutes>[0-5]\d)"
-    r"(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?(?:\s?(?P<half>[ap])\.?m\.?)?",
-    re.IGNORECASE,
-)
-_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?![\d.])")
-_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?![\d.])")
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_NAMED_MONTH = re.compile(
-    rf"(?:[a-z]{{3,9}},? )?(?:\d\d?[-. ]*{_MONTH}|{_MONTH} \d\d?)[-, ]+(?:\d{{4}}|\d\d)(?![\d:])",
-    re.IGNORECASE,
-)
-_ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$")
-# The years 2000 to 2050, as a spreadsheet numbers their days.
-_SERIALS = (36_526, 54_789)
-_HOUR = 3600.0
-_SECOND = np.timedelta64(1, "s")
+# The years 2000 to 2050, as a spreadsheet numbers their days from 1900 or from 1904.
+_SERIALS = (35_064, 54_789)
+# The years 1900 to 2099, as in 20240331 or 202403311430.
+_DIGITS = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:(\d\d)(\d\d)(\d\d)?)?")
+_TIME_LIKE = re.compile(r"\d[-/:]\d|\d\.\d+\.|\d.? ?[^\W\d]{3}.* \d{4}|^PT?\d")
+_TICKS_IN_SECOND = {
+    unit: 1000.0**power for power, unit in enumerate(["s", "ms", "us", "ns", "ps", "fs", "as"])
+}
 
 
 def is_time(text: str) -> bool:
     """Whether the text looks like a date or a clock time."""
-    return bool(
-        _CLOCK.fullmatch(text)
-        or _YEAR_FIRST.match(text)
-        or _YEAR_LAST.match(text)
-        or _NAMED_MONTH.match(text)
+    return bool(CLOCK.fullmatch(text) or split_date(text))
+
+
+def holds_times(column: Column) -> bool:
+    """Whether a column begins with a date, a clock time or a duration, and not with a number."""
+    return is_time(_first_text(column)) if column.is_text else column.cells.dtype.kind in "Mm"
+
+
+def to_times(
+    column: Column,
+    conventions: Conventions,
+    name: str,
+    run_of_row: Integers | None,
+    others: Mapping[str, Column],
+) -> Floats:
+    """Numbers and durations as they are; dates and times of day from the earliest of each run."""
+    cells = column.cells
+    if not holds_times(column):
+        try:
+            values = to_numbers(column, conventions)
+        except CellError as error:
+            if not _TIME_LIKE.search(str(cells[error.index])):
+                raise
+            raise CellError(
+                error.index,
+                f"{quoted(cells[error.index])} is not a number, nor in a column of dates or clock "
+                "times that can be read. Write all cells like 1.5, 26:30:00 or 2024-03-31 14:30.",
+            ) from None
+        _check_plain_numbers(values, column, conventions, name)
+        return values
+    unit = _seconds_in_unit(column, conventions, name)
+    if cells.dtype.kind == "m":
+        return _seconds(cells) / unit
+    runs = _rows_of_runs(run_of_row, len(cells))
+    if CLOCK.fullmatch(_first_text(column)):
+        days = {other: d for other, each in others.items() if (d := _days(other, each)) is not None}
+        return to_seconds(cells.tolist(), column.unit, name, runs, days) / unit
+    dates = to_dates(cells.tolist(), conventions) if column.is_text else cells
+    if np.datetime_data(dates.dtype)[0] in "YM":
+        dates = dates.astype("datetime64[D]")
+    elapsed = np.full(len(cells), np.nan)
+    for rows in runs:
+        if len(rows := rows[~np.isnat(dates[rows])]):
+            elapsed[rows] = _seconds(dates[rows], since=dates[rows].min())
+    if column.is_text:
+        _check_half_days(column, dates, runs, name)
+    if not np.nansum(elapsed % SECONDS_IN["d"]):
+        _check_clock_apart(name, others)
+    return np.asarray(elapsed / unit)
+
+
+def _first_text(column: Column) -> str:
+    return (
+        next((cell for cell in column.cells if not is_missing(cell)), "") if column.is_text else ""
     )
 
 
-def is_day_first(cells: Iterable[str]) -> bool | None:
-    """The order of day and month, if some date shows it."""
-    for cell in cells:
-        if match := _YEAR_LAST.match(cell):
-            if int(match[1]) > 12 or "." in match[0]:
-                return True
-            if int(match[2]) > 12:
-                return False
-    return None
+def _rows_of_runs(run_of_row: Integers | None, length: int) -> Sequence[Integers]:
+    if run_of_row is None or not run_of_row.any():
+        return [np.arange(length)]
+    return [np.asarray(rows) for rows in pd.Series(run_of_row).groupby(run_of_row).indices.values()]
 
 
-def to_times(column: Column, conventions: Conventions, name: str) -> Floats:
-    """Numbers and durations as they are; dates and times of day counted from the earliest."""
-    cells = column.cells
-    if cells.dtype.kind == "m":
-        return np.asarray(cells / _SECOND) / _seconds_in_unit(column, conventions, name, 0)
-    if cells.dtype.kind == "M":
-        return _since_earliest(cells) / _seconds_in_unit(column, conventions, name, 0)
-    first = None
-    if column.is_text:
-        first = next((index for index, cell in enumerate(cells) if not is_missing(cell)), None)
-    if first is None or not is_time(cells[first]):
-        values = to_numbers(column, conventions)
-        if conventions.from_file and np.all((values > _SERIALS[0]) & (values < _SERIALS[1])):
-            warnings.warn(
-                f"Column '{name}' is read as plain numbers, but they look like a spreadsheet's "
-                "count of days since 1900. If so, format them as dates and save the file again.",
-                stacklevel=2,
-            )
-        return values
-    unit = _seconds_in_unit(column, conventions, name, first)
-    if _CLOCK.fullmatch(cells[first]):
-        return _clock_seconds(cells.tolist(), column.unit, name) / unit
-    return _since_earliest(_dates(cells.tolist(), conventions)) / unit
+def _seconds(values: Array, since: np.datetime64 | None = None) -> Floats:
+    """NumPy's own arithmetic overflows in its finest units, and for nanoseconds over 292 years."""
+    unit, count = np.datetime_data(values.dtype)
+    if unit in ("Y", "M", "generic") and not np.isnat(values).all():
+        raise CellError(
+            int(np.isnat(values).argmin()),
+            "a duration in months, in years or without a unit has no one length. Give plain "
+            "numbers, or durations in days.",
+        )
+    ticks = values.astype(np.int64)
+    if since is not None:
+        ticks = (ticks - since.astype(np.int64)).view(np.uint64)
+    seconds = np.where(np.isnat(values), np.nan, ticks * float(count))
+    longer = {"m": 60, "h": 3600, "D": 86_400, "W": 604_800}.get(unit, 1)
+    return np.asarray(seconds * longer / _TICKS_IN_SECOND.get(unit, 1))
 
 
-def _seconds_in_unit(column: Column, conventions: Conventions, name: str, index: int) -> float:
+def _seconds_in_unit(column: Column, conventions: Conventions, name: str) -> float:
     unit = conventions.time_unit or column.unit.casefold()
     if unit in SECONDS_IN:
         return SECONDS_IN[unit]
     cure = f"Put the unit in the column's name, as in '{name} (h)'"
     if conventions.from_file:
         cure += ', or set the data option time_unit = "h"'
+    index = int(np.argmax(column.cells == _first_text(column))) if column.is_text else 0
     raise CellError(
         index,
         f"{quoted(column.cells[index])} does not say in which unit the model counts time. "
@@ -91,114 +123,77 @@ def _seconds_in_unit(column: Column, conventions: Conventions, name: str, index:
     )
 
 
-def _since_earliest(dates: Array) -> Floats:
-    known = dates[~np.isnat(dates)]
-    if not len(known):
-        return np.full(len(dates), np.nan)
-    return np.asarray((dates - known.min()) / _SECOND)
+def _days(name: str, column: Column) -> Array | None:
+    """For a column of dates or of days, a value for each day, or None in a row that has none."""
+    if column.cells.dtype.kind == "M":
+        return column.cells.astype("datetime64[D]")
+    if not split_date(_first_text(column)):
+        if name.casefold() not in ("day", "date"):
+            return None
+        return np.array([None if is_missing(str(cell)) else cell for cell in column.cells.tolist()])
+    return np.array([parts and parts[0][0] for parts in map(split_date, column.cells.tolist())])
 
 
-def _dates(cells: list[str], conventions: Conventions) -> Array:
-    dayfirst = is_day_first(cells) if conventions.dayfirst is None else conventions.dayfirst
-    texts = [
-        None if is_missing(cell) else _year_first(index, cell, dayfirst, conventions)
-        for index, cell in enumerate(cells)
-    ]
-    present = np.flatnonzero([text is not None for text in texts])
-    zoned = np.array([bool(_ZONE.search(cells[index])) for index in present])
-    if zoned.any() and not zoned.all():
-        index = int(present[np.argmin(zoned)])
-        raise CellError(
-            index, f"{quoted(cells[index])} has no time zone, but other cells do. Give it one."
-        )
-    series = pd.Series(texts, dtype=object)
-    dates = _to_datetime(series, "ISO8601")
-    rest = present[np.isnat(dates[present])]
-    dates[rest] = _to_datetime(series.iloc[rest], "mixed")
-    for index in rest[np.isnat(dates[rest])]:
-        raise CellError(int(index), _not_a_date(cells[index]))
-    return dates
+def _check_half_days(column: Column, dates: Array, runs: Sequence[Integers], name: str) -> None:
+    """A 12-hour clock without AM and PM goes back within a day, to a time that is new."""
+    days = dates.astype("datetime64[D]")
+    hours = (dates - days) / np.timedelta64(1, "h")
+    if np.any((hours < 1) | (hours >= 13)):
+        return
+    for rows in runs:
+        back = (np.diff(hours[rows]) < 0) & (days[rows][1:] == days[rows][:-1])
+        for row in rows[1:][back & ~pd.Index(dates[rows]).duplicated()[1:]]:
+            if not re.search(r"[ap]\.? ?m", column.cells[row], re.IGNORECASE):
+                warnings.warn(
+                    f"In column '{name}', {quoted(column.cells[row])} is read as earlier than the "
+                    "time above it. If it is in the afternoon, add PM.",
+                    stacklevel=2,
+                )
+                return
 
 
-def _to_datetime(texts: "pd.Series[str]", form: str) -> Array:
-    dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True)
-    return np.array(dates.dt.tz_localize(None), dtype="datetime64[us]")
-
-
-def _year_first(index: int, cell: str, dayfirst: bool | None, conventions: Conventions) -> str:
-    """Rewrite a date so that pandas cannot swap its day and month."""
-    if match := _YEAR_FIRST.match(cell):
-        year, month, day = match.groups()
-    elif match := _YEAR_LAST.match(cell):
-        month, day, year = match.groups()
-        if len(year) == 2 and "-" in match[0]:
-            raise CellError(index, f"{quoted(cell)} could start with the year. Write it in full.")
-        if dayfirst is None and int(day) != int(month):
-            cure = (
-                "Set the data option dayfirst = true or dayfirst = false."
-                if conventions.from_file
-                else "Convert the column with pandas.to_datetime."
+def _check_clock_apart(name: str, others: Mapping[str, Column]) -> None:
+    for other, column in others.items():
+        if CLOCK.fullmatch(_first_text(column)) and len(set(column.cells.tolist()) - {""}) > 1:
+            warnings.warn(
+                f"The time is read from the dates in '{name}', without the clock times in "
+                f"'{other}'. To count both, join them in one column, like 2024-03-31 14:30.",
+                stacklevel=2,
             )
-            raise CellError(index, f"{quoted(cell)} could have the day or the month first. {cure}")
-        if dayfirst:
-            day, month = month, day
-        if len(year) == 2:
-            year = ("19" if int(year) >= 69 else "20") + year
-    elif _NAMED_MONTH.match(cell):
-        return cell
-    else:
-        raise CellError(index, _not_a_date(cell))
-    if int(month) > 12:
+
+
+def _check_plain_numbers(
+    values: Floats, column: Column, conventions: Conventions, name: str
+) -> None:
+    """Dates and clock times may have lost their form, and become numbers."""
+    known = values[np.isfinite(values)]
+    if not len(known):
+        return
+    if all(map(_spells_date, known)):
+        index = int(np.isfinite(values).argmax())
         raise CellError(
-            index, f"{quoted(cell)} would be in month {month}. Check the order of day and month."
+            index,
+            f"{known[0]:.0f} looks like a date without its dashes, which is no count of days. "
+            "Write it like 2024-03-31 14:30, or give the time since the start.",
         )
-    return f"{year}-{month:0>2}-{day:0>2}{cell[match.end() :]}"
-
-
-def _not_a_date(cell: str) -> str:
-    return f"{quoted(cell)} is not a date that can be read. Write it like 2024-03-31 14:30."
-
-
-def _clock_seconds(cells: list[str], unit: str, name: str) -> Floats:
-    seconds = np.full(len(cells), np.nan)
-    twelve_hour = has_days = False
-    for index, cell in enumerate(cells):
-        if is_missing(cell):
-            continue
-        match = _CLOCK.fullmatch(cell)
-        if not match or (match["half"] and int(match["hours"]) > 12):
-            raise CellError(index, f"{quoted(cell)} is not a clock time. Write it like 14:30:00.")
-        hours = float(match["hours"]) + 24 * float(match["days"] or 0)
-        has_days |= bool(match["days"])
-        if match["half"]:
-            twelve_hour = True
-            hours = hours % 12 + 12 * (match["half"] in "pP")
-        seconds[index] = hours * _HOUR + 60 * int(match["minutes"])
-        if match["seconds"]:
-            seconds[index] += float(match["seconds"].replace(",", "."))
-        elif unit.casefold() in ("mm:ss", "m:ss", "min:s", "min:sec"):
-            seconds[index] /= 60
-    if not has_days:
-        seconds -= _clock_origin(cells, seconds, twelve_hour, name)
-    return seconds
-
-
-def _clock_origin(cells: list[str], seconds: Floats, twelve_hour: bool, name: str) -> float:
-    """Zero for the readings of a stopwatch; the first reading for times of day."""
-    present = np.flatnonzero(~np.isnan(seconds))
-    known = seconds[present]
-    if not twelve_hour and (known[0] < _HOUR or known.max() >= 24 * _HOUR):
-        return 0.0
-    for index in present[1:][np.diff(known) < 0]:
-        raise CellError(
-            int(index),
-            f"{quoted(cells[index])} is earlier than the time above it, so it may be on the next "
-            "day. Add the dates, or sort the rows by time.",
+    doubt = ""
+    if CLOCK_FORMAT.fullmatch(column.unit):
+        doubt = f"its header says {column.unit}. If they are clock times, write them like 14:30."
+    elif conventions.from_file and _SERIALS[0] < known.min() <= known.max() < _SERIALS[1]:
+        doubt = (
+            "they look like a spreadsheet's count of days since 1900 or 1904. If so, format them "
+            "as dates and save the file again."
         )
-    if not twelve_hour:
-        warnings.warn(
-            f"Column '{name}' is read as times of day, counted from {cells[present[0]]}. "
-            "If it holds durations, write them as plain numbers.",
-            stacklevel=2,
-        )
-    return float(known[0])
+    if doubt:
+        warnings.warn(f"Column '{name}' is read as plain numbers, but {doubt}", stacklevel=2)
+
+
+def _spells_date(value: float) -> bool:
+    if value % 1 or not (match := _DIGITS.fullmatch(f"{value:.0f}")):
+        return False
+    year, month, day, hour, minute, second = map(int, match.groups("0"))
+    try:
+        dt.datetime(year, month, day, hour, minute, second)
+    except ValueError:
+        return False
+    return True

@@ -1,7 +1,8 @@
 """A grid from a sheet of an Excel or OpenDocument workbook."""
 
+import datetime as dt
 import io
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,10 @@ from pyident.errors import DataError, listing, suggestion
 
 if TYPE_CHECKING:
     from python_calamine import CalamineWorkbook
+
+# Day 0 of the two date systems. Day 60 of the first is 29 February 1900, which never was.
+_EPOCHS = (dt.datetime(1899, 12, 31), dt.datetime(1904, 1, 1))
+_FIRST_DAYS = 60
 
 
 def is_workbook(data: bytes) -> bool:
@@ -50,7 +55,7 @@ def read_workbook(
             f"{source} cannot be opened as a workbook ({error}). "
             "Save it again as .xlsx without a password, or as CSV."
         ) from None
-    failed = list(xlsx.failed_cells(xml))
+    failed = list(xlsx.failed_cells(source, xml))
     height, width = len(rows), len(rows[0]) if rows else 0
     shape = (
         max([height, *(row + 1 for row, _, _ in failed)]),
@@ -59,11 +64,21 @@ def read_workbook(
     check_shape(source, shape[0] - 1, shape[1])
     cells, typed = np.zeros(shape, dtype=TEXT), np.zeros(shape, dtype=bool)
     for position, values in enumerate(zip(*rows, strict=True)):
-        cells[:height, position] = [cell_text(value)[0] for value in values]
+        cells[:height, position] = [cell_text(value)[0] for value in _with_durations(values)]
         typed[:height, position] = [type(value) in (float, int) for value in values]
     for row, column, text in failed:
         cells[row, column] = text
     return Grid(source, cells, typed=typed)
+
+
+def _with_durations(values: Sequence[object]) -> Sequence[object]:
+    """In the format h:mm, a duration of a day or more comes as one of the first dates there are."""
+    dates = [value for value in values if isinstance(value, dt.date)]
+    for epoch in _EPOCHS if dates else ():
+        if all(0 < date.toordinal() - epoch.toordinal() < _FIRST_DAYS for date in dates):
+            since = {date: dt.datetime.fromisoformat(date.isoformat()) - epoch for date in dates}
+            return [since[value] if isinstance(value, dt.date) else value for value in values]
+    return values
 
 
 def _find(source: str, book: "CalamineWorkbook", sheet: str | int) -> str:

@@ -10,13 +10,12 @@ from xml.etree import ElementTree
 from pyident.data.limits import MAX_CELLS, check_bytes, check_shape
 from pyident.errors import DataError
 
-_DIMENSION = re.compile(rb'<(?:\w+:)?dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
-_FILLED = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
-_PLACE = re.compile(rb'\br="([A-Z]+)(\d+)"')
-_VALUE = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
-_END = re.compile(rb"</(?:\w+:)?c>")
-_ERROR = re.compile(rb' t="e"[^>]*(?<!/)>')
-_FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+_DIMENSION = re.compile(rb'<(?:\w+:)?dimension ref="(?:\w+:)?([A-Z]+\d+)"')
+_REFERENCE = re.compile(r"\$?([A-Z]+)\$?(\d+)", re.IGNORECASE)
+# Only a sheet with an error, or with a formula that no value follows, has to be parsed.
+_MAY_HAVE_FAILED = re.compile(
+    rb"""\st\s*=\s*["']e["']|(?:</(?:\w+:)?f\s*>|<(?:\w+:)?f\b[^>]*/>)(?!\s*<(?:\w+:)?v>[^<])"""
+)
 
 
 def sheet_xml(source: str, data: bytes, sheet: str) -> bytes:
@@ -49,41 +48,52 @@ def check_unpacked_size(source: str, data: bytes) -> None:
 def check_extent(source: str, xml: bytes) -> None:
     """Refuse a sheet whose farthest cell would make calamine allocate more than the limit."""
     if stated := _DIMENSION.search(xml, 0, 10_000):
-        row, column = _position(stated)
+        row, column = _position(stated[1].decode())
         if (row + 1) * (column + 1) <= MAX_CELLS:
             return
     # The stated extent also counts cells that are only formatted.
     rows = columns = 0
-    for row, column in map(_position, _FILLED.finditer(xml)):
+    for row, column, _ in _filled_cells(source, xml):
         rows, columns = max(rows, row + 1), max(columns, column + 1)
         check_shape(source, rows, columns)
 
 
-def failed_cells(xml: bytes) -> Iterator[tuple[int, int, str]]:
+def failed_cells(source: str, xml: bytes) -> Iterator[tuple[int, int, str]]:
     """Row, column and text of errors and of formulas with no result, which calamine empties."""
-    for _, place, value in _cells_at(xml, _ERROR):
-        yield *_position(place), value[1].decode() if value else "#VALUE!"
-    for tag, place, value in _cells_at(xml, _FORMULA):
+    if not _MAY_HAVE_FAILED.search(xml):
+        return
+    for row, column, cell in _filled_cells(source, xml):
+        kind, value = cell.get("t"), cell.findtext("{*}v")
+        if kind == "e":
+            yield row, column, value or "#VALUE!"
         # A formula that gives "" has been calculated, and is marked as text.
-        if value is None and b't="str"' not in tag:
-            yield *_position(place), "=formula"
+        elif not value and kind not in ("str", "inlineStr") and cell.find("{*}f") is not None:
+            yield row, column, "=formula"
 
 
-def _cells_at(
-    xml: bytes, pattern: re.Pattern[bytes]
-) -> Iterator[tuple[bytes, re.Match[bytes], re.Match[bytes] | None]]:
-    """The opening tag, the reference and the value of each cell in which the pattern occurs."""
-    last = xml.rfind(b"sheetData>")
-    for match in pattern.finditer(xml, 0, max(last, 0)):
-        start = xml.rfind(b"<", 0, match.start())
-        tag = xml[start : xml.find(b">", start) + 1]
-        place, end = _PLACE.search(tag), _END.search(xml, match.start())
-        if place and end:
-            yield tag, place, _VALUE.search(xml, start, end.start())
+def _filled_cells(source: str, xml: bytes) -> Iterator[tuple[int, int, ElementTree.Element]]:
+    """A row or a cell without a reference follows the one before it."""
+    row = -1
+    try:
+        for _, element in ElementTree.iterparse(io.BytesIO(xml)) if xml else ():
+            if element.tag.rpartition("}")[2] != "row":
+                continue
+            row, column = int(element.get("r", row + 2)) - 1, -1
+            for cell in element.iterfind("{*}c"):
+                own_row, column = (
+                    _position(cell.attrib["r"]) if "r" in cell.attrib else (row, column + 1)
+                )
+                if len(cell):
+                    yield own_row, column, cell
+            element.clear()
+    except (ElementTree.ParseError, ValueError) as error:
+        raise DataError(f"{source} is damaged ({error}). Save it again.") from None
 
 
-def _position(reference: re.Match[bytes]) -> tuple[int, int]:
+def _position(reference: str) -> tuple[int, int]:
+    if not (match := _REFERENCE.fullmatch(reference)):
+        raise ValueError(f"{reference[:20]!r} is not a cell")
     column = 0
-    for letter in reference[1]:
-        column = 26 * column + letter - ord("A") + 1
-    return int(reference[2]) - 1, column - 1
+    for letter in match[1].upper():
+        column = 26 * column + ord(letter) - ord("A") + 1
+    return int(match[2]) - 1, column - 1

@@ -4,6 +4,7 @@ Files keep these names for good. A field that a class gains needs a default, whi
 then get. A field that is renamed keeps its saved name through `renamed`.
 """
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from enum import StrEnum
@@ -20,7 +21,7 @@ from pyident.fitting.result import Fit, names_of
 from pyident.fitting.solution import Solution
 from pyident.fitting.verdict import Verdict
 from pyident.model.model import Model
-from pyident.problem import Problem, arguments_of
+from pyident.problem import Problem, arguments_of, ingredients_of
 from pyident.specification.options import Dose
 from pyident.status import STATUSES, Status
 
@@ -153,6 +154,13 @@ def _fit(given: Fields) -> Fit:
     shapes = [a.shape for a in (solution.theta, solution.roles, solution.covariance)]
     if names != names_of(fit) or shapes != [(p,), (p,), (p, p)]:
         raise ValueError("the estimates are not those of the problem's parameters")
+    observables = ingredients_of(fit.problem).observables
+    if fit.observations != (count := sum(np.sum(~np.isnan(o.observed)) for o in observables)):
+        warnings.warn(
+            f"The saved fit is to {fit.observations} observations, but its data has {count}: the "
+            "release that made it read the columns differently. Fit its problem again.",
+            stacklevel=2,
+        )
     return fit
 
 

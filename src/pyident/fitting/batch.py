@@ -1,5 +1,6 @@
 """One model fitted to many data sets."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from pyident._core import FitJobs, FitResults
 from pyident.arrays import Floats
 from pyident.display import Result, Section
-from pyident.errors import DataError, PyidentError, listing, suggestion
+from pyident.errors import DataError, PyidentError, listing
 from pyident.execution.checkpoint import Checkpoint
 from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import Progress
@@ -23,6 +24,7 @@ from pyident.lowering.objective import Objective
 from pyident.lowering.typical_sizes import magnitude, magnitudes_for_sets
 from pyident.problem import Problem, ingredients_of, objective_of
 from pyident.specification.coercion import as_mapping, check_keys
+from pyident.specification.columns import group_column
 from pyident.status import STATUSES, Status
 
 
@@ -104,6 +106,8 @@ def fit_many(
     result.
     """
     objective, jobs, index = _plan(problem, by, observations)
+    if doubt := objective.runs.late_start():
+        warnings.warn(doubt, stacklevel=2)
     jobs = jobs._replace(
         methods=methods_called(method_names(method)),
         max_evaluations=evaluation_limit(max_evaluations),
@@ -140,10 +144,7 @@ def _collect(problem: Problem, objective: Objective, found: FitResults, index: p
 
 def _plan_groups(problem: Problem, by: str) -> tuple[Objective, FitJobs, pd.Index]:
     setup, observables, cost_options = ingredients_of(problem)
-    table = setup.table
-    if (column := table.find(str(by))) is None:
-        hint = suggestion(str(by), table.columns) or f" It has {listing(table.columns)}."
-        raise DataError(f"by='{by}' is not a column of {table.source}.{hint}")
+    column = group_column(setup, "by", str(by))
     if own := [name for name, parameter in setup.parameters.items() if parameter.per_experiment]:
         raise PyidentError(
             f"With by=, every data set has the same parameters, so {listing(own)} cannot be "
@@ -191,6 +192,8 @@ def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, p
 
 def _as_sets(name: str, values: ArrayLike, rows: int) -> Floats:
     try:
+        if np.asarray(values).dtype.kind in "Mm":
+            raise TypeError
         array = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)
     except (TypeError, ValueError):
         raise DataError(f"The observations of '{name}' must be an array of numbers.") from None

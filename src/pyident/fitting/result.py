@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyident._core import Linearisation, NoiseModel, Role
+from pyident.data.headers import TIME_NAMES
 from pyident.display import Result, Section, as_notes, figure
 from pyident.errors import PyidentError, listing, suggestion
 from pyident.fitting.solution import (
@@ -303,22 +304,24 @@ def _notes_on_columns(problem: Problem) -> Iterable[str]:
     ]:
         yield f"The data has no values of {listing(empty)}."
     objective = objective_of(problem)
-    noises = [*problem.noise.values(), *objective.cost_options.input_noise.values()]
-    named = [
-        *setup.equations.values,
-        *setup.equations.free,
-        *objective.system.covariates,
-        *objective.system.conditions,
-        *(part for noise in noises for part in (noise.sd, noise.weights)),
-        *(part for dose in setup.doses for part in (dose.time, dose.amount, dose.duration)),
-        *(given.column for given in setup.inputs.values()),
-        objective.runs.time_column,
-        setup.experiment,
-    ]
-    used = {name.casefold() for name in named if isinstance(name, str)}
+    if doubt := objective.runs.late_start():
+        yield doubt
+    loose = [name for name in problem.outputs if setup.columns.get(name, name) != name]
+    for name in loose if len(loose) < len(problem.outputs) else ():
+        yield f"The column '{setup.columns[name]}' is read as {name}. If it is not, rename it."
+    time = objective.runs.time_column
+    if time and not setup.time:
+        for other in setup.table.columns:
+            if (
+                other != time
+                and other.casefold() in TIME_NAMES - {"t"}
+                and other not in setup.taken
+            ):
+                yield f"The time is read from '{time}', not from '{other}'. Choose with time=."
+    used = {*setup.columns.values(), time, setup.experiment}
     unobserved = [name for name in setup.equations.values if name not in problem.outputs]
     table = setup.table
-    unused = [c for c in table.columns if c.casefold() not in used and table.is_numeric(c)]
+    unused = [c for c in table.columns if c not in used and table.is_numeric(c)]
     if unused and unobserved:
         hints = "".join(suggestion(column, unobserved) for column in unused)
         yield f"Columns of numbers that the model does not use: {listing(unused)}.{hints}"

@@ -15,7 +15,7 @@ from typing import Literal, NoReturn
 from pyident.errors import ModelError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.graph import ONE, Node
-from pyident.language.syntax_hints import expression_cure, left_side_cure
+from pyident.language.syntax_hints import expression_cure, find_date, left_side_cure
 
 # Round limits, not measured ones, which refuse a runaway text before it fills the memory.
 MAX_CHARACTERS = 5_000_000
@@ -164,6 +164,8 @@ class _Parser:
         self.closing: dict[int, int] = {}
 
     def whole(self) -> Node:
+        if doubt := find_date(self.text):
+            self.fail(doubt)
         opened = []
         for position, token in enumerate(self.tokens):
             if token == "(":

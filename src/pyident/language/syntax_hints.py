@@ -1,6 +1,7 @@
 """Cures for what people bring from other languages and from paper.
 
 They are looked up only in text that the parser has refused. The first pattern found wins.
+Dates are the exception, since they pass for arithmetic.
 """
 
 import re
@@ -24,7 +25,9 @@ _LEFT_SIDES = (
     (r"->|→", "Write a reaction as rates: 'dA/dt = -k * A' and 'dB/dt = k * A'."),
     (r"^[\w\[\]. ]*[\[. ][\w\]]+\s*=", "A name has only letters, digits and _."),
 )
+_NO_DATES = "For a date or a clock time, write the time since t0, as a number in the model's unit."
 _EXPRESSIONS = (
+    (r"""\d+:\d\d|["']\d+[-/.]\w+[-/.]\d|\d+\.\d+\.\d{4}|\d{4}\.\d+\.\d""", _NO_DATES),
     (r"\b(?:np|numpy|math|sp|scipy|sympy|jnp)\.(\w+)", r"Write \1 without the prefix."),
     (r"\b(?:if|ifelse|if_else|piecewise|heaviside|step|sign)\s*\(|\?", _WHERE),
     (r"\.([*/^])", r"Write \1 without the point: every operator works row by row."),
@@ -41,8 +44,39 @@ _EXPRESSIONS = (
     (r"\b(\w+)\(\s*t\s*\)", r"For the value of \1 at time t, write just \1."),
     (r"\b(\w+)\(\s*0\s*\)", r"To use \1(0), name it: '\1(0) = \1_0', and write \1_0 here."),
 )
+_DAY, _MONTH, _YEAR = r"(?:0?[1-9]|[12]\d|3[01])", r"(?:0?[1-9]|1[0-2])", r"(?:1[6-9]|20)\d\d"
+_NAMED = r"(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"
+_DATE = re.compile(
+    rf"(?<![\w.])(?<![\d.][eE][-+])(?=\d)"
+    rf"(?:{_YEAR}(?P<a> ?[-/] ?)(?:{_MONTH}|{_NAMED})(?P=a){_DAY}|{_YEAR}-0[1-9]"
+    rf"|{_DAY}(?P<b> ?[-/] ?)(?:{_DAY}|{_NAMED})(?P=b)(?:{_YEAR}|(?P<short>\d\d))"
+    rf"|(?P<digits>{_YEAR}(?=\d{{4}}){_MONTH}{_DAY})|(?P<month>{_YEAR}-{_MONTH}))(?![\d.eE])"
+)
 # Characters searched on each side of the fault: about two lines, however long the text.
 _WINDOW = 200
+
+
+def find_date(text: str, *, among_dates: bool = False) -> str:
+    """The objection to a date in an expression, or an empty string.
+
+    Where the data has dates, less is needed to take numbers such as 3/21/20 for one.
+    """
+    for match in _DATE.finditer(text):
+        before, after = text[: match.start()].rstrip(), text[match.end() :].lstrip()
+        # Nobody pads a number in a formula with a zero.
+        padded = re.search(r"(?<!\d)0\d", match[0])
+        factor = before.endswith(("*", "/", "^")) or after.startswith(("*", "/", "^"))
+        if match["short"] or match["digits"] or match["month"] or " " in match[0]:
+            beside_time = re.search(r"\bt ?[-<>=]+$", before) or re.match(r"[-<>=]+ ?t\b", after)
+            is_date = among_dates and bool(beside_time)
+        else:
+            is_date = True
+        if padded or (is_date and not factor):
+            return (
+                f"{match[0]} looks like a date, but would be computed as a number. {_NO_DATES} "
+                "If it is arithmetic, write its result."
+            )
+    return ""
 
 
 def left_side_cure(statement: str) -> str:

@@ -11,6 +11,10 @@ from pyident.arrays import Floats, Integers
 from pyident.errors import DataError
 from pyident.specification.setup import SimulationSetup
 
+# Data begin far from t0 if the wait is longer than they last, and than this many mean intervals
+# between their times. A round number: samples at 48, 60 and 72 pass, but not 50, 51 and 52.
+_LONGEST_WAIT = 10
+
 
 class VaryingCondition(DataError):
     """A column that the ODEs use changes within a run."""
@@ -72,6 +76,46 @@ class Runs:
         """The last finite time of each experiment at which something is needed."""
         times = np.where(self.needed & np.isfinite(self.time), self.time, 0)
         return np.maximum.reduceat(times, self.first_row[:-1])
+
+    def late_start(self) -> str:
+        """A warning if the data begin so long after t0 that it was probably left unset."""
+        setup = self.setup
+        # An input has to reach back to t0, and a dose with a time shows that the wait is meant.
+        if not setup.equations.states or setup.inputs or not len(self.time):
+            return ""
+        starts = self.first_row[:-1]
+        time = np.where(np.isfinite(self.time) & ~self.in_bad_set, self.time, np.nan)
+        first, last = np.fmin.reduceat(time, starts), np.fmax.reduceat(time, starts)
+        if not (first > last - first).any():
+            return ""
+        for dose in setup.doses:
+            if isinstance(dose.time, str):
+                times = setup.table.numbers(setup.columns[dose.time])[self.rows] - setup.t0
+                first = np.fmin(first, np.fmin.reduceat(times, starts))
+            elif dose.time is not None:
+                first = np.minimum(first, dose.time - setup.t0)
+        later = np.append(False, np.diff(time) > 0)
+        later[starts] = False
+        steps = np.add.reduceat(later, starts)
+        # A run with one or two samples says little by itself, so all are also taken together.
+        first, last = np.append(np.nanmin(first), first), np.append(np.nanmax(last), last)
+        steps = np.append(len(np.unique(time[~np.isnan(time)])) - 1, np.where(steps > 1, steps, 0))
+        span = last - first
+        far = (steps > 0) & (first > span) & (first * steps > _LONGEST_WAIT * span)
+        if not far.any():
+            return ""
+        k = int(far.argmax())
+        whose = ""
+        if k:
+            names = self.labels[k - 1], self.set_labels[self._set_of_row[starts[k - 1]]]
+            whose = "".join(f" of '{name}'" for name in names if name is not None)
+        begin, end = first[k] + setup.t0, last[k] + setup.t0
+        cure = "count its time from its own start" if k else f"set t0 = {begin:.15g}"
+        return (
+            f"The data{whose} run from {begin:.15g} to {end:.15g}, but the initial values hold at "
+            f"t0 = {setup.t0:.15g}, long before. If they belong to the start of the data, {cure}. "
+            "If the wait is meant, add a row at t0 with empty observations."
+        )
 
     def refuse(
         self,
@@ -141,13 +185,7 @@ class Runs:
         table, column = self.setup.table, self.time_column
         if column is None:
             return np.zeros(len(table))
-        if not run_of_row.any() or table.is_numeric(column):
-            return table.times(column) - self.setup.t0
-        # Dates and clock times count from the first of each run.
-        time = np.empty(len(table))
-        for rows in pd.Series(run_of_row).groupby(run_of_row).indices.values():
-            time[rows] = table.take(rows).times(column)
-        return time - self.setup.t0
+        return table.times(column, run_of_row) - self.setup.t0
 
     def _describe_bad_time(self, position: int) -> str:
         if np.isnan(self.time[position]):

@@ -102,16 +102,19 @@ class Schedule:
         setup, runs = self._setup, self._runs
         given = setup.inputs[name]
         table: Table = setup.table if given.data is None else given.data
-        column = table.find(given.column or name) or given.column or name
-        values = table.numbers(column)
+        column = given.column or name
         if given.data is None:
+            values = table.numbers(column := setup.columns.get(column, column))
             times = np.full(len(table), np.nan)
             times[runs.rows] = runs.time
             members = np.split(runs.rows, runs.first_row[1:-1])
         else:
-            times = table.numbers(setup.time_column(table, [column])) - setup.t0
+            time = setup.time_column(table, [column])
+            found = table.match(filter(None, (column, setup.experiment)), [time])
+            values = table.numbers(column := found.get(column, column))
+            times = table.numbers(time) - setup.t0
             members = [np.arange(len(table))] * len(runs)
-            if group := table.find(setup.experiment or ""):
+            if group := found.get(setup.experiment or ""):
                 labels = table.labels(group).astype(str)
                 members = [np.flatnonzero(labels == str(label)) for label in runs.labels]
 
@@ -167,7 +170,7 @@ class Schedule:
             time = setup.t0 if dose.time is None else dose.time
             for part, value in enumerate((time, dose.amount, dose.duration)):
                 if isinstance(value, str):
-                    result[:, k, part] = runs.condition(setup.table.find(value) or value)
+                    result[:, k, part] = runs.condition(setup.columns.get(value, value))
                 else:
                     result[:, k, part] = value
             result[:, k, 0] -= setup.t0

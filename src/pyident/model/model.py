@@ -12,7 +12,7 @@ from pyident.black_box.c_function import CFunction
 from pyident.black_box.calls import BlackBox, black_box_equations, box_of
 from pyident.checks import number
 from pyident.data import read_table
-from pyident.errors import ModelError, PyidentError, listing, suggestion
+from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.equations import Equations, read_equations
 from pyident.language.signatures import GivenArguments, as_arguments, as_names, read_arguments
@@ -248,7 +248,10 @@ class Model:
             doses=as_doses(doses, None, None),
             solver=as_options(Solver, solver or _SIMULATION_SOLVER, "solver"),
         )
-        if lacking := [name for name in missing if not setup.column(name)]:
+        # Bare times have no column but the time's, whatever the letter case of other names.
+        if lacking := [
+            n for n in missing if not setup.column(n) or (index is not None and n != index.name)
+        ]:
             raise ModelError(
                 f"Model line {equations.free[lacking[0]].line}: '{lacking[0]}' has no value."
                 f"{suggestion(lacking[0], given)} Give values for {listing(lacking)}."
@@ -261,13 +264,20 @@ class Model:
         if isinstance(times, Mapping | pd.DataFrame | str) or hasattr(times, "__fspath__"):
             return None
         timed = self.states or "t" in g.names_in(self._equations.values.values())
+        name = "t" if timed or len(missing) != 1 else missing[0]
         try:
-            values = np.atleast_1d(np.asarray(times, dtype=float))
-            name = "t" if timed or len(missing) != 1 else missing[0]
-            index: pd.Index = pd.Index(values, name=name)
+            if np.asarray(times).dtype.kind in "MmO":
+                times = read_table({name: np.ravel(times)}).numbers(name)
+            values = np.ma.filled(np.ma.asarray(times, dtype=np.float64), np.nan)
+            index: pd.Index = pd.Index(np.atleast_1d(values), name=name)
             return index
+        except DataError:
+            raise
         except (TypeError, ValueError):
-            raise PyidentError("times must be a list of numbers, or a table.") from None
+            raise PyidentError(
+                "times must be a list of numbers, or a table. For dates and clock times, give the "
+                "time since the start."
+            ) from None
 
 
 def equations_of(model: Model) -> Equations:

@@ -1,5 +1,6 @@
 """A problem's model at other rows: new times, predictors or conditions."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,12 +10,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pyident.arrays import Floats, Integers
+from pyident.checks import is_array
 from pyident.data import Table, read_table
-from pyident.errors import DataError, PyidentError, listing
+from pyident.errors import DataError, PyidentError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.graph import Node
 from pyident.lowering.runs import Runs
 from pyident.model.simulation import objective_of_values, simulate
+from pyident.specification.columns import dose_columns
 from pyident.specification.setup import SimulationSetup
 
 
@@ -76,8 +79,7 @@ class PredictionGrid:
                 columns[column] = np.full(len(chosen), values[np.isfinite(values).argmax()])
         if setup.experiment and setup.experiment not in columns:
             columns[setup.experiment] = np.array(setup.experiments[:1] * len(chosen))
-        if self.time not in columns:
-            columns[self.time or setup.time or "t"] = np.full(len(chosen), setup.t0)
+        columns.setdefault(self.time or setup.time or "t", np.full(len(chosen), setup.t0))
         inputs = {
             name: given if given.data is not None else replace(given, data=self._own_input(name))
             for name, given in setup.inputs.items()
@@ -103,8 +105,7 @@ class PredictionGrid:
         setup = self._setup
         own = {"t", *setup.equations.values}
         columns = [setup.column(name) for name in sorted(names) if name not in own]
-        parts = [part for d in setup.doses if with_doses for part in (d.time, d.amount, d.duration)]
-        columns += [setup.table.find(part) for part in parts if isinstance(part, str)]
+        columns += map(setup.columns.get, dose_columns(setup.doses) if with_doses else ())
         return [column for column in dict.fromkeys(columns) if column]
 
     def _times(self) -> Floats:
@@ -118,7 +119,7 @@ class PredictionGrid:
     def _own_input(self, name: str) -> Table:
         setup, table = self._setup, self._setup.table
         column = setup.inputs[name].column or name
-        columns = {"t": self._times(), column: table.numbers(table.find(column) or column)}
+        columns = {"t": self._times(), column: table.numbers(setup.columns[column])}
         if setup.experiment:
             columns[setup.experiment] = table.labels(setup.experiment)
         return read_table(columns)
@@ -145,7 +146,9 @@ class PredictionGrid:
             at = {k: np.repeat(v, size) if np.ndim(v) == 0 else v for k, v in at.items()}
             if not at:
                 return pd.DataFrame(index=pd.RangeIndex(1))
-        elif not isinstance(at, pd.DataFrame) and np.asarray(at).dtype.kind in "iuf":
+        elif not isinstance(at, pd.DataFrame) and (
+            is_array(at) or np.asarray(at).dtype.kind in "iufMm"
+        ):
             at = {self.predictor: np.ravel(at)}
         table = read_table(at, wanted=[*self.columns, *filter(None, (self.time, setup.experiment))])
         if not len(table):
@@ -157,14 +160,24 @@ class PredictionGrid:
                     "it, make it one."
                 )
         rows = pd.DataFrame(index=pd.RangeIndex(len(table)))
-        if found := table.find(setup.experiment or ""):
-            rows[setup.experiment] = self._known_labels(table.labels(found))
-        if self.timed:
-            found = table.find(self.time or "") or setup.time_column(table)
-            rows[self.time] = table.numbers(found)
+        others = setup.taken.union(setup.table.columns)
+        with_jobs = {*self.columns, *setup.columns.values()} - {self.time or ""}
+        time = setup.time_column(table, with_jobs) if self.timed else None
+        spelt = {name: column for name, column in setup.columns.items() if column in self.columns}
+        taken = others.difference(spelt) | {time or ""}
+        found = table.match([*filter(None, [setup.experiment]), *self.columns], taken)
+        if setup.experiment in found:
+            rows[setup.experiment] = self._known_labels(table.labels(found[setup.experiment]))
+        if time:
+            rows[self.time] = table.numbers(time)
         for column in self.columns:
-            if found := table.find(column, self.columns):
-                rows[column] = table.numbers(found)
+            if column in found:
+                rows[column] = table.numbers(found[column])
+        lacking = [c for c in (setup.experiment, *self.columns) if c and c not in found]
+        for column in table.columns:
+            is_unknown = column not in others and column not in (time, *found.values())
+            if is_unknown and (hint := suggestion(column, lacking)):
+                warnings.warn(f"at has '{column}', which is not used.{hint}", stacklevel=2)
         return rows
 
     def _known_labels(self, labels: Any) -> list[Any]:

@@ -118,7 +118,7 @@ def dose_times(fit: Fit, series: Series) -> Floats:
             series.held.get(setup.experiment or "")
         ):
             time, amount = (
-                series.held.get(setup.table.find(part) or part) if isinstance(part, str) else part
+                series.held.get(setup.columns.get(part, part)) if isinstance(part, str) else part
                 for part in (setup.t0 if dose.time is None else dose.time, dose.amount)
             )
             if time is not None and amount and time <= series.x.max():

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from pyident.checks import is_array, number
-from pyident.data import DataFile, read_table
+from pyident.data import DataFile, Table, read_table
 from pyident.errors import DataError, PyidentError, listing, suggestion
 from pyident.specification.options import Dose, Input, Noise, Parameter
 
@@ -92,23 +92,35 @@ def as_input(name: str, value: object) -> Input:
     return replace(result, data=None if data is None else read_table(data, wanted=[column]))
 
 
+def dose_table(value: Any) -> Table | None:
+    """The doses as a table, if they are given as one."""
+    is_columns = isinstance(value, Mapping) and is_array(value.get("amount"))
+    if is_columns or isinstance(value, str | os.PathLike | DataFile | pd.DataFrame | Table):
+        return read_table(value, wanted=["time", "state", "amount"])
+    return None
+
+
+def dose_time_column(table: Table, time: str | None, experiment: str | None) -> str | None:
+    names = list(filter(None, (time, "time", "t")))
+    exact = [name for name in names if name in table.columns]
+    return next(filter(None, [*exact, *(table.find(n, [experiment or ""]) for n in names)]), None)
+
+
 def as_doses(value: object, time: str | None, experiment: str | None) -> tuple[Dose, ...]:
     """Doses, from a sequence of them or from a table with a row for each."""
-    is_columns = isinstance(value, Mapping) and is_array(value.get("amount"))
-    if is_columns or isinstance(value, str | os.PathLike | DataFile | pd.DataFrame):
-        return _doses_from_table(value, time, experiment)
+    if (table := dose_table(value)) is not None:
+        return _doses_from_table(table, time, experiment)
     items = [value] if isinstance(value, Dose | Mapping) else value or ()
     if not isinstance(items, Iterable):
         raise PyidentError(f"doses must be a list of Dose or a table, not {value!r}.")
     return tuple(as_options(Dose, item, f"Dose {k}") for k, item in enumerate(items, start=1))
 
 
-def _doses_from_table(source: Any, time: str | None, experiment: str | None) -> tuple[Dose, ...]:
-    table = read_table(source, wanted=["time", "state", "amount"])
+def _doses_from_table(table: Table, time: str | None, experiment: str | None) -> tuple[Dose, ...]:
     found = {
         "state": table.find("state"),
         "amount": table.find("amount"),
-        "time": table.find(time or "t") or table.find("time") or table.find("t"),
+        "time": dose_time_column(table, time, experiment),
     }
     if not all(found.values()):
         raise DataError(
@@ -116,7 +128,8 @@ def _doses_from_table(source: Any, time: str | None, experiment: str | None) -> 
             f"but there are only {listing(table.columns)}."
         )
     found["duration"] = table.find("duration")
-    found["experiment"] = table.find(experiment or "experiment") or table.find("experiment")
+    taken = list(filter(None, found.values()))
+    found["experiment"] = table.find(experiment or "experiment", taken) or table.find("experiment")
     others = [column for column in table.columns if column not in found.values()]
     for key, name in (("duration", "duration"), ("experiment", experiment)):
         # Passing over a misspelt column would change every dose.

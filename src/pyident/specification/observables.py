@@ -63,16 +63,16 @@ def observed_outputs(
 ) -> dict[str, Noise]:
     """The model's names that are data columns, or that a layout without values gives a noise."""
     defined, table = setup.equations.values, setup.table
-    special = (setup.time, setup.experiment)
-    names = [name for name in defined if setup.column(name) not in (None, *special)]
+    names = [name for name in defined if setup.column(name)]
     by_name = {} if isinstance(noise, Noise) else noise
     for name in by_name:
         if name not in (names or defined):
             hint = suggestion(name, names) or f" The observed ones are {listing(names)}."
             raise PyidentError(f"noise names '{name}', which is not an observed output.{hint}")
     if not names and not by_name:
+        headers = [f"{c} ({table.units[c]})" if c in table.units else c for c in table.columns]
         raise DataError(
-            f"No column of {table.source} ({listing(table.columns)}) is a name that the model "
+            f"No column of {table.source} ({listing(headers)}) is a name that the model "
             f"defines ({listing(defined)}), so nothing is observed. Rename a column, or add a "
             "line such as 'column = state' to the model."
         )
@@ -129,11 +129,11 @@ def noise_sources(setup: SimulationSetup, noise: Noise) -> list[Node]:
     if model_sd is not ZERO:
         return [model_sd]
     named = [part for part in (noise.sd, noise.weights) if isinstance(part, str)]
-    return [g.symbol(column) for column in filter(None, map(setup.table.find, named))]
+    return [g.symbol(column) for column in filter(None, map(setup.columns.get, named))]
 
 
 def _is_weighting(setup: SimulationSetup, noise: Noise) -> bool:
-    return noise.weights in _POWERS and setup.table.find(str(noise.weights)) is None
+    return noise.weights in _POWERS and noise.weights not in setup.columns
 
 
 def stated_sd(
@@ -159,7 +159,7 @@ def stated_sd(
     if _is_weighting(setup, noise):
         return np.ones(rows), ZERO
     if isinstance(noise.weights, str):
-        if column := table.find(noise.weights):
+        if column := setup.columns.get(noise.weights):
             return positive_column(column, "weight") ** -0.5, ZERO
         raise DataError(
             f"The weights '{noise.weights}' are not a column of {table.source}, nor 'none', "

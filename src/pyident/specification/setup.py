@@ -1,6 +1,6 @@
 """A model with a value or a source for each of its names: all that a simulation needs."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,9 @@ import pandas as pd
 from pyident.arrays import Floats
 from pyident.data import Table
 from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
+from pyident.language import graph as g
 from pyident.language.equations import Equations
+from pyident.specification.columns import assign_columns, check_time_unit, dose_columns, find_time
 from pyident.specification.options import Dose, Input, Parameter, Solver, fault_of
 
 # Names that people expect to be built in.
@@ -32,6 +34,8 @@ class SimulationSetup:
     inputs: Mapping[str, Input] = field(default_factory=dict)
     doses: tuple[Dose, ...] = ()
     solver: Solver = field(default_factory=Solver)
+    # The names in the sds and weights, which may be columns.
+    noise_names: tuple[str, ...] = ()
 
     @cached_property
     def estimated(self) -> Mapping[str, Parameter]:
@@ -59,27 +63,60 @@ class SimulationSetup:
         return [name]
 
     @cached_property
-    def _claimed(self) -> frozenset[str]:
+    def model_names(self) -> frozenset[str]:
         return frozenset([*self.equations.values, *self.equations.free])
 
-    def column(self, name: str) -> str | None:
-        """The data column that a model name stands for, in this or another letter case."""
-        if name in self.parameters or name in self.constants or name in self.inputs:
-            return None
-        if name in self.table.columns:
-            return name
-        return self.table.find(name, self._claimed | {self.time or "", self.experiment or ""})
+    @cached_property
+    def given_names(self) -> frozenset[str]:
+        return frozenset([*self.parameters, *self.constants, *self.inputs])
 
-    def time_column(self, table: Table, taken: Iterable[str] = ()) -> str:
-        """A table's time column."""
-        taken = self._claimed.union(taken)
-        for name in filter(None, (self.time, "t", "time")):
-            if (found := table.find(name, taken)) is not None:
-                return found
-        raise DataError(
-            f"{table.source} has no time column: its columns are {listing(table.columns)}. "
-            "Call one 't' or 'time', or name it with time=."
+    @cached_property
+    def option_names(self) -> list[str]:
+        """What the noise, the inputs and the doses read from the table."""
+        inputs = [each.column or name for name, each in self.inputs.items() if each.data is None]
+        return [*self.noise_names, *inputs, *dose_columns(self.doses)]
+
+    @cached_property
+    def own_time(self) -> str | None:
+        """The time column of the data, if the model has a time and the data has a column."""
+        equations = self.equations
+        nodes = equations.values.values()
+        timed = self.time or equations.states or self.inputs or "t" in g.names_in(nodes)
+        return find_time(self, self.table, self.option_names) if timed else None
+
+    @cached_property
+    def columns(self) -> Mapping[str, str]:
+        """The column of each name that reads one."""
+        return assign_columns(self)
+
+    def column(self, name: str) -> str | None:
+        """The data column that a name in the model, or in an expression, stands for."""
+        if name in self.given_names:
+            return None
+        if name in self.columns or name in self.model_names:
+            return self.columns.get(name)
+        return self.table.find(name, self.taken)
+
+    @cached_property
+    def taken(self) -> frozenset[str]:
+        """The columns that have a job, and the names that would give a column one."""
+        special = filter(None, (self.own_time, self.experiment))
+        return self.model_names.union(self.columns.values(), self.option_names, special)
+
+    def time_column(self, table: Table, taken: Collection[str] = ()) -> str:
+        """A table's time column. `taken` are its columns that have other jobs."""
+        own = table is self.table
+        found = (own and self.own_time) or find_time(
+            self, table, [*taken, *(self.option_names if own else ())]
         )
+        if not found:
+            raise DataError(
+                f"{table.source} has no time column: its columns are {listing(table.columns)}. "
+                "Call one 't' or 'time', or name it with time=."
+            )
+        if not own and self.own_time:
+            check_time_unit(self, table, found)
+        return found
 
     def is_constant_within(self, column: str, groups: str) -> bool:
         values = pd.Series(self.table.numbers(column))

@@ -20,6 +20,10 @@ def read_matrix(
     """The parameters' columns, with the columns that label the rows as the index; and those."""
     frame = frame.rename(columns=str).infer_objects()
     names = list(frame.columns)
+    if {"output", "value", "se", "lower", "upper"} <= set(names):
+        raise DataError(
+            "This table is a prediction, not a matrix of sensitivities. Give the fit itself."
+        )
     if frame.columns.has_duplicates:
         raise DataError(
             f"The matrix has two columns '{names[frame.columns.duplicated().argmax()]}'."
