@@ -265,7 +265,7 @@ def test_a_missed_trend_shows_in_the_residuals_and_the_comparison(parabola):
     )
     k = 3 if parabola.sigma == 1 else 4
     assert result.table["aicc"]["fit 1"] == pytest.approx(parabola.aic + 2 * k * (k + 1) / (14 - k))
-    assert result.table["verdict"].tolist() == ["reliable"] * 2
+    assert result.table["verdict"].tolist() == ["reliable", "poor_fit"]
 
 
 def test_compare_refuses_other_data_and_gives_no_test_across_weights(parabola):

@@ -1,5 +1,7 @@
 """The verdict, and the two covariances behind it."""
 
+import re
+
 import numpy as np
 import pytest
 from cases import CONC, EXAMPLES, line_problem, monod_problem, rate_problem, rate_sets
@@ -128,7 +130,7 @@ def test_no_stencil_point_leaves_the_bounds():
 
 def test_a_parameter_on_a_bound_is_left_out_of_the_test():
     result = pyident.reliability(
-        pyident.fit(rate_problem(parameters={"Vm": 200, "K": Parameter(1, lower=0.1)}))
+        pyident.fit(rate_problem(parameters={"Vm": 200, "K": Parameter(1, lower=0.07)}))
     )
     assert (result.verdict, result.on_bound) == ("reliable", ("K",))
     assert result.radii.tolist() == pytest.approx([1])
@@ -138,14 +140,23 @@ def test_a_parameter_on_a_bound_is_left_out_of_the_test():
 
 def test_a_minimum_that_belongs_to_a_coarse_integration_is_not_trusted():
     fit = pyident.fit(monod_problem(solver=Solver("cvodes", rtol=1e-2)))
-    assert pyident.reliability(fit).verdict == "not_converged"
+    result = pyident.reliability(fit)
+    assert result.verdict == "inaccurate"
+    assert not fit.tightened
+    cured = Solver("cvodes", rtol=float(re.search(r"rtol=([\d.e-]+)\)", result.explanation)[1]))
+    assert pyident.reliability(pyident.fit(monod_problem(solver=cured))).verdict != "inaccurate"
 
 
 def test_the_print_says_when_symmetric_intervals_mislead_and_what_cures_it():
     bod = pyident.reliability(pyident.fit(pyident.read_problem(EXAMPLES / "bod.toml")))
     assert "should not be trusted (curvature 3.5, limit 0.3). Use profile()" in bod.explanation
 
-    fit = pyident.fit(pyident.read_problem(EXAMPLES / "theophylline.toml"))
+    pooled = pyident.read_problem(EXAMPLES / "theophylline.toml")
+    noise = np.random.default_rng(0).normal(0, 1.4, len(pooled.data))
+    simulated = pooled.data.assign(
+        conc=pyident.residuals(pyident.fit(pooled)).table["fitted"] + noise
+    )
+    fit = pyident.fit(pooled.replace(data=simulated))
     cure = pyident.curvature(fit).log_cure
     assert f"fit.confint(log={list(cure)})" in pyident.reliability(fit).explanation
     model = fit.problem.model.text + "".join(f"{name} = exp(log_{name})\n" for name in cure)

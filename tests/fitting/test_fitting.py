@@ -320,4 +320,6 @@ def test_the_printed_fit():
 def test_the_examples_recover_their_values(name, truth):
     fit = pyident.fit(pyident.read_problem(EXAMPLES / f"{name}.toml"))
     assert ((fit.estimates - pd.Series(truth)).abs() / fit.stderr < 3).all()
-    assert pyident.reliability(fit).verdict == "reliable"
+    # The twelve subjects differ from one another by far more than their samples' noise.
+    expected = "poor_fit" if name == "theophylline" else "reliable"
+    assert pyident.reliability(fit).verdict == expected

@@ -159,7 +159,7 @@ def test_a_gaussian_prior_on_a_line(known):
 
 def test_a_prior_determines_what_the_data_cannot():
     parameters = {"a": 1, "b": Parameter(5, scale="log", prior=(np.log(2), 0.1), prior_scale="log")}
-    fit = pyident.fit(line_problem().replace(model="y = a * b * x", parameters=parameters))
+    fit = pyident.fit(line_problem().replace(model="y = 2 + a * b * x", parameters=parameters))
     assert (fit.estimates["b"], fit.stderr["b"]) == pytest.approx((2, 0.2))
     assert pyident.reliability(fit).verdict == "reliable"
 

@@ -28,6 +28,10 @@ def test_nist_certified_values(name, start):
         np.testing.assert_allclose(fit.stderr, case["certified_sd"], rtol=1e-4)
 
 
+# Their residuals have a pattern. Nelson's shows against its replicates.
+PATTERNED = ["Bennett5", "Eckerle4", "Kirby2", "Nelson", *(f"Misra1{k}" for k in "abcd")]
+
+
 @pytest.mark.parametrize("name", NIST)
 def test_nist_radii_and_verdict(name):
     problem, _ = nist_problem(name, "certified")
@@ -39,10 +43,18 @@ def test_nist_radii_and_verdict(name):
     assert result.ratio == pytest.approx(expected["ratio"], rel=tolerance)
     assert result.threshold == pytest.approx(expected["threshold"], rel=1e-9)
     verdict = pyident.reliability(pyident.fit(problem)).verdict
-    assert verdict == ("curved" if expected["ratio"] > expected["threshold"] else "reliable")
+    flat = "poor_fit" if name in PATTERNED else "reliable"
+    assert verdict == ("curved" if expected["ratio"] > expected["threshold"] else flat)
     scale = np.sqrt(np.diag(expected["hessian"]))
     error = (result.hessian.to_numpy() - expected["hessian"]) / np.outer(scale, scale)
     assert np.abs(error).max() < tolerance
+
+
+@pytest.mark.parametrize("name", sorted(set(PATTERNED) - {"Nelson"}))
+def test_the_nist_fits_that_are_called_poor_have_a_low_durbin_watson_statistic(name):
+    fit = pyident.fit(nist_problem(name, "certified")[0])
+    r = pyident.residuals(fit).table["residual"].to_numpy()[np.argsort(fit.problem.data["x"])]
+    assert np.sum(np.diff(r) ** 2) / (r @ r) < 1.5
 
 
 def test_enso_is_curved_at_its_true_minimum():

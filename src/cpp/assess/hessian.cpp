@@ -11,19 +11,38 @@ namespace {
 constexpr double kClearRise = 3;
 constexpr double kSmallError = 1e-3;
 
-// Points are asked for in slices: all 8p² of them would take 8p³ numbers.
-constexpr Index kSlice = 1024;
+// Points are asked for in slices, of no more than so many numbers: 32 MB.
+constexpr Index kSlice = 4'000'000;
 
 }  // namespace
 
-Task Hessian::compute(EvaluationPort& port, std::span<const double> theta, const Matrix& directions,
-                      HessianOptions options) {
+void Hessian::begin(EvaluationPort& port, std::span<const double> theta, const Matrix& directions,
+                    const HessianOptions& options) {
   port_ = &port;
   theta_ = theta;
   directions_ = &directions;
   options_ = options;
   differences_.clear();
   history.clear();
+  corners_.clear();
+}
+
+Task Hessian::difference_once(EvaluationPort& port, std::span<const double> theta,
+                              const Matrix& directions, HessianOptions options) {
+  begin(port, theta, directions, options);
+  step = options.step;
+  matrix.assign(directions.columns(), directions.columns(), 0);
+  for (Index j = 0; j < directions.columns(); ++j) {
+    for (const double sign : {1.0, -1.0})
+      corners_.push_back({&matrix, j, j, sign * step * length(j)});
+  }
+  if (!corners_.empty()) co_await evaluate_corners();
+  error = symmetrise(matrix);
+}
+
+Task Hessian::compute(EvaluationPort& port, std::span<const double> theta, const Matrix& directions,
+                      HessianOptions options) {
+  begin(port, theta, directions, options);
   co_await add_levels(0, 3);
 
   const Rung first = compare(0);
@@ -62,18 +81,18 @@ Task Hessian::estimate_errors(Matrix& errors) {
   }
 }
 
-// A stencil has two points for each diagonal entry, and the four corners for each pair.
+// A stencil has two points for each diagonal entry; and, without gradients, four for each pair.
 Task Hessian::add_levels(int first, int last) {
   const Index n = directions_->columns();
-  corners_.clear();
+  const Index each = (directions_->rows() + 30) * (options_.gradients ? directions_->rows() : 1);
   // The centre goes with the first points, so that it has their accuracy.
-  if (differences_.empty()) corners_.push_back({});
+  if (differences_.empty() && !options_.gradients) corners_.push_back({});
   for (int level = first; level <= last; ++level) {
     if (differences_.contains(level)) continue;
     Matrix& difference = differences_[level];
     difference.assign(n, n, 0);
     for (Index j = 0; j < n; ++j) {
-      for (Index i = 0; i <= j; ++i) {
+      for (Index i = options_.gradients ? j : 0; i <= j; ++i) {
         const double a = step_at(level) * length(i);
         const double b = i == j ? 0 : step_at(level) * length(j);
         for (const double sign : {1.0, -1.0}) {
@@ -81,10 +100,39 @@ Task Hessian::add_levels(int first, int last) {
           if (i != j) corners_.push_back({&difference, i, j, sign * a, -sign * b});
         }
       }
-      if (std::ssize(corners_) >= kSlice) co_await evaluate_corners();
+      if (std::ssize(corners_) * each >= kSlice) co_await evaluate_corners();
     }
   }
   if (!corners_.empty()) co_await evaluate_corners();
+  for (int level = first; level <= last && options_.gradients; ++level)
+    symmetrise(differences_[level]);
+}
+
+void Hessian::add_gradient(const Corner& corner, const Point& point) {
+  gradient_.assign(point.theta.size(), kNaN);
+  for (Index j = 0; j < std::ssize(gradient_) && point.status == Status::ok; ++j) {
+    gradient_[j] = -2 * dot(point.factor.column(j).first(j + 1), point.projection);
+  }
+  for (Index i = 0; i < directions_->columns(); ++i) {
+    (*corner.difference)(i, corner.j) += dot(directions_->column(i), gradient_) / (2 * corner.a);
+  }
+}
+
+// Each entry is known twice, and better from the longer step. Returns the relative asymmetry.
+double Hessian::symmetrise(Matrix& difference) const {
+  double change = 0;
+  double norm = 0;
+  for (Index j = 0; j < difference.columns(); ++j) {
+    for (Index i = 0; i <= j; ++i) {
+      const double share = 1 / (1 + square(length(i) / length(j)));
+      const double gap = difference(i, j) - difference(j, i);
+      difference(i, j) = difference(j, i) += share * gap;
+      if (j >= options_.judged) continue;
+      change += gap * gap;
+      norm += square(difference(i, j));
+    }
+  }
+  return change == 0 ? 0 : std::sqrt(change / norm);
 }
 
 Task Hessian::evaluate_corners() {
@@ -96,6 +144,7 @@ Task Hessian::evaluate_corners() {
     Point& point = points_[c];
     point.theta.assign(theta_.begin(), theta_.end());
     point.tolerance_factor = options_.tight ? kTight : 1;
+    point.linearise = options_.gradients;
     for (Index k = 0; k < directions.rows() && difference != nullptr; ++k) {
       point.theta[k] += a * directions(k, i) + b * directions(k, j);
     }
@@ -105,6 +154,8 @@ Task Hessian::evaluate_corners() {
     const auto& [difference, i, j, a, b] = corners_[c];
     if (difference == nullptr) {
       centre_ = points_[c].cost;
+    } else if (options_.gradients) {
+      add_gradient(corners_[c], points_[c]);
     } else {
       (*difference)(i, j) += (points_[c].cost - centre_) / (i == j ? a * a : 4 * a * b);
       (*difference)(j, i) = (*difference)(i, j);

@@ -3,6 +3,9 @@
 // With D(δ) the central second difference, H(δ) = (64·D(δ/4) - 20·D(δ/2) + D(δ))/45 + O(δ⁶). The
 // steps form a ladder of halvings, so each further H costs one D. η(δ) = ‖H(δ) - H(δ/2)‖ falls
 // with δ until noise takes over; the search ends at the tolerance or when η clearly rises.
+//
+// Where the gradient is exact, D is its central difference. That has the same series in δ, and
+// takes 2p points in place of 2p².
 #pragma once
 
 #include <map>
@@ -20,6 +23,7 @@ struct HessianOptions {
   // The step along direction k is δ·lengths[k]. Empty: δ along each.
   std::span<const double> lengths;
   bool tight = false;
+  bool gradients = false;
 };
 
 class Hessian {
@@ -27,7 +31,10 @@ class Hessian {
   // Differences the cost along the columns of `directions`, in whose coordinates the result is.
   Task compute(EvaluationPort& port, std::span<const double> theta, const Matrix& directions,
                HessianOptions options);
-  // After that, the error of each entry: its change when the step is halved, plus rounding.
+  // D(δ) of the gradients alone, for a δ that is short. Its asymmetry is taken as its error.
+  Task difference_once(EvaluationPort& port, std::span<const double> theta,
+                       const Matrix& directions, HessianOptions options);
+  // After `compute`, the error of each entry: its change when the step is halved, plus rounding.
   Task estimate_errors(Matrix& errors);
 
   Matrix matrix;
@@ -50,7 +57,11 @@ class Hessian {
     double eta;     // the same, relative to ‖H‖
   };
 
+  void begin(EvaluationPort& port, std::span<const double> theta, const Matrix& directions,
+             const HessianOptions& options);
   Task add_levels(int first, int last);
+  void add_gradient(const Corner& corner, const Point& point);
+  double symmetrise(Matrix& difference) const;
   Task evaluate_corners();
   void extrapolate(int level, Matrix& result) const;
   Rung compare(int level);
@@ -69,6 +80,7 @@ class Hessian {
   std::vector<Corner> corners_;
   std::vector<Point> points_;
   Matrix finer_;
+  Vector gradient_;
 };
 
 }  // namespace pyident

@@ -1,4 +1,5 @@
 // What can be computed from a problem: fits, points and a linearisation.
+#include "assess/checks.hpp"
 #include "bindings/bindings.hpp"
 #include "objective/linearisation.hpp"
 #include "run/fits.hpp"
@@ -25,6 +26,7 @@ FitResults fit(const Problem& problem, const FitJobs& jobs, Index workers,
   };
   check_rows(jobs.starts, problem.parameters(), true);
   check_rows(jobs.held, problem.parameters(), false);
+  check_rows(jobs.user_start, problem.parameters(), false);
   check_rows(jobs.pins, 2, false);
   for (const auto& output : jobs.observations) check_rows(output, problem.table.rows, true);
   check(jobs.sets.empty() || std::ssize(jobs.sets) == jobs.count, "sets has the wrong size");
@@ -59,13 +61,17 @@ void bind_fits(py::module_& module) {
   bind_enum<Method>(module, "Method",
                     {{"auto", Method::automatic},
                      PYIDENT_EACH(PYIDENT_MEMBER, Method, lm, simplex, plain_simplex, bfgs)});
+  PYIDENT_ENUM(module, Check, integration, jump, run_off, other_starts, chi_square, lack_of_fit,
+               serial_correlation, trend, unequal_noise, constant);
   PYIDENT_ENUM(module, Resample, none, parametric, bootstrap, jackknife);
   PYIDENT_RECORD(module, Resampling, method, seed, sigma, dof);
   PYIDENT_RECORD(module, FitJobs, count, starts, held, pins, sets, observations, resampling,
-                 first_index, methods, max_evaluations, hessian_tolerance, matrices);
+                 first_index, methods, max_evaluations, hessian_tolerance, matrices, tightens,
+                 smooth, user_start);
   PYIDENT_RECORD(module, FitResults, theta, variance, roles, status, cost, wrss, sigma,
                  cost_per_variance, offset, pinned, observations, dof, evaluations, failures, stiff,
-                 covariance, factor, eigenvalues, hessian_error, hessian, directions, ladder);
+                 covariance, factor, tolerance_factor, eigenvalues, hessian_error, checks, culprits,
+                 cure, better, regular_elsewhere, hessian, directions, ladder);
   module.def("fit", &fit);
 }
 
@@ -86,7 +92,7 @@ void bind_runs(py::module_& module) {
   py::class_<Linearisation> type(module, "Linearisation");
   type.def(py::init(&linearise), py::keep_alive<1, 2>());
   type PYIDENT_EACH(PYIDENT_READ, Linearisation, status, has_values, output, row, experiment,
-                    position, is_log, observed, fitted, jacobian, sd, residuals);
+                    position, is_log, observed, fitted, jacobian, sd, residuals, weighting_bias);
   type.def("whiten", &Linearisation::whiten);
   type.def("log_likelihood", &Linearisation::log_likelihood);
 }

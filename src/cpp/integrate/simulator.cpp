@@ -27,8 +27,9 @@ SimulatorChain::SimulatorChain(const Problem& problem) {
 }
 
 void SimulatorChain::run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat) {
+  const auto apart = [](const Trajectory& one) { return one.independent && !one.one_method; };
   for (Trajectory* trajectory : trajectories) {
-    if (trajectory->independent) run_independently(*trajectory, heartbeat);
+    if (apart(*trajectory)) run_independently(*trajectory, heartbeat);
   }
   std::array<bool, kLanes> tried = {};
   for (const Link& link : links_) {
@@ -36,7 +37,8 @@ void SimulatorChain::run(std::span<Trajectory* const> trajectories, const Heartb
     Index count = 0;
     for (Index k = 0; k < std::ssize(trajectories); ++k) {
       Trajectory& trajectory = *trajectories[k];
-      if (trajectory.independent || (tried[k] && trajectory.status == Status::ok)) continue;
+      const bool settled = trajectory.status == Status::ok || trajectory.one_method;
+      if (apart(trajectory) || (tried[k] && settled)) continue;
       if (trajectory.stiff && !link.for_stiff && &link != &links_.back()) continue;
       tried[k] = true;
       trajectory.stiff = link.for_stiff;

@@ -103,6 +103,7 @@ class Trajectory {
   Vector atol_factor;
   bool automatic_atol = true;
   bool independent = false;  // as in Point
+  bool one_method = false;   // it stays with the first method that takes it
 
   Index states = 0;
   Index used_columns = 1;

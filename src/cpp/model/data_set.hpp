@@ -78,6 +78,9 @@ class DataSet {
   // errors on small values make it smaller. It saves the integrator from finding that out.
   double resolved_share = 1;
 
+  // On the solver's tolerance, once a fit has found that too coarse for these data.
+  double tolerance_factor = 1;
+
   Index pin_cell = -1;
   double pin_target = 0;
   double pin_weight = 0;

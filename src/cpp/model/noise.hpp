@@ -21,6 +21,10 @@ struct OutputNoise {
   [[nodiscard]] double sd(double stated, double y) const {
     return stated * (power == 0 ? 1 : std::pow(std::abs(y), power)) + relative * std::abs(y);
   }
+  // Its derivative, from the sd that it gave. A power and a relative part never come together.
+  [[nodiscard]] double dsd_dy(double sd, double y) const {
+    return power == 0 ? std::copysign(relative, y) : power * sd / y;
+  }
 };
 
 // Which observations share one noisy reading of an input, from the fewest to the most.

@@ -22,12 +22,6 @@ Linearisation::Linearisation(const Problem& problem, std::span<const double> the
   if (planned) observe_the_model();
 
   terms_.compute(data_, prediction_);
-  if (!problem.noise.inputs.empty()) {
-    input_noise_.factorise(data_, prediction_, terms_.by_mean.data());
-    input_noise_.decorrelate(terms_.residual.data());
-    terms_.misfit = squared_norm(terms_.residual.data(), data_.cells());
-    terms_.normaliser += input_noise_.log_determinant();
-  }
   observed = gather(data_.observed.data());
   fitted = gather(prediction_.at(0, 0));
   jacobian = {{std::ssize(cells_), prediction_.columns - 1}, 0};
@@ -36,6 +30,12 @@ Linearisation::Linearisation(const Problem& problem, std::span<const double> the
   }
   sd = gather(terms_.sd.data());
   residuals = gather(terms_.residual.data());
+  weighting_bias = {output.shape(), 0};
+  for (Index i = 0; i < std::ssize(cells_); ++i) {
+    if (!is_log[i])
+      weighting_bias[i] =
+          -2 * problem.noise.outputs[output[i]].dsd_dy(data_.sd[cells_[i]], observed[i]);
+  }
 }
 
 void Linearisation::list_observations() {
@@ -80,8 +80,7 @@ Array<double> Linearisation::whiten(const Array<double>& values) {
   Buffer column(prediction_.cells);
   for (Index c = 0; c < columns; ++c) {
     for (Index i = 0; i < count; ++i) column[cells_[i]] = values[i * columns + c];
-    weigh(terms_.by_mean.data(), column.data(), prediction_.cells, column.data());
-    if (!data_.linked.empty()) input_noise_.decorrelate(column.data());
+    terms_.whiten(column.data(), column.data());
     for (Index i = 0; i < count; ++i) result[i * columns + c] = column[cells_[i]];
   }
   return result;

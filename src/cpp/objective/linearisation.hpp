@@ -3,8 +3,7 @@
 // and on the scale of their noise.
 #pragma once
 
-#include "noise/input_noise.hpp"
-#include "noise/terms.hpp"
+#include "noise/standardised.hpp"
 
 namespace pyident {
 
@@ -34,6 +33,8 @@ class Linearisation {
   Array<double> jacobian;   // [observation][θ], not whitened
   Array<double> sd;         // up to s, and without the noise of the inputs
   Array<double> residuals;  // whitened
+  // The mean of a whitened residual, per s², that comes of taking its sd from its own observation.
+  Array<double> weighting_bias;
 
  private:
   void list_observations();
@@ -42,8 +43,7 @@ class Linearisation {
 
   DataSet data_;
   Prediction prediction_;
-  Terms terms_;
-  InputNoise input_noise_;
+  Standardised terms_;
   std::vector<Index> cells_;
 };
 

@@ -25,7 +25,8 @@ void ModelEvaluator::evaluate_alike(std::span<const Request> requests) {
     Point& point = *requests[r].point;
     Prediction& prediction = predictions_[r];
     if (prediction.status == Status::ok) {
-      const double accuracy = problem_.system->states > 0 ? predictor_.rtol(point) : 2 * kEpsilon;
+      const double accuracy =
+          problem_.system->states > 0 ? predictor_.rtol(requests[r]) : 2 * kEpsilon;
       whitening_.apply(*requests[r].data, prediction, accuracy, point);
     }
     point.status = prediction.status;

@@ -66,6 +66,8 @@ struct Request {
   const DataSet* data = nullptr;
   Point* point = nullptr;
   IntegrationHints hints;
+  // Above 0: it is not worth more steps than this, nor a second method. See EvaluationPort.
+  Index step_ration = 0;
 };
 
 class Evaluator {

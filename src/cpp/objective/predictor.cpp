@@ -24,10 +24,11 @@ Predictor::Predictor(const Problem& problem, Heartbeat heartbeat)
       simulators_(problem),
       derivative_(problem.system->outputs.width() * kLanes) {}
 
-double Predictor::rtol(const Point& point) const {
+double Predictor::rtol(const Request& request) const {
   const double usual = problem_.solver.rtol;
   if (!problem_.integrated()) return usual;
-  return std::max(usual * point.tolerance_factor, std::min(usual, kTightestTolerance));
+  const double factor = request.data->tolerance_factor * request.point->tolerance_factor;
+  return std::max(usual * factor, std::min(usual, kTightestTolerance));
 }
 
 void Predictor::predict(std::span<const Request> requests, std::span<Prediction> predictions) {
@@ -47,9 +48,13 @@ void Predictor::predict(std::span<const Request> requests, std::span<Prediction>
       if (data.experiments[position].rows == 0 || prediction.status != Status::ok) continue;
       Trajectory& trajectory = trajectories_[pending_];
       const bool independent = point.independent && problem_.integrated();
-      trajectory.configure(data, position, point.theta, point.linearise, rtol(point), independent);
+      trajectory.configure(data, position, point.theta, point.linearise, rtol(requests[r]),
+                           independent);
       trajectory.max_steps = std::min(requests[r].hints.max_steps, problem_.solver.max_steps);
       if (independent) trajectory.max_steps = problem_.solver.max_steps;
+      trajectory.one_method = requests[r].step_ration > 0;
+      if (trajectory.one_method)
+        trajectory.max_steps = std::min(trajectory.max_steps, requests[r].step_ration);
       trajectory.stiff = requests[r].hints.stiff && problem_.integrated();
       work_[pending_++] = {&point, &prediction};
       if (pending_ == width()) finish_pending();

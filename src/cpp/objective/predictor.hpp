@@ -14,7 +14,7 @@ class Predictor {
   // The points agree in `linearise`.
   void predict(std::span<const Request> requests, std::span<Prediction> predictions);
   [[nodiscard]] Index width() const { return simulators_.width(); }
-  [[nodiscard]] double rtol(const Point& point) const;
+  [[nodiscard]] double rtol(const Request& request) const;
 
  private:
   struct Work {

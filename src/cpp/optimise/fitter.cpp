@@ -32,6 +32,7 @@ Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
   search.context = {&problem.space, held, problem.noise.form(), port.data->count,
                     problem.rank_tolerance()};
   search.target_offset = problem.system->states > 0 ? kIntegratedOffset : kAlgebraicOffset;
+  search.target_offset = std::max(search.target_offset, options.target_offset);
   search.evaluations = search.failures = 0;
   search.loosest =
       problem.integrated() ? std::max(kLoosestTolerance / problem.solver.rtol, 1.0) : 1;

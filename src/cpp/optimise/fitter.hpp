@@ -14,6 +14,7 @@ enum class Method : std::uint8_t { automatic, lm, simplex, plain_simplex, bfgs }
 struct FitOptions {
   std::vector<Method> methods;  // none: only examine the start
   Index max_evaluations = 0;    // 0: a budget that suits each method
+  double target_offset = 0;     // 0: as close as the model can resolve
 };
 
 // It keeps its work space from one fit to the next.

@@ -57,6 +57,7 @@ class [[nodiscard]] Task {
 struct EvaluationPort {
   const DataSet* data = nullptr;
   IntegrationHints hints;
+  Index step_ration = 0;    // for points that only explore or check; no search changes it
   bool idle_lanes = false;  // a few points at once cost no more than one
   std::span<Point> points;
   std::coroutine_handle<> waiting;

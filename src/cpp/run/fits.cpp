@@ -1,7 +1,7 @@
 #include "run/fits.hpp"
 
+#include "assess/accuracy.hpp"
 #include "assess/assessment.hpp"
-#include "assess/covariance.hpp"
 #include "objective/model_evaluator.hpp"
 
 namespace pyident {
@@ -9,6 +9,8 @@ namespace {
 
 // More than the Hessian's ladder can have.
 constexpr Index kLadderRungs = 24;
+// After this many evaluations, the two of a check on the integration add about a tenth.
+constexpr Index kLongSearch = 25;
 
 FitResults allocate(const FitJobs& jobs, Index p) {
   const Index n = jobs.count;
@@ -23,11 +25,17 @@ FitResults allocate(const FitJobs& jobs, Index p) {
   to.roles = {{n, p}, 0};
   if (jobs.matrices) {
     for (auto* each : {&to.covariance, &to.factor}) *each = {{n, p, p}, kNaN};
+    to.tolerance_factor = {{n}, 1};
   }
   if (jobs.hessian_tolerance == 0) return to;
   to.eigenvalues = {{n, p}, kNaN};
   to.hessian_error = {{n}, kNaN};
+  to.checks = {{n, kChecks, 2}, std::numeric_limits<float>::quiet_NaN()};
   if (jobs.matrices) {
+    to.culprits = {{n, kChecks}, -1};
+    to.cure = {{n}, 1};
+    to.better = {{n, p}, kNaN};
+    to.regular_elsewhere = {{n}, 0};
     for (auto* each : {&to.hessian, &to.directions}) *each = {{n, p, p}, kNaN};
     to.ladder = {{n, kLadderRungs, 2}, kNaN};
   }
@@ -86,15 +94,25 @@ void put_fit(const FitResults& results, Index job, const Search& search,
   results.stiff[job] = best.stiff ? 1 : 0;
   put_matrix(results.covariance, job, p, covariance.matrix);
   put_matrix(results.factor, job, p, best.factor);
+  if (!results.factor.empty()) results.tolerance_factor[job] = search.port->data->tolerance_factor;
 }
 
-void put_assessment(const FitResults& results, Index job, Index p, const Assessment& assessment) {
-  results.offset[job] = assessment.offset;
+void put_assessment(const FitResults& results, Index job, Index p, const Estimate& estimate,
+                    const Assessment& assessment) {
   std::ranges::copy(assessment.eigenvalues, results.eigenvalues.data() + job * p);
   results.hessian_error[job] = assessment.hessian.error;
-  put_matrix(results.hessian, job, p, assessment.hessian.matrix);
-  put_matrix(results.directions, job, p, assessment.directions);
+  for (Index at = job * kChecks; const Finding& finding : assessment.findings) {
+    results.checks[2 * at] = static_cast<float>(finding.figure);
+    results.checks[2 * at + 1] = static_cast<float>(finding.limit);
+    if (!results.culprits.empty())
+      results.culprits[at] = static_cast<std::int32_t>(finding.culprit);
+    ++at;
+  }
   if (results.ladder.empty()) return;
+  std::ranges::copy(assessment.other_starts.better, results.better.data() + job * p);
+  results.regular_elsewhere[job] = assessment.other_starts.regular_elsewhere ? 1 : 0;
+  put_matrix(results.hessian, job, p, assessment.hessian.matrix);
+  put_matrix(results.directions, job, p, estimate.directions);
   double* rung = &results.ladder[job * 2 * kLadderRungs];
   for (const auto& [step, error] : assessment.hessian.history) {
     *rung++ = step;
@@ -102,32 +120,65 @@ void put_assessment(const FitResults& results, Index job, Index p, const Assessm
   }
 }
 
+// The signs of too coarse an integration; or a search beside which a check costs little.
+bool deserves_check(const Fitter& fitter, const FitJobs& jobs) {
+  const Stationarity& local = fitter.search.at_best();
+  return fitter.status != Status::ok || jobs.methods.empty() ||
+         local.residual_sd <= local.noise / kConvergedOffset ||
+         fitter.search.evaluations >= kLongSearch;
+}
+
 Task fit_jobs(const Problem& problem, const FitJobs& jobs, const Resampler& resampler,
               const FitResults& results, EvaluationPort& port, Scheduler& scheduler) {
+  using enum Accuracy::Independent;
   const Index p = problem.parameters();
-  const FitOptions options{jobs.methods, jobs.max_evaluations};
+  const bool assesses = jobs.hessian_tolerance > 0;
+  FitOptions options{jobs.methods};
   DataSet data(problem);
   Vector scratch;
   Fitter fitter;
   Covariance covariance;
+  Estimate estimate;
+  Accuracy accuracy;
   Assessment assessment;
   port.data = &data;
   for (Index job = -1; scheduler.next_job(job);) {
     Status status = load(jobs, resampler, job, scratch, data);
     results.observations[job] = static_cast<std::int32_t>(data.count);
-    if (status == Status::ok) {
-      co_await fitter.fit(port, jobs.starts.row(job, p), jobs.held.row(job, p), options);
+    data.tolerance_factor = 1;
+    options.max_evaluations = jobs.max_evaluations;
+    std::span<const double> start = jobs.starts.row(job, p);
+    for (bool fits = status == Status::ok; fits;) {
+      co_await fitter.fit(port, start, jobs.held.row(job, p), options);
       status = fitter.status;
-      results.evaluations[job] = static_cast<std::int32_t>(fitter.search.evaluations);
-      results.failures[job] = static_cast<std::int32_t>(fitter.search.failures);
+      results.evaluations[job] += static_cast<std::int32_t>(fitter.search.evaluations);
+      results.failures[job] += static_cast<std::int32_t>(fitter.search.failures);
+      if (status > Status::not_searched) break;
+      covariance.compute(fitter.search.best(), fitter.search.at_best(), problem);
+      const bool may_tighten = jobs.tightens && data.tolerance_factor == 1 &&
+                               results.evaluations[job] != jobs.max_evaluations;
+      const bool checks =
+          problem.integrated() && (assesses || (may_tighten && deserves_check(fitter, jobs)));
+      if (checks || assesses) co_await estimate.prepare(fitter.search, covariance);
+      if (checks)
+        co_await accuracy.check(estimate, !assesses ? nothing : (jobs.matrices ? method : steps));
+      fits = checks && may_tighten && accuracy.cure < 1;
+      if (!fits) break;
+      data.tolerance_factor = accuracy.cure;
+      start = estimate.point.theta;
+      if (jobs.max_evaluations > 0) options.max_evaluations -= results.evaluations[job];
     }
     results.status[job] = static_cast<std::uint8_t>(status);
     if (status > Status::not_searched) continue;
-    covariance.compute(fitter.search.best(), fitter.search.at_best(), problem);
     put_fit(results, job, fitter.search, covariance);
-    if (jobs.hessian_tolerance == 0) continue;
-    co_await assessment.assess(fitter.search, covariance.cost_per_variance, jobs.hessian_tolerance);
-    put_assessment(results, job, p, assessment);
+    if (!assesses) continue;
+    co_await assessment.assess(
+        estimate, {jobs.hessian_tolerance, jobs.matrices, jobs.smooth, jobs.user_start});
+    assessment.findings.of(Check::integration) = accuracy.finding;
+    // A loose integration has a minimum of its own.
+    results.offset[job] = std::max(results.offset[job], accuracy.offset);
+    if (jobs.matrices) results.cure[job] = accuracy.cure;
+    put_assessment(results, job, p, estimate, assessment);
   }
 }
 

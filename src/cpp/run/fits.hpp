@@ -25,7 +25,12 @@ struct FitJobs {
   std::vector<Method> methods;   // none: only examine the starts
   Index max_evaluations = 0;     // 0: a budget that suits each method
   double hessian_tolerance = 0;  // 0: no assessment
-  bool matrices = false;         // keep each job's matrices too
+  bool matrices = false;         // keep each job's matrices too, and assess it thoroughly
+  // An integration that proves too coarse is tightened, and the fit continued.
+  bool tightens = false;
+  // For the assessment: see AssessmentOptions. Without `user_start` it tries no other starts.
+  bool smooth = false;
+  Array<double> user_start;
 };
 
 // A row for each job. What a failed job cannot give is NaN. What was not asked for is empty.
@@ -48,10 +53,17 @@ struct FitResults {
 
   Array<double> covariance;  // [job][column][row], as are the matrices below
   Array<double> factor;
+  Array<double> tolerance_factor;  // below 1 where the integration was tightened
 
   // The assessment. Unused rows and columns are NaN.
   Array<double> eigenvalues;
   Array<double> hessian_error;
+  Array<float> checks;  // [job][Check][figure, limit]
+  // With `matrices`.
+  Array<std::int32_t> culprits;  // [job][Check]
+  Array<double> cure;            // see Accuracy
+  Array<double> better;          // see OtherStarts
+  Array<std::uint8_t> regular_elsewhere;
   Array<double> hessian;
   Array<double> directions;
   Array<double> ladder;  // [job][rung][δ, η]

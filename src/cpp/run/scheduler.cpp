@@ -64,7 +64,9 @@ void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker,
         continue;
       }
       ++live;
-      for (Point& point : port.points) requests.push_back({port.data, &point, port.hints});
+      for (Point& point : port.points) {
+        requests.push_back({port.data, &point, port.hints, port.step_ration});
+      }
     }
     if (live == 0) return;
     if (sorts) {

@@ -1,14 +1,17 @@
 """The Hessian set against the Fisher matrix (Marsili-Libelli et al. 2003), and the verdict."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyident._core import FitJobs, FitResults, Role
+from pyident._core import Check, FitJobs, FitResults, Problem, Role
+from pyident.analyses.advice import Adviser, Failure, having, in_words
 from pyident.analyses.curvature import Curvature, curvature
 from pyident.arrays import Floats
 from pyident.display import Result, Section, percent
@@ -16,7 +19,7 @@ from pyident.errors import listing
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.jobs import run_fits
-from pyident.fitting.result import Fit, names_of, solution_of, t_quantile_of
+from pyident.fitting.result import Fit, names_of, note_on_weights, solution_of, t_quantile_of
 from pyident.fitting.solution import (
     ON_BOUND,
     UNDETERMINED,
@@ -26,21 +29,28 @@ from pyident.fitting.solution import (
 from pyident.fitting.verdict import (
     LARGEST_OFFSET,
     VERDICTS,
+    Finding,
     Verdict,
+    assessing,
+    findings,
     judge,
     radii_ratio,
-    ratio_threshold,
 )
 from pyident.problem import objective_of
 
 # The relative errors that the step search aims for: near what each kind of model can resolve.
 _ALGEBRAIC_TOLERANCE, _INTEGRATED_TOLERANCE = 1e-8, 1e-5
 _MOST_PRINTED_PAIRS = 10
+_AT_A_MINIMUM = Verdict.UNIDENTIFIABLE, Verdict.CURVED, Verdict.POOR_FIT, Verdict.RELIABLE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reliability(Result):
-    """Whether an estimate is a minimum that the data determine, and how curved E is there.
+    """Whether an estimate and its standard errors deserve trust.
+
+    `checks` has a row for each check that applies: its `figure`, its `limit`, and whether it
+    `passed`. `reasons` explains those that decide the verdict. `better` holds the values at which
+    another start found a better fit, if one did.
 
     `hessian` is H, and `fisher` is JᵀJ/s²; `covariance` is 2s²H⁻¹, to set beside the fit's own.
     Parameters on a bound are left out of the test, and have NaN. `radii` are in rising order; one
@@ -58,6 +68,9 @@ class Reliability(Result):
     fisher: pd.DataFrame
     covariance: pd.DataFrame
     steps: pd.DataFrame
+    checks: pd.DataFrame = field(default_factory=lambda: _table({}))
+    reasons: tuple[str, ...] = ()
+    better: pd.Series | None = None
 
     @property
     def ratio(self) -> float:
@@ -94,7 +107,7 @@ class Reliability(Result):
     @property
     def undetermined(self) -> tuple[str, ...]:
         """The parameters that have no effect, or that others can compensate exactly."""
-        return self._having(*UNDETERMINED)
+        return having(self.fit, *UNDETERMINED)
 
     @property
     def imprecise(self) -> tuple[str, ...]:
@@ -103,7 +116,7 @@ class Reliability(Result):
 
     @property
     def on_bound(self) -> tuple[str, ...]:
-        return self._having(*ON_BOUND)
+        return having(self.fit, *ON_BOUND)
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -113,19 +126,18 @@ class Reliability(Result):
     @property
     def explanation(self) -> str:
         """The verdict in plain words, and what to do about it."""
-        sentences = [self._explain_verdict()]
-        if self.verdict != Verdict.UNIDENTIFIABLE and self.undetermined:
-            sentences.append(self._explain_rank())
+        sentences = list(self.reasons or [self._reason_without_checks()])
+        if len(failed := self.checks.index[~self.checks["passed"]]) > 1:
+            sentences.append(f"The checks that failed: {in_words(failed)}.")
         if self.on_bound:
             sentences.append(f"On a bound, and so left out of the test: {listing(self.on_bound)}.")
-        if self.verdict in (Verdict.RELIABLE, Verdict.CURVED, Verdict.UNIDENTIFIABLE):
-            if self.imprecise:
-                sentences.append(
-                    "The data cannot determine the size of these, whose standard errors exceed "
-                    f"their estimates: {listing(self.imprecise, 50)}."
-                )
-            if self.verdict != Verdict.UNIDENTIFIABLE:
-                sentences.append(self.curvature.advice)
+        if self.imprecise and self.verdict in _AT_A_MINIMUM:
+            sentences.append(
+                "The data cannot determine the size of these, whose standard errors exceed "
+                f"their estimates: {listing(self.imprecise, 50)}."
+            )
+        if self.verdict == Verdict.RELIABLE:
+            sentences += list(note_on_weights(self.fit)) or [self.curvature.advice]
         return "\n".join(sentences)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
@@ -137,60 +149,22 @@ class Reliability(Result):
         errors = {"fisher stderr": self.fit.stderr, "hessian stderr": self.stderr}
         return pd.DataFrame({"estimate": self.fit.estimates, **errors})
 
-    def _having(self, *roles: Role) -> tuple[str, ...]:
-        chosen = np.isin(solution_of(self.fit).roles, roles)
-        return tuple(np.array(names_of(self.fit), dtype=object)[chosen])
-
-    def _explain_rank(self) -> str:
-        sentences = []
-        if compensated := self._having(Role.compensated):
-            sentences.append(
-                f"The data cannot tell {listing(compensated, 50)} apart: a change in one can be "
-                "undone by the others. Fix one of them, or measure something else."
+    def _reason_without_checks(self) -> str:
+        """No check failed; or this was saved by the first release, which kept only the verdict."""
+        if self.verdict == Verdict.RELIABLE:
+            every = f", which passes all {len(self.checks)} checks" if len(self.checks) else ""
+            return (
+                f"This is a minimum{every}. The Hessian and the Fisher matrix agree on its shape."
             )
-        if silent := self._having(Role.no_effect):
-            sentences.append(
-                f"The observations do not depend on {listing(silent, 50)} here. Fix or remove "
-                "what has no effect, or try another start."
-            )
-        return " ".join(sentences) or (
-            "There are no more observations than parameters, so nothing measures the noise. "
-            "Add data, or give Noise(sd=..., known=True)."
-        )
-
-    def _explain_verdict(self) -> str:
-        match self.verdict:
-            case Verdict.NOT_SMOOTH:
-                return (
-                    "The sum of squares has a jump or a kink at the estimate, so no step gives a "
-                    "stable Hessian, and standard errors mean little. Use monte_carlo()."
-                )
-            case Verdict.NOT_CONVERGED if self.offset > LARGEST_OFFSET:
-                distance = self.offset * math.sqrt(max(self.radii.count(), 1))
-                cure = "Fit again from here, or with several starts."
-                if self.fit.converged:
-                    cure = "The integration was too coarse: lower the solver's rtol."
-                return (
-                    f"The search stopped short: the minimum is about {distance:.2g} standard "
-                    f"errors away. Do not use these estimates. {cure}"
-                )
-            case Verdict.NOT_CONVERGED:
-                return (
-                    "The sum of squares is level here but curves downwards, so this is a saddle, "
-                    "not a minimum. Do not use these estimates. Fit from other starts."
-                )
-            case Verdict.UNIDENTIFIABLE:
-                return self._explain_rank()
-            case Verdict.CURVED:
-                return (
-                    "This is a minimum, but the Hessian and the Fisher matrix disagree about its "
-                    "shape. Doubt the model, and use the exact regions of profile() and region()."
-                )
-        return (
-            "This is a local minimum, and the Hessian and the Fisher matrix agree about its shape."
-        )
+        check = {
+            Verdict.NOT_SMOOTH: "kink",
+            Verdict.NOT_CONVERGED: "offset" if self.offset > LARGEST_OFFSET else "saddle",
+            Verdict.UNIDENTIFIABLE: "undetermined" if self.undetermined else "no_dof",
+        }.get(self.verdict, "radii")
+        return Adviser(self.fit, self.stderr).on_search(Failure(check, self.offset))
 
     def _sections(self) -> list[Section]:
+        checks = self.checks.assign(passed=self.checks["passed"].map({True: "yes", False: "NO"}))
         figures = f"Relative offset {self.offset:.2g} (limit {LARGEST_OFFSET})."
         if self.radii.count():
             figures += (
@@ -200,8 +174,9 @@ class Reliability(Result):
         sections: list[Section] = [
             f"Verdict: {self.verdict}",
             self.explanation,
+            checks.map(lambda cell: cell if isinstance(cell, str) else f"{cell:.3g}"),
             figures,
-            self.to_frame(),
+            self.to_frame() if self.better is None else self.to_frame().join(self.better),
         ]
         if len(pairs := self.pairs) > _MOST_PRINTED_PAIRS:
             sections += ["The most curved pairs:", pairs.nlargest(_MOST_PRINTED_PAIRS, "ratio")]
@@ -217,8 +192,12 @@ def reliability(
     solution, level = solution_of(fit), check_level(level)
     objective, names = objective_of(fit.problem), names_of(fit)
     tolerance = _INTEGRATED_TOLERANCE if objective.system.states else _ALGEBRAIC_TOLERANCE
-    job = FitJobs(starts=solution.theta, hessian_tolerance=tolerance, matrices=True)
-    found = run_fits(objective.core, job, Resources(workers, progress), "Hessian")
+    job = assessing(FitJobs(starts=solution.theta, matrices=True), objective, tolerance)
+    if objective.model.box:
+        found = _with_black_box(objective.core, job, Resources(workers, progress))
+    else:
+        found = run_fits(objective.core, job, Resources(workers, progress), "Verdict")
+    checks = findings(objective, found, level)
 
     hessian, covariance = _in_user_units(found, solution.cost_per_variance)
     fisher = solution.factor.T @ solution.factor / (solution.cost_per_variance or math.nan)
@@ -226,18 +205,62 @@ def reliability(
     ladder = found.ladder[0][~np.isnan(found.ladder[0, :, 0])]
     spread = math.sqrt(solution.cost_per_variance) if solution.cost_per_variance > 0 else 1.0
     steps = {"step": ladder[:, 0] / spread, "error": ladder[:, 1]}
+    stderr = pd.Series(np.sqrt(np.diag(covariance)), names)
+    explored = not np.isnan(checks["other_starts"].figure[0])
+    elsewhere = bool(found.regular_elsewhere[0]) if explored else None
+    better = pd.Series(found.better[0], names, name="better")
     return Reliability(
         fit=fit,
         level=level,
-        verdict=VERDICTS[judge(objective, found, level)[0]],
+        verdict=VERDICTS[judge(checks)[0]],
         offset=float(found.offset[0]),
         radii=pd.Series(radii, name="radius"),
-        threshold=float(ratio_threshold(found, objective.noise.known, level)[0]),
+        threshold=float(checks["radii"].limit[0]),
         hessian=pd.DataFrame(hessian, names, names),
         fisher=pd.DataFrame(fisher, names, names),
         covariance=pd.DataFrame(covariance, names, names),
         steps=pd.DataFrame(steps).assign(chosen=ladder[:, 1] == found.hessian_error[0]),
+        checks=_table(checks),
+        reasons=_reasons(Adviser(fit, stderr, found.cure[0], elsewhere), checks, found.culprits[0]),
+        better=better if better.count() else None,
     )
+
+
+def _with_black_box(problem: Problem, job: FitJobs, resources: Resources) -> FitResults:
+    """A function may raise an error far from its estimate. It is then tested there alone."""
+    with suppress(Exception):
+        return run_fits(problem, job, resources, "Verdict")
+    return run_fits(problem, job._replace(user_start=()), resources, "Verdict")
+
+
+def _table(checks: dict[str, Finding]) -> pd.DataFrame:
+    rows = {name: np.r_[each.figure, each.limit] for name, each in checks.items()}
+    table = pd.DataFrame.from_dict(rows, "index", float, ["figure", "limit"]).dropna()
+    return table.assign(passed=table["figure"] <= table["limit"]).rename_axis("check")
+
+
+def _reasons(adviser: Adviser, checks: dict[str, Finding], culprits: Any) -> tuple[str, ...]:
+    """One piece of advice: that of the first failure, unless a later one would make it wrong."""
+    culprit = {check.name: int(culprits[check]) for check in Check}
+    failures = {
+        name: Failure(name, float(each.figure[0]), culprit.get(name, -1))
+        for name, each in checks.items()
+        if np.any(each.failed)
+    }
+    if not failures:
+        return ()
+    # A better fit elsewhere says more than why this point is no minimum.
+    first = next(iter(failures.values()))
+    if checks[first.check].verdict == Verdict.NOT_CONVERGED and first.check != "offset":
+        first = failures.get("other_starts", first)
+    verdict = checks[first.check].verdict
+    misfits = [each for name, each in failures.items() if checks[name].verdict == Verdict.POOR_FIT]
+    reasons = [] if verdict == Verdict.POOR_FIT else [adviser.on_search(first)]
+    if misfits and verdict in _AT_A_MINIMUM:
+        reasons.append(adviser.on_residuals(misfits))
+    elif verdict == Verdict.CURVED:
+        reasons.append("Use the exact intervals and regions of profile() and region().")
+    return tuple(reasons)
 
 
 def _radii(eigenvalues: Floats) -> Floats:

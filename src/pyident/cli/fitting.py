@@ -34,7 +34,7 @@ def fit(
         table=lambda: labelled(found.to_frame()),
         content=lambda: {
             **attributes(found, "estimates stderr wrss converged"),
-            **attributes(check, "verdict explanation offset ratio threshold"),
+            **attributes(check, "verdict explanation offset ratio threshold checks"),
             **attributes(found, "status dof observations sigma loglik aic bic evaluations"),
             "intervals": found.confint(),
             **attributes(found, "correlation parameter_status minima notes"),

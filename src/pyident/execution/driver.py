@@ -147,12 +147,13 @@ def _incomplete(store: Store, missing: list[range], count: int) -> PyidentError:
 
 
 def _joined(chunks: Chunks, count: int) -> Columns:
-    """Where chunks differ in their other dimensions, the smaller ones are padded with zeros."""
+    """Where a chunk lacks an array, or has a smaller one than others, the rest is zeros."""
     joined = {}
-    for name in list(chunks[0][1]):
-        arrays = [outcomes.pop(name) for _, outcomes in chunks]
+    for name in dict.fromkeys(name for _, outcomes in chunks for name in outcomes):
+        spans = [span for span, outcomes in chunks if name in outcomes]
+        arrays = [outcomes.pop(name) for _, outcomes in chunks if name in outcomes]
         shape = [max(sizes) for sizes in zip(*(array.shape[1:] for array in arrays), strict=True)]
         joined[name] = np.zeros((count, *shape), arrays[0].dtype)
-        for (span, _), array in zip(chunks, arrays, strict=True):
+        for span, array in zip(spans, arrays, strict=True):
             joined[name][span.start : span.stop, *map(slice, array.shape[1:])] = array
     return joined

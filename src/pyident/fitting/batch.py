@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from pyident._core import FitJobs, FitResults
+from pyident._core import Check, FitJobs, FitResults
 from pyident.arrays import Floats
 from pyident.display import Result, Section
 from pyident.errors import DataError, PyidentError, listing
@@ -18,14 +18,15 @@ from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.chunks import spread_fits
-from pyident.fitting.jobs import evaluation_limit, method_names, methods_called
-from pyident.fitting.verdict import VERDICT_TOLERANCE, VERDICTS, judge
+from pyident.fitting.jobs import evaluation_limit, method_names, methods_called, run_fits
+from pyident.fitting.verdict import VERDICT_TOLERANCE, VERDICTS, assessing, findings, judge
 from pyident.lowering.objective import Objective
 from pyident.lowering.typical_sizes import magnitude, magnitudes_for_sets
 from pyident.problem import Problem, ingredients_of, objective_of
 from pyident.specification.coercion import as_mapping, check_keys
 from pyident.specification.columns import group_column
-from pyident.status import STATUSES, Status
+from pyident.specification.options import may_tighten
+from pyident.status import FIRST_FAILURE, STATUSES, Status
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,10 +112,13 @@ def fit_many(
     jobs = jobs._replace(
         methods=methods_called(method_names(method)),
         max_evaluations=evaluation_limit(max_evaluations),
-        hessian_tolerance=VERDICT_TOLERANCE if assess else 0.0,
+        tightens=may_tighten(problem.solver),
     )
+    jobs = assessing(jobs, objective, VERDICT_TOLERANCE) if assess else jobs
     resources = Resources(workers, progress)
     outcomes = spread_fits(objective, jobs, resources, executor=executor, checkpoint=checkpoint)
+    if assess:
+        _complete_checks(objective, jobs, outcomes, resources)
     batch = _collect(problem, objective, outcomes, index)
     return replace(batch, method=method_names(method), max_evaluations=jobs.max_evaluations or None)
 
@@ -125,6 +129,25 @@ def _plan(
     if (by is None) == (observations is None):
         raise PyidentError("fit_many needs either by=, a column, or observations=, arrays.")
     return _plan_arrays(problem, observations) if by is None else _plan_groups(problem, by)
+
+
+def _complete_checks(
+    objective: Objective, jobs: FitJobs, found: FitResults, resources: Resources
+) -> None:
+    """Assess the estimates that come from a checkpoint of the first release, which lacks checks."""
+    if not len(found.checks):
+        found.checks = np.zeros((jobs.count, len(Check), 2), np.float32)
+    lacking = np.flatnonzero(~found.checks.any(axis=(1, 2)) & (found.status < FIRST_FAILURE))
+    if len(lacking):
+        again = jobs._replace(
+            count=len(lacking),
+            starts=found.theta[lacking],
+            sets=jobs.sets[lacking] if len(jobs.sets) else (),
+            observations=[array[lacking] for array in jobs.observations],
+            methods=[],
+            tightens=False,
+        )
+        found.checks[lacking] = run_fits(objective.core, again, resources, "Verdicts").checks
 
 
 def _collect(problem: Problem, objective: Objective, found: FitResults, index: pd.Index) -> Batch:
@@ -138,7 +161,9 @@ def _collect(problem: Problem, objective: Objective, found: FitResults, index: p
         pd.Series(found.dof, index, name="dof", copy=False),
         pd.Series(found.evaluations, index, name="evaluations", copy=False),
         labelled(found.status, STATUSES, index, "status"),
-        labelled(judge(objective, found), VERDICTS, index, "verdict") if assessed else None,
+        labelled(judge(findings(objective, found)), VERDICTS, index, "verdict")
+        if assessed
+        else None,
     )
 
 

@@ -15,6 +15,8 @@ from pyident.status import CONVERGED, STATUSES
 _REACH = 10.0
 # Two minima are one if they differ by less than this many standard errors.
 _SAME = 0.1
+# The difference in cost, in units of s², that goes with it. Closer costs are a tie.
+TIE = _SAME**2
 
 
 def space_filling_starts(setup: SimulationSetup, count: int, seed: int) -> Floats:
@@ -45,22 +47,37 @@ def _spread_out(parameter: Parameter, shares: Floats) -> Floats:
     return lower + (upper - lower) * shares
 
 
-def distinct_minima(ends: FitResults, names: list[str]) -> pd.DataFrame:
-    """A row for each minimum and one for each kind of unfinished search, the best first.
+def winner(ends: FitResults, start: Floats) -> int:
+    """The lowest end; or, of those that tie with it, the one nearest to the user's start."""
+    lowest = np.nanargmin(ends.cost)
+    tied = np.flatnonzero(ends.cost - ends.cost[lowest] <= TIE * _variances(ends)[lowest])
+    sizes = np.where(start != 0, np.abs(start), np.abs(ends.theta[tied]).max(axis=0))
+    with np.errstate(invalid="ignore", over="ignore"):
+        distances = np.nansum(((ends.theta[tied] - start) / sizes) ** 2, axis=1)
+    return int(tied[np.lexsort((distances, ends.status[tied] != CONVERGED))[0]])
+
+
+def _variances(ends: FitResults) -> Floats:
+    """The rise of the cost at one standard error, or its round-off where the data is exact."""
+    return np.asarray(np.fmax(ends.cost_per_variance, 1e-12 * np.nanmedian(np.abs(ends.cost))))
+
+
+def distinct_minima(ends: FitResults, names: list[str], chosen: int) -> pd.DataFrame:
+    """A row for each minimum and one for each kind of unfinished search, the chosen one first.
 
     `excess` is the rise of the cost above the best, in units of s². Along a valley that the data
     leave flat, all points count as one minimum.
     """
     status, theta, cost = ends.status, ends.theta, ends.cost
-    order = np.argsort(cost, kind="stable")
+    order = np.lexsort((cost, np.arange(len(cost)) != chosen))
     tolerance = _SAME * np.sqrt(ends.variance) + 1e-6 * np.abs(theta)
-    variance = np.fmax(ends.cost_per_variance, 1e-12 * np.nanmax(np.abs(cost)))
+    variance = _variances(ends)
     first: list[int] = []
     counts: list[int] = []
     for job in order:
         same = status[first] == status[job]
         if status[job] == CONVERGED:
-            same &= cost[job] - cost[first] <= _SAME**2 * variance[first]
+            same &= np.abs(cost[job] - cost[first]) <= TIE * variance[first]
             apart = np.abs(theta[first] - theta[job]) > np.maximum(tolerance[first], tolerance[job])
             same &= ~apart.any(axis=1)
         if same.any():
@@ -73,7 +90,7 @@ def distinct_minima(ends: FitResults, names: list[str]) -> pd.DataFrame:
         "count": counts,
         "status": [STATUSES[code].value for code in status[first]],
         "wrss": ends.wrss[first],
-        "excess": (cost[first] - cost[best]) / (variance[best] or 1.0),
+        "excess": np.maximum(cost[first] - cost[best], 0) / (variance[best] or 1.0),
     }
     # A parameter that is called like a column of the summary gets a prime.
     columns = [f"{name}'" if name in summary else name for name in names]

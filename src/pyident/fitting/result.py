@@ -13,6 +13,7 @@ from pyident._core import Linearisation, NoiseModel, Role
 from pyident.data.headers import TIME_NAMES
 from pyident.display import Result, Section, as_notes, figure
 from pyident.errors import PyidentError, listing, suggestion
+from pyident.fitting.multistart import TIE
 from pyident.fitting.solution import (
     ON_BOUND,
     Solution,
@@ -34,6 +35,8 @@ _ROLE_NAMES = {
 _LARGEST_PRINTED_CORRELATION = 12
 # Maximum likelihood underestimates an sd by a factor √(dof/N); below this, the print says so.
 _NOTABLE_SD_BIAS = 0.95
+# In standard errors. With this bias, a 95% interval covers 94%.
+_NOTABLE_WEIGHTING_BIAS = 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +55,8 @@ class Fit(Result):
     starts: int = 1
     seed: int = 0
     max_evaluations: int | None = None
+    # Whether `problem` has a lower rtol than the one that was given, which proved too coarse.
+    tightened: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fit, tuple(getattr(self, field.name) for field in fields(self))
@@ -291,9 +296,45 @@ def _notes(fit: Fit) -> Iterable[str]:
             f"With so few observations, maximum likelihood gives sds and standard errors that are "
             f"about {1 - bias:.0%} too small."
         )
+    if fit.tightened:
+        yield f"The integration was too coarse, so rtol was lowered to {fit.problem.solver.rtol:g}."
+    yield from _note_on_ties(fit.minima)
+    yield from note_on_weights(fit)
     yield from _notes_on_columns(fit.problem)
     if solution.failures:
         yield f"The model failed at {solution.failures} trial points, which were rejected."
+
+
+def _note_on_ties(minima: pd.DataFrame | None) -> Iterable[str]:
+    if minima is None:
+        return
+    tied = minima[(minima["status"] == Status.CONVERGED.value) & (minima["excess"] <= TIE)]
+    # The summary's four columns come before the parameters.
+    values = tied.iloc[:, 4:]
+    if differing := listing(n for n, v in values.items() if not np.allclose(v, v[:1], 1e-2, 0)):
+        yield (
+            f"{len(tied)} minima fit equally well, and differ in {differing}: see `minima`. This "
+            "is the one nearest to the start. Bounds would rule out the others."
+        )
+
+
+def note_on_weights(fit: Fit) -> Iterable[str]:
+    """Low readings get more weight than high ones, if weights come from the observed values."""
+    if not any(each.relative or each.power for each in ingredients_of(fit.problem).observables):
+        return
+    linear, solution = fit._linearisation, fit._solution
+    gradient = linear.weighting_bias @ linear.whiten(linear.jacobian)
+    with np.errstate(all="ignore"):
+        shares = np.nan_to_num(
+            np.abs(np.nan_to_num(solution.covariance) @ gradient) / solution.stderr
+        )
+    if biased := listing(np.array(names_of(fit))[shares > _NOTABLE_WEIGHTING_BIAS]):
+        yield (
+            f"Weights from the observed values bias {biased} by up to {shares.max():.2g} standard "
+            "errors, so the intervals are off centre. Use Noise(relative=..., "
+            'relative_to="fitted") '
+            "or Noise(log=True)."
+        )
 
 
 def _notes_on_columns(problem: Problem) -> Iterable[str]:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from pyident._core import FitJobs, FitResults
@@ -16,13 +15,14 @@ from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.chunks import spread_fits
 from pyident.fitting.jobs import evaluation_limit, method_names, methods_called, run_fits
-from pyident.fitting.multistart import distinct_minima, space_filling_starts
+from pyident.fitting.multistart import distinct_minima, space_filling_starts, winner
 from pyident.fitting.result import Fit
 from pyident.fitting.solution import Solution
 from pyident.lowering.objective import Objective
 from pyident.model.simulation import explain_failure
 from pyident.problem import Problem, objective_of
 from pyident.specification.coercion import as_values
+from pyident.specification.options import may_tighten, tightened
 from pyident.status import FIRST_FAILURE, STATUSES, Status
 
 
@@ -53,27 +53,26 @@ def fit(
         methods=methods_called(names),
         max_evaluations=limit,
         matrices=True,
+        tightens=may_tighten(problem.solver),
     )
     resources = Resources(workers, progress)
     spread = partial(spread_fits, objective, executor=executor, checkpoint=checkpoint)
     if starts == 1:
-        solution = _solution(objective, jobs, spread(jobs, resources), "the starting values")
-        return Fit(problem, names, solution, None, starts, seed, limit or None)
+        found = as_fit(problem, names, jobs, spread(jobs, resources), "the starting values")
+        return replace(found, seed=seed, max_evaluations=limit or None)
 
     points = space_filling_starts(objective.setup, starts, seed)
-    every = jobs._replace(count=starts, starts=points, matrices=False)
+    every = jobs._replace(count=starts, starts=points, matrices=False, tightens=False)
     ends = spread(every, resources, "Starts", identity={"seed": seed})
     usable = ends.status < FIRST_FAILURE
     if usable.any():
-        jobs = jobs._replace(starts=ends.theta[np.nanargmin(ends.cost)])
-    best = solve(objective, jobs, Resources(workers), "every start, among them the given one,")
-    best = replace(
-        best,
-        evaluations=best.evaluations + int(ends.evaluations.sum()),
-        failures=best.failures + int(ends.failures.sum()),
-    )
-    minima = distinct_minima(ends, list(objective.setup.estimated))
-    return Fit(problem, names, best, minima, starts, seed, limit or None)
+        jobs = jobs._replace(starts=ends.theta[winner(ends, points[0])])
+    last = run_fits(objective.core, jobs, Resources(workers))
+    last.evaluations += ends.evaluations.sum()
+    last.failures += ends.failures.sum()
+    found = as_fit(problem, names, jobs, last, "every start, among them the given one,")
+    minima = distinct_minima(ends, list(objective.setup.estimated), winner(ends, points[0]))
+    return replace(found, minima=minima, starts=starts, seed=seed, max_evaluations=limit or None)
 
 
 def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = None) -> Fit:
@@ -82,14 +81,19 @@ def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = 
     Parameters that are left out keep their starts.
     """
     objective = objective_of(problem)
-    jobs = FitJobs(starts=objective.setup.theta(as_values(values)))
-    return Fit(problem, (), solve(objective, jobs, Resources(), "these values"))
+    theta, tightens = objective.setup.theta(as_values(values)), may_tighten(problem.solver)
+    job = FitJobs(starts=theta, matrices=True, tightens=tightens)
+    return as_fit(problem, (), job, run_fits(objective.core, job, Resources()), "these values")
 
 
-def solve(objective: Objective, job: FitJobs, resources: Resources, what: str) -> Solution:
-    """Run one job. A failure at its start is an error, in which `what` names the start."""
-    found = run_fits(objective.core, job._replace(matrices=True), resources)
-    return _solution(objective, job, found, what)
+def as_fit(
+    problem: Problem, method: tuple[str, ...], job: FitJobs, found: FitResults, what: str
+) -> Fit:
+    """A failure at the job's start is an error, in which `what` names the start."""
+    solution = _solution(objective_of(problem), job, found, what)
+    if (factor := min(found.tolerance_factor, default=1)) < 1:
+        problem = problem.replace(solver=tightened(problem.solver, factor))
+    return Fit(problem, method, solution, tightened=bool(factor < 1))
 
 
 def _solution(objective: Objective, job: FitJobs, found: FitResults, what: str) -> Solution:

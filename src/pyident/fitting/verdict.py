@@ -1,17 +1,17 @@
-"""The rules that turn a fit's offset, rank and Hessian into a verdict."""
+"""The checks of a fit, and the verdict that each gives when it fails."""
 
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pyident._core import FitResults
+from pyident._core import Check, FitJobs, FitResults
 from pyident.arrays import Floats
 from pyident.fitting.solution import ON_BOUND, UNDETERMINED, region_size
 from pyident.lowering.objective import Objective
-from pyident.status import FIRST_FAILURE
 
+# Ten times the offset at which a search counts as converged.
 LARGEST_OFFSET = 0.01
 # The step search aims for this relative error where only the verdict is wanted.
 VERDICT_TOLERANCE = 5e-4
@@ -22,14 +22,34 @@ UNSTABLE = 2e-3
 class Verdict(StrEnum):
     """Whether an estimate deserves trust. It is the first of these that applies."""
 
+    INACCURATE = "inaccurate"
     NOT_SMOOTH = "not_smooth"
     NOT_CONVERGED = "not_converged"
     UNIDENTIFIABLE = "unidentifiable"
     CURVED = "curved"
+    POOR_FIT = "poor_fit"
     RELIABLE = "reliable"
 
 
 VERDICTS = tuple(Verdict)
+
+
+class Finding(NamedTuple):
+    """One check of each job. It fails above its limit, and is NaN where it does not apply."""
+
+    verdict: Verdict
+    figure: Any
+    limit: Any
+
+    @property
+    def failed(self) -> Any:
+        return self.figure > self.limit
+
+
+def assessing(jobs: FitJobs, objective: Objective, tolerance: float) -> FitJobs:
+    """The same jobs, with all that the verdict needs."""
+    smooth, start = not objective.may_have_kinks, objective.setup.start
+    return jobs._replace(hessian_tolerance=tolerance, smooth=smooth, user_start=start)
 
 
 def radii_ratio(eigenvalues: Floats) -> Any:
@@ -53,27 +73,43 @@ def ratio_threshold(results: FitResults, known: bool, level: float) -> Floats:
         return np.asarray((1 + np.sqrt(region_size(level, p, dof, known) / dof))[which])
 
 
-def is_indefinite(results: FitResults) -> NDArray[np.bool_]:
-    """Whether H has a negative eigenvalue that its error cannot explain."""
-    eigenvalues = results.eigenvalues
+def findings(objective: Objective, results: FitResults, level: float = 0.95) -> dict[str, Finding]:
+    """Every check, in the order in which they decide."""
+    eigenvalues, error, roles = results.eigenvalues, results.hessian_error, results.roles
+
+    def measured(verdict: Verdict, *checks: Check) -> dict[str, Finding]:
+        return {check.name: Finding(verdict, *results.checks[:, check].T) for check in checks}
+
+    # A negative eigenvalue counts if the Hessian's error cannot explain it.
     size = np.fmax.reduce(np.abs(eigenvalues), axis=1, initial=0)
-    margin = np.maximum(3 * np.fmin(results.hessian_error, 1) * size, 1e-3)
-    return np.asarray(np.fmin.reduce(eigenvalues, axis=1, initial=np.inf) < -margin)
-
-
-def judge(objective: Objective, results: FitResults, level: float = 0.95) -> NDArray[np.int64]:
-    """Each job's place in VERDICTS."""
-    error = results.hessian_error
+    margin = np.maximum(3 * np.fmin(error, 1) * size, 1e-3)
+    lowest = np.fmin.reduce(eigenvalues, axis=1, initial=np.nan)
     threshold = ratio_threshold(results, objective.noise.known, level)
-    # A model without switches is smooth. If its H is unstable, E is far from quadratic.
-    rules = {
-        Verdict.NOT_SMOOTH: np.isinf(error) | ((error > UNSTABLE) & objective.may_have_kinks),
-        Verdict.NOT_CONVERGED: (results.status >= FIRST_FAILURE)
-        | (results.offset > LARGEST_OFFSET)
-        | is_indefinite(results),
-        Verdict.UNIDENTIFIABLE: np.isin(results.roles, UNDETERMINED).any(axis=1)
-        | np.isnan(results.cost_per_variance),
-        Verdict.CURVED: (radii_ratio(results.eigenvalues) > threshold) | (error > 10 * UNSTABLE),
+    # A job that failed has no offset.
+    offset = np.nan_to_num(results.offset, nan=np.inf, posinf=np.inf)
+    count, residuals = roles.shape[1], (Check.chi_square, Check.lack_of_fit)
+    patterns = Check.serial_correlation, Check.trend, Check.unequal_noise
+    return {
+        **measured(Verdict.INACCURATE, Check.integration),
+        **measured(Verdict.NOT_SMOOTH, Check.jump),
+        "kink": Finding(
+            Verdict.NOT_SMOOTH, error if objective.may_have_kinks else np.nan, UNSTABLE
+        ),
+        "offset": Finding(Verdict.NOT_CONVERGED, offset, LARGEST_OFFSET),
+        "saddle": Finding(Verdict.NOT_CONVERGED, -lowest, margin),
+        **measured(Verdict.NOT_CONVERGED, Check.run_off, Check.other_starts),
+        "undetermined": Finding(Verdict.UNIDENTIFIABLE, np.isin(roles, UNDETERMINED).sum(1), 0),
+        "no_dof": Finding(Verdict.UNIDENTIFIABLE, np.isnan(results.cost_per_variance), 0),
+        "radii": Finding(Verdict.CURVED, radii_ratio(eigenvalues), threshold),
+        # Without a switch the model is smooth. If its H is unstable, E is far from quadratic.
+        "hessian_error": Finding(Verdict.CURVED, error, 10 * UNSTABLE),
+        **measured(Verdict.POOR_FIT, Check.constant, *residuals, *patterns),
+        "on_bounds": Finding(Verdict.UNIDENTIFIABLE, np.isin(roles, ON_BOUND).sum(1), count - 1),
     }
-    codes = list(map(VERDICTS.index, rules))
-    return np.select(list(rules.values()), codes, VERDICTS.index(Verdict.RELIABLE))
+
+
+def judge(found: dict[str, Finding]) -> NDArray[np.int64]:
+    """Each job's place in VERDICTS."""
+    failed = np.broadcast_arrays(*(finding.failed for finding in found.values()))
+    codes = [VERDICTS.index(finding.verdict) for finding in found.values()]
+    return np.select(failed, codes, VERDICTS.index(Verdict.RELIABLE))

@@ -24,7 +24,7 @@ from pyident.checks import number
 from pyident.data import Table
 from pyident.display import Section, as_html, percent, sections_of
 from pyident.errors import PyidentError, listing
-from pyident.fitting.result import Fit, solution_of
+from pyident.fitting.result import Fit, note_on_weights, solution_of
 from pyident.fitting.solution import check_level
 from pyident.fitting.verdict import Verdict
 from pyident.plots import diagnostics, fits, profiles, regions, subsets
@@ -38,8 +38,10 @@ _DPI, _SCREEN_DPI = 130, 100
 # A larger table is left out, to keep the page small. A round size, not measured.
 _MOST_CELLS = 20_000
 _HEADLINES = {
-    Verdict.RELIABLE: ("good", "a local minimum that passes the reliability test"),
-    Verdict.CURVED: ("doubt", "use the profile intervals, and doubt the model"),
+    Verdict.RELIABLE: ("good", "a minimum that passes every check"),
+    Verdict.POOR_FIT: ("bad", "the residuals contradict the model or its noise"),
+    Verdict.CURVED: ("doubt", "the standard errors do not hold"),
+    Verdict.INACCURATE: ("bad", "the integration is too coarse for these estimates"),
     Verdict.NOT_SMOOTH: ("doubt", "do not use the standard errors"),
     Verdict.UNIDENTIFIABLE: ("bad", "the data cannot determine every parameter"),
     Verdict.NOT_CONVERGED: ("bad", "do not use these estimates"),
@@ -117,6 +119,8 @@ def _verdict(found: Findings) -> dict[str, Any]:
         notes.insert(0, found.profile.notes[0])
     elif tone == "doubt" and not fit.converged:
         tone, headline = _HEADLINES[Verdict.NOT_CONVERGED]
+    elif tone == "good" and any(note_on_weights(fit)):
+        tone, headline = "doubt", "a minimum, but the weights bias the estimates"
     elif tone == "good" and undetermined:
         tone, headline = "doubt", "a local minimum, but some parameters are poorly determined"
     elif tone == "good" and not (isinstance(advice, str) and found.tested().curvature.symmetric_ok):

@@ -1,7 +1,7 @@
 """The plain data that describe a problem. Each is checked once, when it is made."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any, Literal
 
@@ -168,6 +168,16 @@ class Solver:
         if self.atol is not None:
             _store(self, "atol", positive(self.atol, "atol"))
         _store(self, "max_steps", whole(self.max_steps, "max_steps"))
+
+
+def may_tighten(solver: Solver) -> bool:
+    """A fit tightens `rtol` where it must, unless a looser one, or an `atol`, was asked for."""
+    return solver.rtol <= Solver.rtol and solver.atol is None
+
+
+def tightened(solver: Solver, factor: float) -> Solver:
+    """Down to the core's floor, below which round-off decides."""
+    return replace(solver, rtol=max(float(f"{solver.rtol * factor:.3g}"), min(solver.rtol, 1e-13)))
 
 
 @dataclass(frozen=True)

@@ -28,9 +28,9 @@ from pyident.display import Result, Section, as_notes, sections_of
 from pyident.errors import ModelError, PyidentError, listing
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
-from pyident.fitting.jobs import methods_called
+from pyident.fitting.jobs import methods_called, run_fits
 from pyident.fitting.result import Fit, names_of, solution_of
-from pyident.fitting.single import fit, solve
+from pyident.fitting.single import as_fit, fit
 from pyident.problem import Problem, ingredients_of, objective_of
 
 _OUTCOMES = {
@@ -227,7 +227,8 @@ def _or_from(previous: Fit, fitted: Fit, workers: int | None) -> Fit:
     start = objective.setup.theta(dict(zip(shared.index, shared, strict=True)))
     with suppress(ModelError):
         job = FitJobs(starts=start, methods=methods_called(fitted.method))
-        other = Fit(fitted.problem, fitted.method, solve(objective, job, Resources(workers), ""))
+        found = run_fits(objective.core, job._replace(matrices=True), Resources(workers))
+        other = as_fit(fitted.problem, fitted.method, job, found, "")
         return min(fitted, other, key=lambda each: (not each.converged, solution_of(each).cost))
     return fitted
 

@@ -1,0 +1,332 @@
+#include "assess/goodness_of_fit.hpp"
+
+#include <numeric>
+#include <tuple>
+
+#include "numerics/quantiles.hpp"
+
+namespace pyident {
+namespace {
+
+// For each check, shared among its outputs and axes. The checks overlap, and not all apply to one
+// fit, so together they fail about 1% of right models (tests/analyses/test_poor_fit.py).
+constexpr double kFalseAlarms = 0.004;
+
+// The least effects that matter. With standard errors too small by a factor of 1.2, 95% intervals
+// cover 90%. A correlation of 0.2 gives that factor too.
+constexpr double kNoiseRatio = 1.2;
+constexpr double kCorrelation = 0.2;
+// These two are judged by the worst of several figures, so they are allowed more: a mean square of
+// twice the rest, and a factor of 1.5 on one standard error, with which an interval covers 81%.
+constexpr double kMeanSquareRatio = 2;
+constexpr double kErrorRatio = 1.5;
+// Data that the model matches to six digits is computed, not measured.
+constexpr double kExact = 1e-6;
+
+// An axis is a covariate's number, or one of these.
+constexpr Index kTime = -1;
+constexpr Index kFitted = -2;
+constexpr Index kMostAxes = 5;
+
+double critical_z(Index parts) {
+  return normal_critical(kFalseAlarms / static_cast<double>(parts));
+}
+
+double value_along(const DataSet& data, Index axis, Index position, Index cell) {
+  const Index group = data.experiments[position].first_group + data.blocks[cell / kLanes].group;
+  if (axis == kTime) return data.time[group * kLanes + cell % kLanes];
+  return data
+      .covariates[(group * data.problem().table.covariate_count + axis) * kLanes + cell % kLanes];
+}
+
+}  // namespace
+
+void GoodnessOfFit::test(Estimate& estimate, bool linear, Findings& findings) {
+  const DataSet& data = estimate.data();
+  const NoiseModel& noise = data.problem().noise;
+  standardise(estimate);
+  choose_axes(data);
+  const bool absolute = noise.known && !noise.robust();
+  const auto against_noise = [&](const Groups& each, Index output) -> Finding {
+    // An sd that was estimated by maximum likelihood has taken no account of the leverage.
+    const double dof = noise.model_sd ? each.count : each.dof();
+    const double critical = f_critical(critical_z(outputs_ > 1 ? outputs_ + 1 : 1), dof, kInfinity);
+    if (!absolute || dof < 0.5) return {};
+    return {std::sqrt(each.squares / dof), std::max(std::sqrt(critical), kNoiseRatio), output};
+  };
+
+  Groups all;
+  for (Index output = 0; output < std::ssize(by_output_); ++output) {
+    Groups each{.count = static_cast<double>(by_output_[output].size())};
+    double sum = 0;
+    double squares = 0;
+    for (const Observation& one : by_output_[output]) {
+      each.squares += square(residuals_[one.cell]);
+      each.leverage += leverage_[one.cell];
+      const double signal =
+          estimate.noise.by_mean[one.cell] * (one.fitted - by_output_[output][0].fitted);
+      sum += signal;
+      squares += signal * signal;
+    }
+    findings.of(Check::chi_square).include(against_noise(each, output));
+    const double variation = squares - sum * sum / each.count;
+    const double numerical = square(estimate.search->at_best().noise) * std::min(1.0, each.squares);
+    if (!(each.squares > std::max(square(kExact) * variation, 1e4 * numerical))) continue;
+    test_pattern(data, output, each, findings);
+    all = {all.count + each.count, all.squares + each.squares, all.leverage + each.leverage};
+  }
+  if (!(all.dof() >= 1)) return;
+  Finding& chi_square = findings.of(Check::chi_square);
+  if (outputs_ > 1 && !chi_square.failed()) chi_square.include(against_noise(all, -1));
+  findings.of(Check::constant) = against_constant(estimate, linear);
+  // A robust loss has sandwich errors already.
+  if (!noise.robust())
+    findings.of(Check::unequal_noise) = test_spread(estimate, all.squares / all.dof());
+}
+
+void GoodnessOfFit::standardise(Estimate& estimate) {
+  const DataSet& data = estimate.data();
+  const NoiseModel& noise = data.problem().noise;
+  const Prediction& prediction = estimate.prediction;
+  const Index cells = prediction.cells;
+  const double sigma = estimate.covariance->sigma;
+  const bool reweighed = estimate.noise.weigh_by_fitted(data, prediction, reweight_);
+  residuals_.resize(cells);
+  weigh(reweight_.data(), estimate.noise.residual.data(), cells, residuals_.data());
+  // Under a robust loss, an outlier counts as a large residual that the fit does not follow.
+  for (Index cell = 0; cell < cells && noise.robust(); ++cell) {
+    const double limit = noise.cutoff * sigma;
+    if (std::abs(residuals_[cell]) > limit) reweight_[cell] = 0;
+    residuals_[cell] = std::clamp(residuals_[cell], -limit, limit);
+  }
+
+  // A concentrated cost has its rows in units of s.
+  const double scale = noise.form() == CostForm::concentrated ? 1 / sigma : 1;
+  q_.reshape(estimate.resolved, cells);
+  leverage_.assign(cells, 0);
+  for (Index k = 0; k < estimate.resolved; ++k) {
+    column_.assign(cells, 0);
+    for (Index j = 0; j + 1 < prediction.columns; ++j) {
+      const double share = scale * estimate.directions(j, k);
+      const double* by_theta = prediction.at(0, 1 + j);
+      for (Index cell = 0; cell < cells && share != 0; ++cell)
+        column_[cell] += share * by_theta[cell];
+    }
+    estimate.noise.whiten(column_.data(), column_.data());
+    weigh(reweight_.data(), column_.data(), cells, column_.data());
+    const double squared = squared_norm(column_.data(), cells);
+    const double shrink = 1 / std::sqrt(std::max(squared, 1.0));
+    // The bias that the other weights gave the estimate is no fault of the model.
+    const double bias = reweighed && squared > 0 ? dot(column_, residuals_) / squared : 0;
+    for (Index cell = 0; cell < cells; ++cell) {
+      residuals_[cell] -= bias * column_[cell];
+      q_(k, cell) = shrink * column_[cell];
+      leverage_[cell] = std::min(leverage_[cell] + square(q_(k, cell)), 1.0);
+    }
+  }
+
+  by_output_.resize(noise.outputs.size());
+  for (auto& own : by_output_) own.clear();
+  data.for_each_observation([&](Index position, Index cell, Index output, Index /*row*/) {
+    by_output_[output].push_back({0, 0, prediction.at(0, 0)[cell], cell, position});
+  });
+  outputs_ = std::ranges::count_if(by_output_, [](const auto& own) { return !own.empty(); });
+}
+
+// The time within each experiment, or else each predictor. Then the fitted value over all
+// experiments, unless that could add nothing. Replicates are neighbours along the last axis.
+void GoodnessOfFit::choose_axes(const DataSet& data) {
+  const Index covariates = data.problem().table.covariate_count;
+  const auto varies = [&](Index axis) {
+    return std::ranges::any_of(by_output_, [&](const auto& own) {
+      return std::ranges::adjacent_find(own, [&](const Observation& a, const Observation& b) {
+               return a.position == b.position && value_along(data, axis, a.position, a.cell) !=
+                                                      value_along(data, axis, b.position, b.cell);
+             }) != own.end();
+    });
+  };
+  axes_.clear();
+  for (Index axis = kTime; axis < covariates && std::ssize(axes_) < kMostAxes; ++axis) {
+    if (varies(axis)) axes_.push_back(axis);
+  }
+  const bool alone = axes_.size() == 1 && data.experiments.size() == 1;
+  if (data.problem().integrated() && !axes_.empty()) axes_.resize(1);
+  // The error of a noisy input is in the fitted value and in the residual alike.
+  if (!alone && data.linked.empty()) axes_.push_back(kFitted);
+}
+
+void GoodnessOfFit::sort_along(const DataSet& data, Index axis, std::span<Observation> own) const {
+  for (Observation& one : own) {
+    one.series = axis == kFitted ? 0 : one.position;
+    one.along = axis == kFitted ? one.fitted : value_along(data, axis, one.position, one.cell);
+    // An output need not use every predictor, and then the others may be missing.
+    if (std::isnan(one.along)) one.along = -kInfinity;
+  }
+  const auto key = [](const Observation& one) { return std::tie(one.series, one.along); };
+  if (!std::ranges::is_sorted(own, {}, key)) std::ranges::sort(own, {}, key);
+}
+
+// begins(i) says whether observation i starts a group. It is asked in order, and not about ties.
+template <class Begins>
+GoodnessOfFit::Groups GoodnessOfFit::group(std::span<const Observation> own, Begins begins) {
+  Groups groups;
+  double last = 0;
+  for (Index first = 0, end = 0; first < std::ssize(own); first = end) {
+    const auto goes_on = [&](Index i) {
+      if (i == std::ssize(own) || own[i].series != own[first].series) return false;
+      return own[i].along == own[i - 1].along || !begins(first, i);
+    };
+    for (end = first + 1; goes_on(end);) ++end;
+    const double scale = end - first == 1 ? 1 : 1 / std::sqrt(static_cast<double>(end - first));
+    double mean = 0;
+    double squares = 0;
+    bool alike = true;
+    mean_row_.assign(q_.rows(), 0);
+    for (const Observation& one : own.subspan(first, end - first)) {
+      mean += scale * residuals_[one.cell];
+      squares += square(residuals_[one.cell]);
+      alike &= residuals_[one.cell] == residuals_[own[first].cell];
+      for (Index k = 0; k < q_.rows(); ++k) mean_row_[k] += scale * q_(k, one.cell);
+    }
+    ++groups.count;
+    groups.squares += mean * mean;
+    const double leverage = dot(mean_row_, mean_row_);
+    groups.leverage += leverage;
+    if (end - first > 1 && (alike || leverage == 0)) {
+      ++groups.idle_count;
+      groups.idle_dof += static_cast<double>(end - first - 1);
+      groups.idle_squares += squares - mean * mean;
+    }
+    if (first > 0 && own[first - 1].series == own[first].series) {
+      ++groups.pairs;
+      groups.products += mean * last;
+      groups.overlap += dot(mean_row_, last_row_);
+    }
+    last = mean;
+    std::swap(mean_row_, last_row_);
+  }
+  return groups;
+}
+
+void GoodnessOfFit::test_pattern(const DataSet& data, Index output, const Groups& each,
+                                 Findings& findings) {
+  const std::span own(by_output_[output]);
+  const double z = critical_z(outputs_ * std::max<Index>(std::ssize(axes_), 1));
+  const auto between_over_within = [&](const Groups& groups, double critical) -> Finding {
+    // Where most groups are alike, rows have been repeated, and that is a fault.
+    const double idle = 2 * groups.idle_count < groups.count ? 1 : 0;
+    const double within = each.dof() - groups.dof() - idle * groups.idle_dof;
+    const double scatter = each.squares - groups.squares - idle * groups.idle_squares;
+    if (groups.dof() < 0.9 || within < 0.9 || groups.count == each.count) return {};
+    return {groups.squares / groups.dof() / (std::max(scatter, 0.0) / within),
+            std::max(f_critical(critical, groups.dof(), within), kMeanSquareRatio), output};
+  };
+  for (const Index axis : axes_) {
+    sort_along(data, axis, own);
+    const Groups points = group(own, [](Index /*first*/, Index /*i*/) { return true; });
+    if (axis == axes_.back()) {
+      findings.of(Check::lack_of_fit).include(between_over_within(points, critical_z(outputs_)));
+    }
+
+    // Durbin and Watson's moments, with the fit's directions taken as equally smooth. Differences
+    // between replicates are no part of it, but they dilute what the correlation does.
+    if (const double dof = points.dof(); dof >= 2 && points.pairs >= 2 && points.squares > 0) {
+      const double mean = -points.overlap / dof;
+      const double taken = points.leverage > 0 ? square(points.overlap) / points.leverage : 0;
+      const double width =
+          std::sqrt(2 * std::max((points.pairs / 2 - taken) / dof - mean * mean, 0.05));
+      const double limit = mean + width * correlation_critical(z, dof + 1);
+      findings.of(Check::serial_correlation)
+          .include({points.products / points.squares, std::max(limit, kCorrelation), output});
+    }
+
+    // A slow drift hides in noise from neighbours, but shows in the means of long stretches. Each
+    // series has a few more of those than the fit can follow, with three observations or more.
+    Index end = 0;
+    Index length = 0;
+    const Groups stretches = group(own, [&](Index first, Index i) {
+      if (first >= end) {
+        double leverage = 0;
+        for (end = first; end < std::ssize(own) && own[end].series == own[first].series; ++end) {
+          leverage += leverage_[own[end].cell];
+        }
+        length = std::max<Index>(
+            3, std::lround(static_cast<double>(end - first) / (2 * leverage + 4.1)));
+      }
+      return i - first >= length;
+    });
+    findings.of(Check::trend).include(between_over_within(stretches, z));
+  }
+}
+
+// The figure is s over that of a constant for each output.
+Finding GoodnessOfFit::against_constant(Estimate& estimate, bool linear) {
+  const DataSet& data = estimate.data();
+  const NoiseModel& noise = data.problem().noise;
+  const Buffer& weight = estimate.noise.by_mean;
+  const double most =
+      noise.robust() ? square(noise.cutoff * estimate.covariance->sigma) : kInfinity;
+  const auto misfit = [&](bool of_constant) {
+    column_.assign(data.cells(), 0);
+    for (const auto& own : by_output_) {
+      double total = 0;
+      double sum = 0;
+      for (const Observation& one : own) {
+        total += square(weight[one.cell]);
+        sum += square(weight[one.cell]) * data.observed[one.cell];
+      }
+      for (const Observation& one : own) {
+        column_[one.cell] = data.observed[one.cell] - (of_constant ? sum / total : one.fitted);
+      }
+    }
+    if (of_constant && !noise.inputs.empty()) {
+      weigh(weight.data(), column_.data(), data.cells(), column_.data());  // it has no inputs
+    } else {
+      estimate.noise.whiten(column_.data(), column_.data());
+    }
+    double squares = 0;
+    for (const double residual : column_) squares += std::min(residual * residual, most);
+    return squares;
+  };
+  const double used = std::reduce(leverage_.begin(), leverage_.end());
+  const double dof = static_cast<double>(data.count) - used;
+  const auto spare = static_cast<double>(data.count - outputs_);
+  if (dof < 0.5 || spare <= 0) return {};
+  // A model that is no richer than the constants may lose to them by chance.
+  const double fewer = std::max(dof - spare, 0.0) + 1;
+  const double by_chance = (spare + fewer * f_critical(critical_z(1), fewer, spare)) / dof;
+  double limit = linear || dof > spare - 0.5 ? std::sqrt(by_chance) : 1;
+  // A constant is spared the noise of the inputs, so it is no special case of the model.
+  if (!noise.inputs.empty()) limit = std::max(limit, kErrorRatio);
+  return {std::sqrt(misfit(false) / dof / (misfit(true) / spare)), limit};
+}
+
+// Each standard error from the residuals that decide it (White 1980), over the one from s.
+Finding GoodnessOfFit::test_spread(const Estimate& estimate, double variance) {
+  const Index p = estimate.directions.rows();
+  const auto dof = static_cast<double>(estimate.data().count - estimate.resolved);
+  const double z = critical_z(p);
+  Finding worst;
+  for (Index j = 0; j < p; ++j) {
+    mean_row_.resize(q_.rows());
+    for (Index k = 0; k < q_.rows(); ++k) mean_row_[k] = estimate.directions(j, k);
+    const double size = dot(mean_row_, mean_row_);
+    double found = 0;
+    double expected = 0;
+    double squares = 0;
+    for (Index cell = 0; cell < q_.columns(); ++cell) {
+      const double influence = square(dot(mean_row_, q_.column(cell))) / size;
+      found += influence * square(residuals_[cell]);
+      expected += influence * (1 - leverage_[cell]);
+      squares += square(influence * (1 - leverage_[cell]));
+    }
+    // Observations that the fit passes through show nothing of their noise.
+    if (!(expected > 0.1)) continue;
+    const double critical = f_critical(z, expected * expected / squares, dof);
+    worst.include(
+        {std::sqrt(found / (expected * variance)), std::max(std::sqrt(critical), kErrorRatio), j});
+  }
+  return worst;
+}
+
+}  // namespace pyident

@@ -1,0 +1,64 @@
+// Whether the residuals contradict the model or its noise. docs/methods.md has the statistics.
+//
+// A limit is the larger of a critical value and the least effect that matters, so a test neither
+// cries wolf on few observations nor minds a trifle in very many. Nothing here depends on the order
+// of the user's rows. Each culprit is an output, but that of unequal noise is a parameter.
+#pragma once
+
+#include "assess/checks.hpp"
+#include "assess/estimate.hpp"
+
+namespace pyident {
+
+class GoodnessOfFit {
+ public:
+  // A `linear` model has exact intervals even where it explains nothing.
+  void test(Estimate& estimate, bool linear, Findings& findings);
+
+ private:
+  struct Observation {
+    Index series;  // neighbours are compared only within one
+    double along;
+    double fitted;
+    Index cell;
+    Index position;  // of its experiment in the data set
+  };
+  // Of the means of some groups of neighbouring observations, each times the root of its size.
+  struct Groups {
+    double count = 0;
+    double squares = 0;
+    double leverage = 0;  // the degrees of freedom that the fit takes from them
+    double pairs = 0;     // of neighbours in one series
+    double products = 0;
+    double overlap = 0;  // the same products, of the rows of Q
+    // Of the scatter within the groups that say nothing of the noise that matters: their values are
+    // all alike, as when a start is entered as 100%, or the model there depends on no parameter.
+    double idle_count = 0;
+    double idle_dof = 0;
+    double idle_squares = 0;
+
+    [[nodiscard]] double dof() const { return count - leverage; }
+  };
+
+  void standardise(Estimate& estimate);
+  void choose_axes(const DataSet& data);
+  void sort_along(const DataSet& data, Index axis, std::span<Observation> own) const;
+  template <class Begins>
+  Groups group(std::span<const Observation> own, Begins begins);
+  void test_pattern(const DataSet& data, Index output, const Groups& each, Findings& findings);
+  Finding against_constant(Estimate& estimate, bool linear);
+  Finding test_spread(const Estimate& estimate, double variance);
+
+  std::vector<std::vector<Observation>> by_output_;
+  std::vector<Index> axes_;
+  Index outputs_ = 0;  // those with observations
+  Buffer reweight_;
+  Buffer residuals_;
+  Matrix q_;  // the whitened Jacobian with orthonormal columns, as [direction][cell]
+  Buffer leverage_;
+  Buffer column_;
+  Vector mean_row_;
+  Vector last_row_;
+};
+
+}  // namespace pyident

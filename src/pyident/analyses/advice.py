@@ -1,0 +1,189 @@
+"""What a failed check means, whom it concerns, and what to do about it."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pyident._core import Role
+from pyident.errors import listing
+from pyident.fitting.result import Fit, linearisation_of, names_of, solution_of
+from pyident.fitting.solution import tail_probability
+from pyident.problem import objective_of
+from pyident.specification.options import tightened
+
+# An experiment is named if its residuals have this many times the usual mean square, by no chance.
+_STANDS_OUT, _CHANCE = 3.0, 0.01
+# A parameter is named if its two standard errors differ by this factor.
+_DISAGREE = 1.1
+_DO_NOT_USE = "Do not use these estimates."
+
+
+@dataclass(frozen=True)
+class Failure:
+    """`culprit` numbers an experiment, a parameter or an output, as assess/checks.hpp says."""
+
+    check: str
+    figure: float = math.nan
+    culprit: int = -1
+
+
+@dataclass(frozen=True)
+class Adviser:
+    """`cure` is the factor on rtol that would make the integration accurate, or NaN."""
+
+    fit: Fit
+    hessian_stderr: pd.Series
+    cure: float = math.nan
+    regular_elsewhere: bool | None = None
+
+    def on_search(self, failure: Failure) -> str:
+        """For any check but those of the residuals."""
+        names, figure = names_of(self.fit), failure.figure
+        match failure.check:
+            case "integration":
+                return self._on_integration(failure)
+            case "jump" | "kink":
+                along = f" along {names[failure.culprit]}" if failure.culprit >= 0 else ""
+                return (
+                    f"The sum of squares has a {failure.check}{along} at the estimate, so "
+                    "standard errors mean little. Use monte_carlo()."
+                )
+            case "offset":
+                return self._on_offset(figure)
+            case "saddle":
+                return (
+                    "The sum of squares is level here but curves downwards, so this is a saddle, "
+                    f"not a minimum. {_DO_NOT_USE} Fit from other starts."
+                )
+            case "run_off":
+                return (
+                    f"The search is running off: {names[failure.culprit]} has grown to "
+                    f"{figure:.2g} times its start, and the fit still gets no worse. {_DO_NOT_USE} "
+                    "Fit from other starts, or use the simpler model that this one tends to."
+                )
+            case "other_starts":
+                return (
+                    f"Another start finds a better fit, by {figure:.3g} times s². {_DO_NOT_USE} "
+                    "Fit again from the values in `better`, or with starts=100."
+                )
+            case "undetermined":
+                return self.on_rank()
+            case "no_dof":
+                return (
+                    "There are no more observations than parameters, so nothing measures the "
+                    "noise. Add data, or give Noise(sd=..., known=True)."
+                )
+            case "on_bounds":
+                return (
+                    "No parameter is free, so the data have determined nothing, and there is "
+                    "nothing to test. Widen the bounds, or fit from other starts."
+                )
+        ratios = np.abs(np.log(self.hessian_stderr / self.fit.stderr))
+        about = listing(ratios.index[ratios > math.log(_DISAGREE)])
+        return (
+            "This is a minimum, but the Hessian and the Fisher matrix disagree about its shape"
+            f"{about and f', most along {about}'}. Do not use the standard errors."
+        )
+
+    def on_rank(self) -> str:
+        sentences = []
+        if compensated := listing(having(self.fit, Role.compensated), 50):
+            sentences.append(
+                f"The data cannot tell {compensated} apart: a change in one can be undone by the "
+                "others."
+            )
+        if silent := listing(having(self.fit, Role.no_effect), 50):
+            sentences.append(f"The observations do not depend on {silent} here.")
+        cure = "Fix one of them, or measure something else." if compensated else "Fix or remove it."
+        if self.regular_elsewhere:
+            sentences.append(
+                "That is not so at other values, so it comes from a poor start or from these data. "
+                f"Try other starts first. If they end here too: {cure[0].lower()}{cure[1:]}"
+            )
+        elif self.regular_elsewhere is None:
+            sentences.append(cure)
+        else:
+            sentences.append(f"That is so at other values too: it is the model's structure. {cure}")
+        return " ".join(sentences)
+
+    def on_residuals(self, failures: list[Failure]) -> str:
+        """The first sign that the model or its noise is wrong, which is the most telling one."""
+        failure, outputs = failures[0], self.fit.problem.outputs
+        figure, cure = failure.figure, "Look at residuals(fit) for what the model misses."
+        if failure.check == "constant":
+            return (
+                "The model fits the data no better than a constant does, so its parameters mean "
+                "little. Check the data and the model, and fit from other starts."
+            )
+        if failure.check == "unequal_noise":
+            return (
+                f"The residuals that decide {names_of(self.fit)[failure.culprit]} are {figure:.2g} "
+                f"times as large as the rest{self._standing_out(-1)}, so its standard error is too "
+                'small. Let the noise vary, as with Noise(relative=..., relative_to="fitted") or '
+                'Noise(log=True), give each output its own, or for outliers use loss="huber".'
+            )
+        of = f" of {outputs[failure.culprit]}" if failure.culprit >= 0 else ""
+        what = {
+            "chi_square": f"The residuals{of} are {figure:.3g} times as large as the stated noise",
+            "lack_of_fit": f"The residuals{of} are larger than the replicates' scatter explains",
+            "serial_correlation": f"Neighbouring residuals{of} are correlated ({figure:.2f})",
+            "trend": f"The residuals{of} keep to one side of the model for long stretches",
+        }[failure.check]
+        if all(each.check in ("chi_square", "unequal_noise") for each in failures):
+            cure += " If it misses nothing, the sd is understated: use Noise(estimate=True)."
+        return (
+            f"{what}{self._standing_out(failure.culprit)}. So the model or its noise is wrong, and "
+            f"the standard errors are too small. {cure}"
+        )
+
+    def _on_integration(self, failure: Failure) -> str:
+        objective, solver = objective_of(self.fit.problem), self.fit.problem.solver
+        where, label = "", objective.runs.labels[failure.culprit]
+        if objective.setup.experiment and failure.culprit >= 0:
+            where = f", most in experiment {label}"
+        what = f"moves the result by {failure.figure:.2g} standard errors{where}"
+        cure = "No lower rtol cures that: the model may be chaotic, or close to a singularity."
+        if solver.atol is not None:
+            cure = "Leave out the solver's atol, and fit again."
+        elif self.cure < 1:
+            rtol = tightened(solver, self.cure).rtol
+            cure = f"Fit again with Solver(rtol={rtol:g}), which cures it."
+        what = what if math.isfinite(failure.figure) else "fails"
+        return f"An independent, tighter integration {what}. {_DO_NOT_USE} {cure}"
+
+    def _on_offset(self, offset: float) -> str:
+        fit, solution = self.fit, solution_of(self.fit)
+        found = objective_of(fit.problem).evaluate(solution.theta, sensitivities=True)
+        steps = (fit.covariance.fillna(0) @ found.gradient[0] / fit.stderr).abs()
+        most = listing(steps.index[steps > steps.max() / 2]) if len(steps) > 1 else ""
+        distance = offset * math.sqrt(max(solution.tested.sum(), 1))
+        cure = "Fit again from here, or with several starts."
+        if fit.converged:
+            cure = "The integration was too coarse: lower the solver's rtol."
+        return (
+            f"The search stopped short: the minimum is about {distance:.2g} standard errors away"
+            f"{most and f', most along {most}'}. {_DO_NOT_USE} {cure}"
+        )
+
+    def _standing_out(self, output: int) -> str:
+        """The experiments with far larger residuals than the others have."""
+        linear, labels = linearisation_of(self.fit), objective_of(self.fit.problem).runs.labels
+        own = (linear.output == output) | (output < 0)
+        squares = pd.Series(linear.residuals[own] ** 2).groupby(linear.experiment[own])
+        counts, usual = squares.count(), squares.mean().quantile(0.5, "lower")
+        ratios = squares.mean() / usual
+        chance = tail_probability(ratios * counts, counts, counts.sum() - counts, known=False)
+        named = ratios[(ratios > _STANDS_OUT) & (chance * len(counts) < _CHANCE)]
+        worst = labels[named.sort_values(ascending=False).index]
+        return f", most in experiment{'s' * (len(worst) > 1)} {listing(worst)}" * bool(len(worst))
+
+
+def having(fit: Fit, *roles: Role) -> tuple[str, ...]:
+    return tuple(np.array(names_of(fit), dtype=object)[np.isin(solution_of(fit).roles, roles)])
+
+
+def in_words(checks: Iterable[str]) -> str:
+    return listing(check.replace("_", " ") for check in checks)
