@@ -158,9 +158,11 @@ def test_noise_on_a_predictor_adds_to_the_variance(analysis):
     assert_input_noise_counts(analysis, NOISY_INPUT, VARIANCES_ADDED)
 
 
-# The others count the parameters, or take the constant's estimate in place of its reading.
+# The others count the parameters, or take the constant's estimate in place of its reading. A
+# jackknife sees a prior, but not a shared input.
 @pytest.mark.parametrize(
-    "analysis", ["estimates", "multistart", "fit_many", "jackknife", "profile", "derive", "select"]
+    "analysis",
+    ["estimates", "multistart", "fit_many", "monte_carlo", "profile", "derive", "select"],
 )
 def test_noise_on_a_constant_is_a_prior_on_it(analysis):
     assert_input_noise_counts(analysis, NOISY_CONSTANT, WITH_PRIOR)

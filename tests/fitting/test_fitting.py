@@ -125,7 +125,7 @@ def test_a_parameter_on_its_bound_is_named_and_the_others_are_conditional(method
     assert fit.dof == 11
     assert "conditional" in fit.notes[0]
     assert fit.confint().loc["K"].isna().all()
-    assert pyident.predict(fit, [0.5])["se"][0] == pytest.approx(fit.stderr["Vm"] * 0.5 / 0.6)
+    assert pyident.predict(fit, [0.5])["se"][0] > 1.01 * fit.stderr["Vm"] * 0.5 / 0.6
 
 
 def test_a_log_parameter_that_runs_to_zero_is_at_its_bound():

@@ -64,7 +64,7 @@ void bind_fits(py::module_& module) {
   PYIDENT_ENUM(module, Check, integration, jump, run_off, other_starts, chi_square, lack_of_fit,
                serial_correlation, trend, unequal_noise, constant);
   PYIDENT_ENUM(module, Resample, none, parametric, bootstrap, jackknife);
-  PYIDENT_RECORD(module, Resampling, method, seed, sigma, dof);
+  PYIDENT_RECORD(module, Resampling, method, seed, sigma, dof, theta);
   PYIDENT_RECORD(module, FitJobs, count, starts, held, pins, sets, observations, resampling,
                  first_index, methods, max_evaluations, hessian_tolerance, matrices, tightens,
                  smooth, user_start);

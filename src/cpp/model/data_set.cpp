@@ -17,6 +17,7 @@ void DataSet::load(Index set, const double* observed_rows, Index stride) {
   const Index end = table.first_experiment[set + 1];
   experiments.clear();
   blocks.clear();
+  priors = problem_->noise.priors;
   pin_cell = -1;
   conditions.assign(table.conditions.begin() + first * table.condition_count,
                     table.conditions.begin() + end * table.condition_count);

@@ -81,6 +81,8 @@ class DataSet {
   // On the solver's tolerance, once a fit has found that too coarse for these data.
   double tolerance_factor = 1;
 
+  std::vector<Prior> priors;  // their means are observations too
+
   Index pin_cell = -1;
   double pin_target = 0;
   double pin_weight = 0;

@@ -73,7 +73,7 @@ void Whitening::apply(const DataSet& data, Prediction& prediction, double accura
   } else if (noise_.model_sd) {
     point.cost = terms_.misfit + terms_.normaliser;
   }
-  if (!noise_.priors.empty()) point.cost += add_priors(point, data_rows);
+  if (!noise_.priors.empty()) point.cost += add_priors(data, point, data_rows);
   if (data.pin_cell >= 0) {
     point.pinned = prediction.at(0, 0)[data.pin_cell];
     point.cost += add_pin(data, prediction, pin_row);
@@ -105,9 +105,9 @@ double Whitening::concentrate(const DataSet& data, double dof, Point& point) {
   return dof * (std::log(wrss) + (noise_.model_sd ? terms_.normaliser / count : 0));
 }
 
-double Whitening::add_priors(const Point& point, Index first_row) {
+double Whitening::add_priors(const DataSet& data, const Point& point, Index first_row) {
   double cost = 0;
-  for (Index row = first_row; const Prior& prior : noise_.priors) {
+  for (Index row = first_row; const Prior& prior : data.priors) {
     const Term term = prior_term(prior, point.theta[prior.theta]);
     if (point.linearise) rows_(row, 1 + prior.theta) = term.by_mean;
     rows_(row++, 0) = term.residual;

@@ -25,7 +25,7 @@ class Whitening {
 
  private:
   double concentrate(const DataSet& data, double dof, Point& point);
-  double add_priors(const Point& point, Index first_row);
+  double add_priors(const DataSet& data, const Point& point, Index first_row);
   double add_pin(const DataSet& data, const Prediction& prediction, Index row);
 
   const NoiseModel& noise_;

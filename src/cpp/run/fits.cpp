@@ -186,7 +186,7 @@ Task fit_jobs(const Problem& problem, const FitJobs& jobs, const Resampler& resa
 
 FitResults run_fits(const Problem& problem, const FitJobs& jobs, Scheduler& scheduler) {
   FitResults results = allocate(jobs, problem.parameters());
-  const Resampler resampler(problem, jobs.resampling, jobs.starts, scheduler.heartbeat());
+  const Resampler resampler(problem, jobs.resampling, scheduler.heartbeat());
   scheduler.run(
       [&](Heartbeat beat) { return std::make_unique<ModelEvaluator>(problem, std::move(beat)); },
       [&](EvaluationPort& port, Scheduler& from) {

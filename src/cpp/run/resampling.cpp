@@ -1,16 +1,20 @@
 #include "run/resampling.hpp"
 
+#include <stdexcept>
+
 #include "noise/distributions.hpp"
 #include "objective/linearisation.hpp"
 
 namespace pyident {
 
-Resampler::Resampler(const Problem& problem, const Resampling& plan, std::span<const double> theta,
-                     const Heartbeat& heartbeat)
+Resampler::Resampler(const Problem& problem, const Resampling& plan, const Heartbeat& heartbeat)
     : problem_(problem), plan_(plan), pool_start_{0} {
   if (plan.method == Resample::none || plan.method == Resample::jackknife) return;
+  if (std::ssize(plan.theta) != problem.parameters()) {
+    throw std::invalid_argument("theta has the wrong shape");
+  }
   const Table& table = problem.table;
-  const Linearisation model(problem, theta, true, true, heartbeat);
+  const Linearisation model(problem, plan.theta, true, true, heartbeat);
   fitted_ = sd_ = Vector(table.observed.size());
   for (Index i = 0; i < std::ssize(model.output); ++i) {
     const Index at = model.output[i] * table.rows + model.position[i];
@@ -20,7 +24,8 @@ Resampler::Resampler(const Problem& problem, const Resampling& plan, std::span<c
   if (plan.method != Resample::bootstrap) return;
 
   // Each output keeps its own residuals, centred, and enlarged for what the fit absorbed.
-  const Array<double> residuals = Linearisation(problem, theta, true, false, heartbeat).residuals;
+  const Array<double> residuals =
+      Linearisation(problem, plan.theta, true, false, heartbeat).residuals;
   const double enlarge = std::sqrt(static_cast<double>(residuals.size()) /
                                    static_cast<double>(std::max<Index>(plan.dof, 1)));
   for (Index output = 0; output < table.outputs; ++output) {
@@ -58,6 +63,14 @@ void Resampler::perturb_inputs(RandomStream& random, DataSet& data) const {
   }
 }
 
+// A prior's mean is an observation of its parameter, so it is drawn round θ as the others are.
+void Resampler::redraw_priors(RandomStream& random, DataSet& data) const {
+  for (Prior& prior : data.priors) {
+    const double theta = plan_.theta[prior.theta];
+    prior.mean = (prior.log ? std::log(theta) : theta) + prior.sd * random.normal();
+  }
+}
+
 void Resampler::load(Index index, Vector& scratch, DataSet& data) const {
   const Table& table = problem_.table;
   RandomStream random(plan_.seed, index);
@@ -80,7 +93,9 @@ void Resampler::load(Index index, Vector& scratch, DataSet& data) const {
     }
   }
   data.load(0, scratch.data(), table.rows);
-  if (plan_.method != Resample::jackknife) perturb_inputs(random, data);
+  if (plan_.method == Resample::jackknife) return;
+  perturb_inputs(random, data);
+  redraw_priors(random, data);
 }
 
 }  // namespace pyident

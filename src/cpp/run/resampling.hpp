@@ -2,6 +2,7 @@
 #pragma once
 
 #include "model/data_set.hpp"
+#include "numerics/array.hpp"
 #include "numerics/random.hpp"
 
 namespace pyident {
@@ -13,19 +14,20 @@ struct Resampling {
   std::uint64_t seed = 0;
   double sigma = 1;  // of the fit: the factor on the stated noise
   Index dof = 0;
+  Array<double> theta;  // the data is drawn round the model here
 };
 
 class Resampler {
  public:
-  // The data is drawn round the model at θ. Relative noise is sized by the fitted values.
-  Resampler(const Problem& problem, const Resampling& plan, std::span<const double> theta,
-            const Heartbeat& heartbeat);
+  // Relative noise is sized by the fitted values.
+  Resampler(const Problem& problem, const Resampling& plan, const Heartbeat& heartbeat);
   // Loads data set number `index` of the run. `scratch` is work space.
   void load(Index index, Vector& scratch, DataSet& data) const;
 
  private:
   double draw_residual(RandomStream& random, Index first_output, Index end_output) const;
   void perturb_inputs(RandomStream& random, DataSet& data) const;
+  void redraw_priors(RandomStream& random, DataSet& data) const;
 
   const Problem& problem_;
   Resampling plan_;

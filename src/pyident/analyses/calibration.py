@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pyident.analyses.prediction import Bands
-from pyident.analyses.propagation import standard_errors
+from pyident.analyses.propagation import notes_on_bounds, standard_errors
 from pyident.arrays import Floats
 from pyident.checks import number, whole
-from pyident.display import Result, Section, figure, percent
+from pyident.display import Result, Section, as_notes, figure, percent
 from pyident.errors import PyidentError, listing
 from pyident.fitting.result import Fit, t_quantile_of
 from pyident.fitting.solution import check_level, intervals
@@ -22,7 +22,9 @@ from pyident.specification.coercion import as_mapping, check_keys
 
 # How far beyond the data the search goes, in spans of the data.
 _ALGEBRAIC_REACH, _INTEGRATED_REACH = 1e6, 10.0
-_SUBDIVISIONS = 32
+_SUBDIVISIONS = 64
+# A change this much nearer to 0 than the grid is wide comes from the range of floats.
+_UNDERFLOW = 1e-100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +44,7 @@ class Calibration(Result):
     intervals: pd.DataFrame
     level: float
     searched: tuple[float, float]
+    notes: tuple[str, ...] = ()
 
     @property
     def lower(self) -> float:
@@ -76,7 +79,7 @@ class Calibration(Result):
                 f"Note: {len(self.intervals)} separate ranges agree with it.",
                 self.intervals,
             ]
-        return sections
+        return [*sections, as_notes(self.notes)]
 
 
 def invert(
@@ -114,17 +117,22 @@ def invert(
     )
     t = t_quantile_of(fit, level)
 
-    def band(x: Floats) -> tuple[Floats, Floats]:
-        """The model less the reading, and the sd of that difference."""
+    def exact_band(x: Floats) -> tuple[Floats, Floats, np.ndarray]:
+        """The model less the reading, the sd of that difference, and whether all was finite."""
         where = bands.place({**others, name: x})
         if len(where.rows) != len(x):
             raise PyidentError(
                 f"Say which experiment, as in at={{'{where.rows.columns[0]}': ...}}."
             )
         linearised, noise = bands.linearise(where)
-        linearised[~np.isfinite(linearised).all(axis=1), 1:] = 0
-        errors = standard_errors(fit, linearised[:, 1:])
-        return linearised[:, 0] - target, np.hypot(errors, noise / math.sqrt(count))
+        finite = np.asarray(np.isfinite(linearised).all(axis=1))
+        errors = standard_errors(fit, np.where(finite[:, None], linearised[:, 1:], 0))
+        return linearised[:, 0] - target, np.hypot(errors, noise / math.sqrt(count)), finite
+
+    def band(x: Floats) -> tuple[Floats, Floats]:
+        """Where only the gradient is lost, as that of x^b at 0, the sd comes from beside it."""
+        gap, sd, finite = exact_band(x)
+        return gap, np.where(finite, sd, np.interp(x, grid[known], sds[known]))
 
     def is_covered(x: Floats) -> np.ndarray:
         gap, sd = band(x)
@@ -133,7 +141,8 @@ def invert(
     data = own.rows[name].to_numpy()
     data = data[np.isfinite(data)]
     grid, edges = _grid(fit, data, within, name == own.time)
-    if np.isnan(band(data[-1:])[1]).all():
+    _, sds, known = exact_band(grid)
+    if np.isnan(sds[known]).all():
         raise PyidentError(
             "The fit gives this output no band, so it cannot be inverted. See its notes."
         )
@@ -141,10 +150,10 @@ def invert(
     if len(roots):
         gap, sd = band(roots)
         roots = roots[np.abs(gap) <= 1e-3 * sd]  # not a pole or a jump
-    grid = np.union1d(grid, roots)
+    points = np.union1d(grid, roots)
     first, last = is_covered(grid[[0, -1]])
     ends = np.reshape(
-        [*edges[:1] * int(first), *_changes(is_covered, grid), *edges[1:] * int(last)], (-1, 2)
+        [*edges[:1] * int(first), *_changes(is_covered, points), *edges[1:] * int(last)], (-1, 2)
     )
     if data.min() >= 0 and within is None:
         # Ranges of negative values, as beyond the pole of x/(K + x), are unlike any in the data.
@@ -154,18 +163,18 @@ def invert(
     value = se = math.nan
     if len(roots):
         value = float(roots[np.abs(roots - np.median(data)).argmin()])
-        near = np.clip(
-            value + 1e-5 * (abs(value) + 1e-2 * np.std(data)) * np.array([-1, 0, 1]),
-            grid[0],
-            grid[-1],
-        )
+        # The grid is as fine as the data there, so its spacing is a scale for the slope.
+        around = np.searchsorted(grid, value) + np.array([-2, 1])
+        step = 1e-3 * np.ptp(grid.take(around, mode="clip"))
+        near = np.clip(value + step * np.array([-1, 0, 1]), grid[0], grid[-1])
         gap, sd = band(near)
         with np.errstate(divide="ignore"):
             se = float(sd[1] * (near[2] - near[0]) / abs(gap[2] - gap[0]))
     pieces = intervals(ends[:, 0], ends[:, 1], None)
     reading = math.exp(target) if is_log else target
+    searched = float(grid[0]), float(grid[-1])
     return Calibration(
-        name, reading, count, value, se, pieces, level, (float(grid[0]), float(grid[-1]))
+        name, reading, count, value, se, pieces, level, searched, notes_on_bounds(fit)
     )
 
 
@@ -176,11 +185,14 @@ def _grid(
     setup = ingredients_of(fit.problem).setup
     low, high = float(data.min()), float(data.max())
     integrated = bool(setup.equations.states)
-    span = high - low or abs(high) or 1.0
+    span = high - low or abs(high)
+    if not span and within is None:
+        raise PyidentError("The data have this predictor only at 0. Give a range with within=.")
     beyond = span * np.geomspace(1e-3, _INTEGRATED_REACH if integrated else _ALGEBRAIC_REACH, 120)
-    parts = [np.linspace(low, high, 201), high + beyond, low - beyond]
+    parts = [np.linspace(low, high, 201), high + beyond, low - beyond, np.zeros(1)]
     if low >= 0 and high > 0:
-        parts.append(np.geomspace(1e-3 * data[data > 0].min(), high, 200))
+        least = data[data > 0].min()
+        parts += [np.geomspace(1e-3 * least, high, 200), least * np.geomspace(1e-15, 1e-4, 12)]
     edges = [-math.inf, math.inf]
     if integrated and (is_time or low >= 0):
         edges[0] = setup.t0 if is_time else 0.0
@@ -197,12 +209,19 @@ def _grid(
 
 
 def _changes(test: Callable[[Floats], np.ndarray], grid: Floats) -> Floats:
-    """Where a test changes its answer, to round-off. All brackets are narrowed together."""
+    """Where a test changes its answer, to round-off. All brackets are narrowed together.
+
+    None holds 0 within it, so the bits of |x| rise evenly along each, over any number of decades.
+    """
     before = np.flatnonzero(np.diff(test(grid)))
-    low, high = grid[before], grid[before + 1]
-    for _ in range(7 if len(before) else 0):
-        points = np.linspace(low, high, _SUBDIVISIONS + 1, axis=1)
-        answers = test(points.ravel()).reshape(points.shape)
-        part, each = (answers[:, 1:] != answers[:, :1]).argmax(axis=1), np.arange(len(low))
-        low, high = points[each, part], points[each, part + 1]
-    return (low + high) / 2
+    ends = np.array([grid[before], grid[before + 1]])
+    signs, each = np.sign(ends.sum(axis=0)), np.arange(len(before))
+    low, high = np.sort(np.abs(ends), axis=0).view(np.int64)
+    while (high - low > 1).any():
+        offsets = -((low - high) // _SUBDIVISIONS)[:, None] * np.arange(_SUBDIVISIONS + 1)
+        bits = low[:, None] + np.minimum(offsets, (high - low)[:, None])
+        answers = test((signs[:, None] * bits.view(float)).ravel()).reshape(bits.shape)
+        part = (answers[:, 1:] != answers[:, :1]).argmax(axis=1)
+        low, high = bits[each, part], bits[each, part + 1]
+    sizes = low.view(float)
+    return np.asarray(np.where(sizes < _UNDERFLOW * np.abs(grid).max(), 0, signs * sizes))

@@ -6,12 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyident.analyses.propagation import METHODS, Method, profile_quantity, standard_errors
+from pyident.analyses.profiling.paths import baseline_for_walks, parameter_paths
+from pyident.analyses.profiling.profile import notes_on_minimum
+from pyident.analyses.profiling.walk import run_walks
+from pyident.analyses.propagation import (
+    METHODS,
+    Method,
+    notes_on_bounds,
+    profile_quantity,
+    standard_errors,
+)
 from pyident.checks import check_choice
-from pyident.display import Result, Section, percent
+from pyident.display import Result, Section, as_notes, percent
 from pyident.errors import PyidentError, listing
 from pyident.execution.resources import Resources
-from pyident.fitting.result import Fit, solution_of, t_quantile_of
+from pyident.fitting.result import Fit, names_of, solution_of, t_quantile_of
 from pyident.fitting.solution import check_level
 from pyident.language import graph as g
 from pyident.model.prediction_grid import PredictionGrid
@@ -33,6 +42,7 @@ class Derived(Result):
     level: float
     method: Method
     outcomes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
         columns = {name: getattr(self, name) for name in ("value", "se", "lower", "upper")}
@@ -40,12 +50,12 @@ class Derived(Result):
 
     def _sections(self) -> list[Section]:
         how = "the delta method" if self.method == "delta" else "profile"
-        notes = []
+        notes = list(self.notes)
         if np.isnan(self.se):
-            notes.append("Note: the data do not determine this, so it has no standard error.")
+            notes.append("the data do not determine this, so it has no standard error.")
         if set(self.outcomes) - {"found"}:
-            notes.append(f"Note: the ends are {listing(self.outcomes)}.")
-        return [f"A {percent(self.level)} interval by {how}.", self.to_frame(), "\n".join(notes)]
+            notes.append(f"the ends are {listing(self.outcomes)}.")
+        return [f"A {percent(self.level)} interval by {how}.", self.to_frame(), as_notes(notes)]
 
 
 def derive(
@@ -78,12 +88,16 @@ def derive(
     if not np.isfinite(linearised).all():
         raise PyidentError(f"{place}, or its derivative, is not finite at the estimate.")
     value, se = float(linearised[0]), float(standard_errors(fit, linearised[None, 1:])[0])
+    t, names = t_quantile_of(fit, level), names_of(fit)
     if method == "delta":
-        half = t_quantile_of(fit, level) * se
-        return Derived(expression, value, se, value - half, value + half, level, method)
-    down, up = profile_quantity(
-        fit, node, where.setup_for([0]), linearised, level, Resources(workers)
-    )
-    return Derived(
-        expression, value, se, down.value, up.value, level, method, (down.end.value, up.end.value)
-    )
+        ends = value - t * se, value + t * se
+        return Derived(expression, value, se, *ends, level, method, notes=notes_on_bounds(fit))
+    if node.name in names:
+        baseline = baseline_for_walks(fit, Resources(workers))
+        paths = parameter_paths(baseline, names.index(node.name), t)
+        down, up = run_walks(baseline, paths, Resources(workers))
+    else:
+        probe = where.setup_for([0])
+        down, up = profile_quantity(fit, node, probe, linearised, level, Resources(workers))
+    outcomes, notes = (down.end.value, up.end.value), tuple(notes_on_minimum(fit, [down, up]))
+    return Derived(expression, value, se, down.value, up.value, level, method, outcomes, notes)

@@ -1,15 +1,19 @@
 """The spread of an estimate over refits to perturbed data."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+import numpy as np
 import pandas as pd
 
-from pyident._core import FitJobs, FitResults, Resample, Resampling
+from pyident._core import FitJobs, FitResults, Resample, Resampling, Role
+from pyident.analyses.propagation import variance_from_bounds
+from pyident.arrays import Floats
 from pyident.checks import check_choice, whole
-from pyident.display import Result, Section, percent
-from pyident.errors import PyidentError
+from pyident.display import Result, Section, as_notes, percent
+from pyident.errors import PyidentError, listing
 from pyident.execution.checkpoint import Checkpoint
 from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import Progress
@@ -20,11 +24,12 @@ from pyident.fitting.jobs import methods_called
 from pyident.fitting.result import (
     Fit,
     names_of,
+    noise_of,
     solution_of,
     t_quantile_of,
 )
-from pyident.fitting.solution import check_level, intervals
-from pyident.problem import objective_of
+from pyident.fitting.solution import UNDETERMINED, check_level, intervals
+from pyident.problem import ingredients_of, objective_of
 from pyident.status import STATUSES, Status
 
 Method = Literal["parametric", "bootstrap", "jackknife"]
@@ -32,7 +37,10 @@ Method = Literal["parametric", "bootstrap", "jackknife"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MonteCarlo(Result):
-    """`samples` has a row for each refit that converged, and `status` one for every refit."""
+    """`samples` has a row for each refit that converged, and `status` one for every refit.
+
+    A parameter that the fit does not determine has samples, but no standard error or interval.
+    """
 
     fit: Fit
     method: Method
@@ -50,7 +58,9 @@ class MonteCarlo(Result):
     def stderr(self) -> pd.Series:
         n = len(self.samples)
         factor = (n - 1) / math.sqrt(max(n, 1)) if self.method == "jackknife" else 1
-        return (factor * self.samples.std()).rename("stderr")
+        unseen = _unseen_by_jackknife(self.fit) if self.method == "jackknife" else 0
+        errors = ((factor * self._determined.std()) ** 2 + unseen) ** 0.5
+        return errors.rename("stderr")
 
     @property
     def bias(self) -> pd.Series:
@@ -63,7 +73,7 @@ class MonteCarlo(Result):
         """Percentile intervals. A jackknife has none, so it gives `normal_intervals`."""
         if self.method == "jackknife":
             return self.normal_intervals
-        tails = self.samples.quantile([(1 - self.level) / 2, (1 + self.level) / 2]).to_numpy()
+        tails = self._determined.quantile([(1 - self.level) / 2, (1 + self.level) / 2]).to_numpy()
         return intervals(tails[0], tails[1], self.samples.columns)
 
     @property
@@ -78,20 +88,32 @@ class MonteCarlo(Result):
             [self.fit.estimates, self.bias, self.stderr, linear, self.intervals], axis=1
         )
 
+    @property
+    def _determined(self) -> pd.DataFrame:
+        return self.samples * np.where(
+            np.isin(solution_of(self.fit).roles, UNDETERMINED), np.nan, 1
+        )
+
     def _sections(self) -> list[Section]:
         kind = "mean ± t·stderr" if self.method == "jackknife" else "percentiles"
         headline = (
             f"Monte Carlo ({self.method}) with {len(self.status):,} refits: {tally(self.status)}. "
             f"The intervals are {percent(self.level)} {kind}."
         )
-        notes = []
+        return [headline, self.to_frame(), as_notes(tuple(self._notes()))]
+
+    def _notes(self) -> Iterator[str]:
+        solution, names = solution_of(self.fit), np.array(names_of(self.fit))
         if self.failed:
-            notes.append(
-                f"Note: {self.failed:,} failed refits are left out, so the spread may be too small."
-            )
+            yield f"{self.failed:,} failed refits are left out, so the spread may be too small."
         if not self.fit.converged:
-            notes.append("Note: the fit that the data were generated from has not converged.")
-        return [headline, self.to_frame(), "\n".join(notes)]
+            yield "the fit that the data were generated from has not converged."
+        if bound := listing(names[~solution.tested]):
+            yield f"on a bound: {bound}. Refits pile up there, so profile() gives better intervals."
+        if unknown := listing(names[np.isin(solution.roles, UNDETERMINED)]):
+            yield f"the data do not determine {unknown}, so their spread means nothing."
+        if self.method == "jackknife" and noise_of(self.fit).inputs:
+            yield "a jackknife misses the noise of an input that many observations share."
 
 
 def monte_carlo(
@@ -109,10 +131,14 @@ def monte_carlo(
     """Refit `n` perturbed data sets, each from the estimate.
 
     "parametric" adds noise from the noise model to the fitted values, and "bootstrap" adds
-    resampled residuals; both perturb noisy inputs too. "jackknife" leaves out each observation in
-    turn, and ignores `n`. `executor` and `checkpoint` are as in `fit_many`.
+    resampled residuals; both perturb noisy inputs and the priors' means too. "jackknife" leaves out
+    each observation in turn, and ignores `n`. `executor` and `checkpoint` are as in `fit_many`.
     """
     jobs, level = _plan(fit, n, method, seed), check_level(level)
+    identity = {"estimate": solution_of(fit).theta, "method": method, "seed": int(seed)}
+    if noise_of(fit).priors and method != "jackknife":
+        # Stored refits whose priors were not redrawn must not be mixed with these.
+        identity["redrawing of the priors"] = True
     found = spread_fits(
         objective_of(fit.problem),
         jobs,
@@ -120,7 +146,7 @@ def monte_carlo(
         "Monte Carlo",
         executor=executor,
         checkpoint=checkpoint,
-        identity={"estimate": jobs.starts, "method": method, "seed": int(seed)},
+        identity=identity,
         needed=("theta", "status"),
     )
     return _collect(fit, method, seed, level, found)
@@ -136,10 +162,35 @@ def _plan(fit: Fit, n: int, method: Method, seed: int) -> FitJobs:
         )
     count = fit.observations if method == "jackknife" else whole(n, "n", 2)
     plan = Resampling(
-        method=Resample[method], seed=whole(seed, "seed", 0), sigma=fit.sigma, dof=fit.dof
+        method=Resample[method],
+        seed=whole(seed, "seed", 0),
+        sigma=fit.sigma,
+        dof=fit.dof,
+        theta=solution.theta,
     )
     methods = methods_called(fit.method or ["auto"])
-    return FitJobs(count=count, starts=solution.theta, methods=methods, resampling=plan)
+    return FitJobs(count=count, starts=_start(fit), methods=methods, resampling=plan)
+
+
+def _start(fit: Fit) -> Floats:
+    """The estimate, but off its bounds: on a log or logit scale, no search could leave them."""
+    solution, setup = solution_of(fit), ingredients_of(fit.problem).setup
+    theta, (lower, upper) = solution.theta, setup.bounds
+    is_open = [parameter.scale != "linear" for parameter in setup.estimated.values()]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = math.sqrt(solution.cost_per_variance) / np.linalg.norm(solution.factor, axis=0)
+    way = np.fmin(errors, (upper - lower) / 2)
+    way = np.where(setup.start == theta, way, np.fmin(way, np.abs(setup.start - theta)))
+    inwards = np.where(solution.roles == Role.at_lower, way, -way)
+    return np.where(~solution.tested & is_open & np.isfinite(way), theta + inwards, theta)
+
+
+def _unseen_by_jackknife(fit: Fit) -> Floats:
+    """The variances that come from priors and bounds, which stay whatever is left out."""
+    solution = solution_of(fit)
+    priors = noise_of(fit).prior_rows(solution.theta)[:, 1:]
+    shifts = priors @ np.nan_to_num(solution.covariance)
+    return np.asarray((shifts**2).sum(axis=0) + variance_from_bounds(fit, np.eye(shifts.shape[1])))
 
 
 def _collect(fit: Fit, method: Method, seed: int, level: float, found: FitResults) -> MonteCarlo:

@@ -7,7 +7,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from pyident.analyses.propagation import METHODS, Method, profile_quantity, standard_errors
+from pyident.analyses.profiling.profile import notes_on_minimum
+from pyident.analyses.propagation import (
+    METHODS,
+    Method,
+    notes_on_bounds,
+    profile_quantity,
+    standard_errors,
+)
 from pyident.arrays import Floats
 from pyident.checks import check_choice
 from pyident.errors import PyidentError, listing
@@ -42,18 +49,22 @@ def predict(
     by default, the data's own rows. `outputs` are any of the model's names; by default, the
     observed ones. `se` is that of the model's value; a "prediction" band adds the noise of one new
     observation. Where the noise is on a log scale, so is the band. The values in `at` count as
-    exact, even where the problem has `input_noise`.
+    exact, even where the problem has `input_noise`. `attrs["notes"]` has whatever should be known
+    about the band, such as that an estimate is on a bound.
     """
     check_choice(interval, "interval", ("confidence", "prediction"))
     check_choice(method, "method", METHODS)
     bands = Bands(fit, outputs, with_noise=interval == "prediction")
     grid = bands.place(at)
     frame = bands.compute(grid, check_level(level))
+    notes = notes_on_bounds(fit)
     if method == "profile":
-        frame[["lower", "upper"]] = bands.profile(grid, level, Resources(workers), progress)
+        frame[["lower", "upper"]], notes = bands.profile(grid, level, Resources(workers), progress)
     rows = pd.concat([grid.rows] * len(bands.names), ignore_index=True)
     # A predictor that is called like a column of the result gets a prime.
-    return rows.rename(columns=lambda name: f"{name}'" if name in frame else name).join(frame)
+    table = rows.rename(columns=lambda name: f"{name}'" if name in frame else name).join(frame)
+    table.attrs["notes"] = notes
+    return table
 
 
 class Bands:
@@ -126,10 +137,11 @@ class Bands:
 
     def profile(
         self, grid: PredictionGrid, level: float, resources: Resources, progress: Progress
-    ) -> np.ndarray:
-        """[output and row][lower, upper]"""
+    ) -> tuple[Floats, tuple[str, ...]]:
+        """[output and row][lower, upper], and notes."""
         linearised, noise = self.linearise(grid)
         ends = np.full((2, len(noise)), np.nan)
+        notes: list[str] = []
         with reporting(progress, len(noise), "Profiling") as report:
             for k in np.flatnonzero(np.isfinite(linearised).all(axis=1)).tolist():
                 output, row = divmod(k, len(grid.rows))
@@ -138,9 +150,12 @@ class Bands:
                     self._fit, node, probe, linearised[k], level, resources, noise[k]
                 )
                 ends[:, k] = [walk.value for walk in walks]
+                notes += notes_on_minimum(self._fit, walks)
                 if report:
                     report(k + 1)
-        return self._in_user_units(ends).T
+        if np.isnan(ends).any():
+            notes.append("Where an end is NaN, the model or the refits failed before reaching it.")
+        return self._in_user_units(ends).T, tuple(dict.fromkeys(notes))
 
     def _in_user_units(self, rows: np.ndarray) -> np.ndarray:
         is_log = np.repeat(self.is_log, rows.shape[1] // len(self.names))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from pyident.analyses.propagation import notes_on_bounds
 from pyident.arrays import Floats, Integers
 from pyident.display import percent
 from pyident.errors import ModelError, PyidentError
@@ -49,6 +50,7 @@ def data(
     remarks = [] if fit.converged else ["This is not a minimum, so the bands do not hold."]
     if noise_of(fit).inputs:
         remarks.append("The bands are for inputs that are known exactly.")
+    remarks += notes_on_bounds(fit)
     return _draw(fit, outputs, experiments, check_level(level), "Data and fitted model", remarks)
 
 

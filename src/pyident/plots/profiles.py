@@ -67,7 +67,7 @@ def _window(result: Profile, name: str) -> tuple[float, float]:
     sides = np.abs(result.intervals.loc[name].to_numpy(dtype=float) - estimate)
     found = result.outcomes.loc[name].to_numpy() == "found"
     near = np.min(sides[np.isfinite(sides) & (sides > 0)], initial=np.inf)
-    usual = _MOST_ASYMMETRY * near if near < np.inf else 2 * abs(estimate) or 1.0
+    usual = _MOST_ASYMMETRY * near if near < np.inf else 2 * abs(estimate) or np.ptp(values)
     widths = np.where(found, 1.15 * sides, np.fmin(sides, usual))
     ends = np.clip(estimate + widths * [-1, 1], values.min(), values.max())
     return padded(ends.tolist())

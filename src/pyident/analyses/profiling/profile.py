@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyident.analyses.profiling.paths import baseline_of, parameter_paths
+from pyident.analyses.profiling.paths import baseline_for_walks, parameter_paths
+from pyident.analyses.profiling.refits import Sample
 from pyident.analyses.profiling.spread import spread_walks
-from pyident.analyses.profiling.walk import End, Sample, Walk
+from pyident.analyses.profiling.trail import End, Walk
 from pyident.display import Result, Section, as_notes, figure, percent
 from pyident.errors import listing
 from pyident.execution.checkpoint import Checkpoint
@@ -64,12 +65,12 @@ def profile(
     τ is the signed root of the cost's rise in units of s², and the interval is |τ| ≤ t.
     `executor` and `checkpoint` are as in `fit_many`; a job is one side of one parameter.
     """
-    baseline, level = baseline_of(fit), check_level(level)
+    resources, level = Resources(workers, progress), check_level(level)
+    baseline = baseline_for_walks(fit, resources)
     chosen = positions_of(fit, names_of(fit) if parameters is None else parameters)
     threshold = t_quantile_of(fit, level)
     paths = [path for j in chosen for path in parameter_paths(baseline, j, threshold)]
     identity = {"choice of parameters": chosen, "level": level}
-    resources = Resources(workers, progress)
     walks = spread_walks(baseline, paths, resources, executor, checkpoint, identity)
     return _collect(fit, level, chosen, [path.origin for path in paths[::2]], walks)
 
@@ -124,6 +125,14 @@ def better_minimum(fit: Fit, walks: Sequence[Walk]) -> pd.Series | None:
     if lowest is None or lowest.excess > -_CLEARLY_BETTER:
         return None
     return pd.Series(lowest.theta, names_of(fit), name="better")
+
+
+def notes_on_minimum(fit: Fit, walks: Sequence[Walk]) -> list[str]:
+    """For results that have no `better` of their own."""
+    notes = [] if fit.converged else ["The fit has not converged."]
+    if better_minimum(fit, walks) is not None:
+        notes.append("A better minimum was met on the way. See profile().")
+    return notes
 
 
 def _on_bound(sample: Sample, names: list[str], own: str) -> list[str]:

@@ -12,9 +12,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from pyident.analyses.profiling.paths import baseline_of, parameter_paths
-from pyident.analyses.profiling.profile import better_minimum
-from pyident.analyses.profiling.walk import Baseline, End, Path, Walk, refit, run_walks
+from pyident.analyses.profiling.paths import baseline_for_walks, baseline_of, parameter_paths
+from pyident.analyses.profiling.profile import notes_on_minimum
+from pyident.analyses.profiling.refits import Baseline, Path, Question, refit
+from pyident.analyses.profiling.trail import End, Walk
+from pyident.analyses.profiling.walk import run_walks
 from pyident.analyses.reliability import Reliability, reliability
 from pyident.arrays import Floats
 from pyident.checks import check_choice, whole
@@ -109,16 +111,17 @@ def region(
     With `kind="profile"` the other parameters are refitted, and with "conditional" they are held.
     Each outline has about `points` points, and more where it has corners.
     """
-    baseline, (a, b) = baseline_of(fit), pair_positions(fit, pair)
+    resources = Resources(workers, progress)
+    baseline, (a, b) = baseline_for_walks(fit, resources), pair_positions(fit, pair)
     levels = tuple(sorted({check_level(each) for each in np.ravel(level).tolist()}))
     held, names = held_beside(fit, (a, b), kind), [names_of(fit)[j] for j in (a, b)]
-    slices, resources = whole(points, "points", 8) // 2, Resources(workers, progress)
+    slices = whole(points, "points", 8) // 2
     test = reliability(fit, workers=workers, progress=False)
     angles = np.linspace(0, 2 * math.pi, 2 * slices + 1)
     circle = np.array([np.cos(angles), np.sin(angles)])
 
     outlines: dict[str, dict[float, pd.DataFrame]] = {}
-    extent, notes = {}, [] if fit.converged else ["The fit has not converged."]
+    extent, notes = {}, []
     for each in levels:
         radius = math.sqrt(joint_size(fit, each))
         paths = [path for j in (a, b) for path in parameter_paths(baseline, j, radius, held)]
@@ -130,7 +133,7 @@ def region(
             curves[outline] = solution_of(fit).theta[[a, b]] + radius * (shape @ circle).T
         for outline, curve in curves.items():
             outlines.setdefault(outline, {})[each] = pd.DataFrame(curve, columns=names).dropna()
-        notes += _describe(fit, each, names, walks)
+        notes += [note for note in _describe(fit, each, names, walks) if note not in notes]
     table = pd.DataFrame(extent, ["lower", "upper"]).T.rename_axis(["level", "parameter"])
     return Region(
         fit, (names[0], names[1]), kind, levels, **outlines, extent=table, notes=tuple(notes)
@@ -226,7 +229,7 @@ def _cut(
     resources: Resources,
 ) -> Floats:
     """A row for each start: its position along the path, and the two ends of the cut there."""
-    requests = [(along, start[along.index], start, start) for start in starts]
+    requests = [(along, Question(start[along.index], start[None], start)) for start in starts]
     middles = refit(baseline, requests, Resources(resources.workers))
     middles = [middle for middle in middles if not math.isnan(middle.excess)]
     paths = []
@@ -269,11 +272,8 @@ def _describe(fit: Fit, level: float, names: list[str], walks: list[Walk]) -> li
         End.AT_BOUND: "is cut off by the bound towards",
         End.FAILED: "could not be followed to its end towards",
     }
-    notes = [
+    return notes_on_minimum(fit, walks) + [
         f"At {percent(level)} the region {phrase} {where}."
         for end, phrase in phrases.items()
         if (where := listing(s for s, walk in zip(sides, walks, strict=True) if walk.end == end))
     ]
-    if better_minimum(fit, walks) is not None:
-        notes.append("A better minimum was met on the way. See profile().")
-    return notes

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pyident.analyses.profiling.walk import Baseline, End, Path, Sample, Walk, run_walks
+from pyident.analyses.profiling.refits import Baseline, Path, Sample
+from pyident.analyses.profiling.trail import End, Walk
+from pyident.analyses.profiling.walk import run_walks
 from pyident.arrays import Columns
 from pyident.execution.checkpoint import Checkpoint
 from pyident.execution.driver import run_in_chunks
@@ -14,6 +16,8 @@ from pyident.execution.resources import Resources
 from pyident.execution.work import Work
 
 _ENDS = tuple(End)
+# The fields of a sample that matter once its walk has ended.
+_STORED = ("position", "value", "theta", "excess", "converged", "roles")
 
 
 def spread_walks(
@@ -51,16 +55,16 @@ def _compute(baseline: Baseline, paths: Sequence[Path], resources: Resources) ->
     }
     origin, width = baseline.origin, int(found["samples"].max()) + 1
     rows = [walk.samples + [walk.last or origin] * (width - len(walk.samples)) for walk in walks]
-    for name, like in origin._asdict().items():
+    for name in _STORED:
         values = [[getattr(sample, name) for sample in row] for row in rows]
-        found[name] = np.array(values, dtype=np.asarray(like).dtype)
+        found[name] = np.array(values, dtype=np.asarray(getattr(origin, name)).dtype)
     return found
 
 
 def _walk_of(found: Columns, job: int) -> Walk:
     def sample(k: int) -> Sample:
-        values = (found[name][job, k] for name in Sample._fields)
-        return Sample._make(value if value.ndim else value.item() for value in values)
+        values = (found[name][job, k] for name in _STORED)
+        return Sample(*(value if value.ndim else value.item() for value in values))
 
     count = int(found["samples"][job])
     return Walk(

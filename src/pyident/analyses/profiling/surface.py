@@ -9,8 +9,8 @@ import pandas as pd
 
 from pyident._core import FitJobs, Method
 from pyident.analyses.profiling.paths import baseline_of, parameter_paths
+from pyident.analyses.profiling.refits import Baseline
 from pyident.analyses.profiling.region import Kind, held_beside, joint_size, pair_positions
-from pyident.analyses.profiling.walk import Baseline
 from pyident.arrays import Floats
 from pyident.checks import number, whole
 from pyident.display import Result, Section, figure

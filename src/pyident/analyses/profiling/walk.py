@@ -1,118 +1,55 @@
 """Walks away from the estimate, refitting at each step, until the cost has risen to a threshold.
 
+A refit below the threshold proves that its value is inside, even if it has not converged. One
+above it proves nothing: it may have stopped short, or be on a poorer branch. So a point outside is
+tried again as the walk comes nearer, and an end counts only once a refit there has converged and
+other starts have found nothing lower.
+
 A walk is a generator that asks for refits. `run_walks` advances many in step, so that the core
 gets the refits of each round as one batch for its lanes and threads.
 """
 
 import math
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass, field
-from enum import StrEnum
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pyident._core import FitJobs, Method
-from pyident.arrays import Floats
+from pyident._core import Role
+from pyident.analyses.profiling import starts
+from pyident.analyses.profiling.refits import (
+    LARGEST,
+    LOST_AT,
+    Baseline,
+    Effort,
+    Path,
+    Question,
+    Sample,
+    refit,
+)
+from pyident.analyses.profiling.trail import LEVEL, LOWER, End, Trail, Walk
 from pyident.execution.progress import reporting
 from pyident.execution.resources import Resources
-from pyident.fitting.jobs import run_fits
-from pyident.fitting.solution import Solution
-from pyident.lowering.objective import Objective
-from pyident.status import CONVERGED
 
-_STEPS_TO_THRESHOLD = 5
-_MOST_STEPS = 80
-_MOST_SETBACKS = 12
-_GROWTH = 3.0
-# A walk that is still below the threshold this many first steps away has an open end.
-_FARTHEST = 1e7
-# So has one that cannot go on, if τ rose by less than this over the last half of the way.
-_LEVEL = 2e-3
+_MOST_STEPS = 400
 _TAU_TOLERANCE = 2e-6
-# A pinned quantity that lags this many penalty widths behind its target cannot go further.
-_LARGEST_LAG = 1e3
-# A pin is this many times as precise as the quantity that it holds. Any stiffness gives points on
-# the profile, since the value reached is what counts.
-PIN_STIFFNESS = 30.0
+# A bracket has closed on a jump when it is this share of the way there. Before the walk gives up
+# at a failure, it goes closer.
+_CLOSED, _CLOSEST = 1e-6, 1e-10
+# A pin is this many times as precise as the step that it makes. Any stiffness gives points on the
+# profile, since the value reached is what counts.
+_PIN_STIFFNESS = 12.0
+# A parameter that runs off is held this many decades from its estimate, which leaves half the
+# digits of 1 - exp(-k).
+_HELD_AT = (5, 7)
 
-
-class End(StrEnum):
-    FOUND = "found"
-    OPEN = "open"
-    AT_BOUND = "at_bound"
-    FAILED = "failed"
-
-
-class Sample(NamedTuple):
-    """A refit. `position` is what was asked for, and `value` what was reached."""
-
-    position: float
-    value: float
-    theta: Floats
-    excess: float  # the rise of the cost, in units of s²; NaN where the model failed
-    converged: bool
-    roles: NDArray[np.uint8]
-
-    @property
-    def tau(self) -> float:
-        return math.sqrt(max(self.excess, 0))
-
-
-@dataclass(frozen=True, eq=False)
-class Path:
-    """One side of a profile: it moves parameter `index`, or else the objective's pinned cell."""
-
-    origin: Sample
-    step: float  # about one standard error, with the sign of the direction
-    tangent: Floats  # the expected change of θ for a change of 1
-    held: NDArray[np.bool_]
-    threshold: float  # on τ
-    index: int | None = None
-    bound: float = math.nan  # NaN: none
-    bound_is_open: bool = False
-    weight: float = 0.0  # of the pin
-    counts_penalty: bool = False  # the pin stands for a new observation
-
-
-@dataclass
-class Walk:
-    end: End = End.FAILED
-    value: float = math.nan
-    samples: list[Sample] = field(default_factory=list)  # outwards, without the origin
-    last: Sample | None = None  # at the end, where there is one
-
-
-# A position, the start of the refit there, and another start for what would leave the bounds.
-Question = tuple[float, Floats, Floats]
-Walker = Generator[Question, Sample, Walk]
-
-
-@dataclass(frozen=True, eq=False)
-class Baseline:
-    """An objective with its minimum, against which rises are measured."""
-
-    objective: Objective
-    solution: Solution
-
-    def excess(self, cost: Floats) -> Floats:
-        """(E - Ê)/s², or its counterpart for the costs of noise/whitening.hpp."""
-        solution = self.solution
-        dof = max(solution.observations - len(solution.theta), 1)
-        rise = self.objective.noise.rise_of_squares(cost - solution.cost, dof)
-        return rise / solution.cost_per_variance
-
-    @property
-    def origin(self) -> Sample:
-        return Sample(math.nan, math.nan, self.solution.theta, 0.0, True, self.solution.roles)
+Refitting = Generator[Question, Sample, Sample]
 
 
 def run_walks(baseline: Baseline, paths: Sequence[Path], resources: Resources) -> list[Walk]:
     """A walk's result does not depend on which others run beside it."""
-    walkers = dict(enumerate(map(_walk, paths)))
+    walkers = [_Walker(baseline, path).run() for path in paths]
     walks: dict[int, Walk] = {}
-    answers: dict[int, Sample | None] = dict.fromkeys(walkers)
+    answers: dict[int, Sample | None] = dict.fromkeys(range(len(paths)))
     quiet = Resources(resources.threads)
     with reporting(resources.progress, len(paths), "Profiling") as report:
         while True:
@@ -124,145 +61,152 @@ def run_walks(baseline: Baseline, paths: Sequence[Path], resources: Resources) -
                     walks[k] = stop.value
             if not asked:
                 return [walks[k] for k in range(len(paths))]
-            found = refit(baseline, [(paths[k], *asked[k]) for k in asked], quiet)
+            found = refit(baseline, [(paths[k], asked[k]) for k in asked], quiet)
             answers = dict(zip(asked, found, strict=True))
             if report:
                 report(len(walks))
 
 
-def refit(
-    baseline: Baseline, requests: Sequence[tuple[Path, float, Floats, Floats]], resources: Resources
-) -> list[Sample]:
-    """The answer to each path's `Question`."""
-    paths, positions, guesses, fallbacks = zip(*requests, strict=True)
-    lower, upper = baseline.objective.setup.bounds
-    starts = np.array(guesses)
-    starts = np.where((starts > lower) & (starts < upper), starts, fallbacks)
-    for start, path, position in zip(starts, paths, positions, strict=True):
-        if path.index is not None:
-            start[path.index] = position
-    weights = np.array([path.weight for path in paths])
-    jobs = FitJobs(
-        count=len(paths),
-        starts=starts,
-        methods=[Method.lm, Method.bfgs],
-        held=np.array([path.held for path in paths]),
-        pins=np.column_stack([positions, weights]),
-    )
-    found = run_fits(baseline.objective.core, jobs, resources)
+class _Walker:
+    def __init__(self, baseline: Baseline, path: Path) -> None:
+        self.baseline, self.path, self.trail = baseline, path, Trail(baseline, path)
+        self.is_alone = bool(path.held.all())  # nothing is refitted
+        self.width = math.inf  # of the pin
 
-    lags = np.array([path.index is None and not path.counts_penalty for path in paths])
-    values = np.where(lags, found.pinned, positions)
-    excess = baseline.excess(found.cost - (weights * (values - positions)) ** 2)
-    columns = (
-        values.tolist(),
-        found.theta,
-        excess.tolist(),
-        found.status == CONVERGED,
-        found.roles,
-    )
-    return list(map(Sample, positions, *columns))
-
-
-def _better(first: Sample, second: Sample) -> Sample:
-    """The lower of two refits. If they agree, one that has converged."""
-    return min(first, second, key=lambda s: (math.isnan(s.excess), s.excess - 1e-6 * s.converged))
-
-
-def _walk(path: Path) -> Walker:
-    walk, last, tangent = Walk(), path.origin, path.tangent
-    rise = path.threshold / _STEPS_TO_THRESHOLD
-    step, setbacks = path.step * rise, 0
-    while len(walk.samples) < _MOST_STEPS and setbacks < _MOST_SETBACKS:
-        position = last.position + step
-        if (position - path.bound) * step >= 0:
-            gap = last.position - path.bound
-            arrived = abs(gap) * _FARTHEST**2 <= abs(path.origin.position - path.bound)
-            if arrived or (path.bound_is_open and _is_level(path, walk.samples)):
-                return _ended(walk, End.AT_BOUND, path.bound, last)
-            position = path.bound + gap / 10 if path.bound_is_open else path.bound
-        step = position - last.position
-        if step == 0:
-            break
-        sample = yield position, last.theta + step * tangent, last.theta
-        if not (sample.converged and sample.tau < last.tau + 1.5 * rise):
-            sample = _better(sample, (yield position, last.theta, last.theta))
-
-        # A refit that stops short gives an upper limit, which is good enough while it is inside.
-        unsure = not sample.converged and sample.tau > path.threshold
-        leaps = sample.tau > last.tau + 3 * rise and setbacks < _MOST_SETBACKS / 2
-        if math.isnan(sample.excess) or unsure or leaps:
-            step, setbacks = step / 4, setbacks + 1
-            continue
-        walk.samples.append(sample)
-        if sample.tau >= path.threshold:
-            end = yield from _find_crossing(path, last, sample)
-            if end is None:
+    def run(self) -> Generator[Question, Sample, Walk]:
+        path, trail = self.path, self.trail
+        older = newer = path.origin
+        approaches = 0  # steps towards the sample outside since it was last tried
+        stuck: list[Sample] = []  # the latest refits, if their pins could not pull any further
+        for _ in range(_MOST_STEPS):
+            if walk := trail.without_crossing():
                 return walk
-            walk.samples.insert(-1, end)
-            return _ended(walk, End.FOUND, end.value, end)
-        if _lags(path, sample):
-            return _ended(walk, End.AT_BOUND, sample.value, sample)
-        if abs(position - path.origin.position) > _FARTHEST * abs(path.step) and math.isnan(
-            path.bound
-        ):
-            return _ended(walk, End.OPEN, math.copysign(math.inf, step), sample)
-        tangent = (sample.theta - last.theta) / step
-        step *= min(rise / max(sample.tau - last.tau, 1e-9), _GROWTH)
-        last = sample
-    if _is_level(path, walk.samples):
-        if math.isnan(path.bound):
-            return _ended(walk, End.OPEN, math.copysign(math.inf, path.step), last)
-        return _ended(walk, End.AT_BOUND, path.bound, last)
-    return walk
+            last, outside = trail.last, trail.outside
+            closed = bool(stuck) and trail.is_near(last.value + trail.sign * trail.step, _CLOSED)
+            if outside:
+                closed |= trail.is_near(outside.value, _CLOSED if outside.converged else _CLOSEST)
+            elif closed:
+                return trail.confirmed(End.AT_BOUND, last, any(each.converged for each in stuck))
 
+            target = math.nan if stuck or closed else trail.by_secant(older, newer)
+            if by_secant := not math.isnan(target):
+                sample = yield from self._refit(target, newer, older)
+            else:
+                if outside and (closed or approaches >= 2):
+                    target, approaches, trail.outside = outside.value, 0, None
+                else:
+                    target = trail.next_value(is_stuck=bool(stuck))
+                sample = yield from self._refit(target)
+            older, newer = newer, sample
 
-def _ended(walk: Walk, end: End, value: float, last: Sample) -> Walk:
-    walk.end, walk.value, walk.last = end, value, last
-    return walk
+            # Before it counts as an end, or as the reason for one, look for a lower branch.
+            falls_short = not by_secant and trail.falls_short(sample, target)
+            is_inside, crosses_zero = sample.tau < path.threshold, last.value * target < 0
+            is_end = abs(sample.tau - path.threshold) < _TAU_TOLERANCE
+            is_end |= closed and (falls_short or not is_inside)
+            if is_end or (crosses_zero and not is_inside) or (falls_short and not stuck):
+                rival = yield from self._challenge(sample)
+                falls_short &= trail.falls_short(rival, target)
+                if rival.tau < path.threshold - LOWER and not falls_short:
+                    trail.change_branch(rival)
+                elif closed and outside:
+                    return self._at_jump(sample, rival, outside)
+                elif is_end:
+                    repeats = rival.tau < path.threshold + LEVEL
+                    return trail.confirmed(End.FOUND, rival, rival.converged and repeats)
+                older = newer = sample = rival
 
+            if crosses_zero:
+                trail.keeps_sign = last.value * sample.value > 0
+                trail.is_barred = trail.keeps_sign or not sample.tau < path.threshold
+                if trail.keeps_sign:
+                    continue  # the pin may have pulled it down to round-off
+            stuck = [*stuck, sample] if falls_short else []
+            approaches = approaches + 1 if trail.take(sample, target) else 0
+            if stuck:
+                trail.step = max(abs(trail.last.value - last.value), abs(target - last.value) / 100)
+            elif trail.last is sample and not by_secant:
+                trail.adapt_step(abs(target - last.value))
+        return trail.given_up()
 
-def _lags(path: Path, sample: Sample) -> bool:
-    # The weight is a fixed multiple of 1/step, so this is a number of penalty widths.
-    return abs(sample.position - sample.value) > _LARGEST_LAG * abs(path.step) / PIN_STIFFNESS
+    def _at_jump(self, *beyond: Sample) -> Walk:
+        """A jump of τ is an end if neither round-off nor the integration explains it."""
+        trail = self.trail
+        end = next(sample for sample in reversed(trail.inside) if sample.resolved)
+        sure = any(sample.converged for sample in beyond) and trail.is_near(end.value, 10 * _CLOSED)
+        return trail.confirmed(End.FOUND, end, sure and self.baseline.is_accurate(end.theta))
 
-
-def _is_level(path: Path, samples: list[Sample]) -> bool:
-    """Whether τ has stopped rising: over the last half of the way, or on nearing an open bound."""
-    if len(samples) < 3:
-        return False
-    last, start = samples[-1], path.origin.position
-    if path.bound_is_open:
-        gaps = [abs(sample.position - path.bound) for sample in samples]
-        earlier = [s for s, gap in zip(samples, gaps, strict=True) if gap > 1e3 * gaps[-1]]
-    else:
-        earlier = [s for s in samples if 2 * abs(s.position - start) < abs(last.position - start)]
-    return bool(earlier) and last.tau - earlier[-1].tau < _LEVEL
-
-
-def _find_crossing(
-    path: Path, inside: Sample, outside: Sample
-) -> Generator[Question, Sample, Sample | None]:
-    """The secant method, kept within the bracket. Where τ jumps, it ends at the jump."""
-    older, newer = inside, outside
-    width = abs(outside.position - inside.position)
-    for iteration in range(60):
-        span = outside.position - inside.position
-        slope = (newer.tau - older.tau) / (newer.position - older.position)
-        position = newer.position + (path.threshold - newer.tau) / slope if slope else math.nan
-        share = (position - inside.position) / span
-        if not 0 < share < 1 or (iteration > 5 and iteration % 2):
-            position, share = inside.position + span / 2, 0.5
-        if abs(span) < 1e-8 * width or position in (inside.position, outside.position):
-            return outside if outside.converged or outside.tau < 1.001 * path.threshold else None
-        between = inside.theta + share * (outside.theta - inside.theta)
-        sample = yield position, between, inside.theta
-        if not sample.converged or iteration > 2:
-            sample = _better(sample, (yield position, inside.theta, inside.theta))
-        if math.isnan(sample.excess):
-            return None
-        if abs(sample.tau - path.threshold) < _TAU_TOLERANCE:
+    def _refit(
+        self, target: float, near: Sample | None = None, far: Sample | None = None
+    ) -> Refitting:
+        """Continue the trail; or the line through two samples, with the pin as it was for them."""
+        path, last, position = self.path, self.trail.last, target
+        if near is None:
+            near, far = last, self.trail.inside[-2] if len(self.trail.inside) > 1 else None
+            if path.lags:
+                distance = abs(target - last.value)
+                if target * last.value > 0:
+                    distance = min(distance, abs(target))
+                self.width = max(distance / _PIN_STIFFNESS, 1 / LARGEST**2)
+        else:
+            position += near.position - near.value
+        guesses = starts.along(path, near, far, target)
+        sample = yield Question(position, guesses, near.theta, self.width)
+        if self.is_alone:
             return sample
-        inside, outside = (sample, outside) if sample.tau < path.threshold else (inside, sample)
-        older, newer = newer, sample
-    return None
+        if sample.converged and sample.tau < last.tau + 2 * self.trail.rise:
+            return (yield from self._settle(sample))
+        again = np.array([last.theta] if math.isnan(sample.excess) else [sample.theta, last.theta])
+        second = yield Question(position, again, last.theta, self.width, Effort.UTMOST)
+        return (yield from self._settle(sample if math.isnan(second.excess) else second))
+
+    def _challenge(self, sample: Sample) -> Refitting:
+        """The best refit from many starts, at the sample's position."""
+        baseline, path = self.baseline, self.path
+        if self.is_alone or (sample.converged and starts.is_as_expected(baseline, path, sample)):
+            return sample
+        theta = self.trail.last.theta if math.isnan(sample.excess) else sample.theta
+        others, position, width = starts.scattered(baseline, theta), sample.position, self.width
+        # From afar, no search gets along a very stiff pin. A softer one must aim further out.
+        reach = min(abs(position - path.origin.value), abs(position)) / 20
+        if softens := path.lags and width * _PIN_STIFFNESS < reach:
+            position, width = position + self.trail.sign * reach, reach / _PIN_STIFFNESS
+        best = yield Question(position, others, theta, width, Effort.BRIEF)
+        if softens or not (best.converged or math.isnan(best.excess)):
+            both = np.array([theta] if math.isnan(best.excess) else [theta, best.theta])
+            best = yield Question(sample.position, both, theta, self.width, Effort.UTMOST)
+        best = yield from self._settle(best)
+        return best._replace(converged=best.converged and baseline.is_accurate(best.theta))
+
+    def _settle(self, sample: Sample) -> Refitting:
+        """A refit whose minimum lies at a parameter's 0 or infinity ends in round-off.
+
+        It has converged all the same if holding that parameter at two distances gives one answer.
+        """
+        baseline, path = self.baseline, self.path
+        if math.isnan(sample.excess) or (sample.converged and not sample.has_shrunk):
+            return sample
+        grown = starts.decades(baseline, path, sample.theta)
+        index = grown.argmin() if grown.min() < -_HELD_AT[0] else grown.argmax()
+        is_lost = grown[index] < -LOST_AT and sample.roles[index] in (Role.free, Role.compensated)
+        if abs(grown[index]) < _HELD_AT[0] or (sample.converged and not is_lost):
+            return sample
+        held, both = path.held | (np.arange(len(grown)) == index), []
+        for distance in _HELD_AT:
+            start = starts.partway(sample.theta, grown, distance / abs(grown[index]))
+            both.append(
+                (yield Question(sample.position, start, sample.theta, self.width, held=held))
+            )
+        (near, far), last = both, self.trail.last
+        # Where the trail itself has gone further, the held refits may only share a plateau.
+        is_behind = starts.decades(baseline, path, last.theta)[index] < -_HELD_AT[1] - 0.5
+        leaps = (is_behind or not is_lost) and far.tau > max(last.tau, sample.tau) + LEVEL
+        leaps |= sample.converged and far.tau > sample.tau + LEVEL
+        if leaps or not (far.converged and abs(near.tau - far.tau) < LEVEL):
+            return sample
+        if abs(near.value - far.value) <= LEVEL * min(
+            abs(far.value - path.origin.value), abs(far.value)
+        ):
+            return far
+        # It is the pin that drives the parameter on, and τ has stopped rising.
+        return sample._replace(excess=math.nan, converged=False) if is_lost else sample
