@@ -1,5 +1,6 @@
 """Profile-t curves, traces and intervals (Bates and Watts 1988, chapter 6)."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -79,23 +80,28 @@ def _collect(
     fit: Fit, level: float, chosen: list[int], origins: list[Sample], walks: list[Walk]
 ) -> Profile:
     names = names_of(fit)
-    index, curves, traces = index_of(names[j] for j in chosen), {}, {}
+    index, spans, traces = index_of(names[j] for j in chosen), {}, {}
+    rows: list[tuple[float, float, bool, str]] = []
     notes = [] if fit.converged else ["The fit has not converged, so these are not intervals."]
     for name, origin, down, up in zip(index, origins, walks[::2], walks[1::2], strict=True):
         samples = [*down.samples[::-1], origin, *up.samples]
-        values = np.array([sample.value for sample in samples])
-        curves[name] = pd.DataFrame(
-            {
-                "value": values,
-                "tau": np.copysign([sample.tau for sample in samples], values - origin.value),
-                "converged": np.array([sample.converged for sample in samples]),
-                "on_bound": [listing(_on_bound(sample, names, name)) for sample in samples],
-            },
-            copy=False,
-        )
+        spans[name] = slice(len(rows), len(rows) + len(samples))
+        rows += [
+            (
+                s.value,
+                math.copysign(s.tau, s.value - origin.value),
+                s.converged,
+                listing(_on_bound(s, names, name)),
+            )
+            for s in samples
+        ]
         traces[name] = pd.DataFrame(np.array([s.theta for s in samples]), None, index_of(names))
         for side, walk in (("lower", down), ("upper", up)):
             notes += _describe_end(f"The {side} end of {name}", walk, names, name)
+
+    # pandas cuts a table faster than it makes one.
+    table = pd.DataFrame(rows, columns=index_of(["value", "tau", "converged", "on_bound"]))
+    curves = {name: table.iloc[span].reset_index(drop=True) for name, span in spans.items()}
 
     better = better_minimum(fit, walks)
     if better is not None:

@@ -44,7 +44,7 @@ class Sample(NamedTuple):
 
     @property
     def tau(self) -> float:
-        return math.sqrt(max(self.excess, 0))
+        return 0.0 if self.excess < 0 else math.sqrt(self.excess)
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,12 +207,10 @@ def _refit_alike(
         excess = baseline.excess(cost - (pins[:, 1] * (values - pins[:, 0])) ** 2)
         round_off, cost = _round_off(theta, found.factor) / unit, cost / unit**2
     sizes = np.abs(theta)
-    tiny = (
-        (sizes * _NEAR_LARGEST < 1)
-        & (sizes > 0)
-        & ((roles == Role.free.value) | (roles == Role.compensated.value))
-    )
-    in_range = ~((sizes > _NEAR_LARGEST) | tiny).any(axis=1)
+    in_range = sizes.max(axis=1) < _NEAR_LARGEST
+    if (tiny := sizes < 1 / _NEAR_LARGEST).any():
+        has_effect = np.isin(roles, (Role.free, Role.compensated))
+        in_range &= ~(tiny & (sizes > 0) & has_effect).any(axis=1)
     resolved = in_range & (round_off < baseline.most_round_off)
     # A search that floats cannot follow stops, and seems to have converged.
     converged = (found.status == CONVERGED.value) & resolved

@@ -9,7 +9,7 @@ import numpy as np
 from pyident.analyses.profiling import starts
 from pyident.analyses.profiling.refits import LARGEST, LOST_AT, Baseline, Path, Sample
 
-_STEPS_TO_THRESHOLD = 5
+_STEPS_TO_THRESHOLD = 4
 # From one step to the next: the growth of its length, and on a log scale that of its logarithm.
 _GROWTH, _LOG_GROWTH = 3.0, 1.5
 _LARGEST_RATIO = 1e6
@@ -137,7 +137,18 @@ class Trail:
         fresh = older is last and newer is outside and now < 2 * self.rise
         if not ((outside or last).converged and (fresh or abs(now) < 0.6 * abs(before))):
             return math.nan
-        guess = newer.value + (older.value - newer.value) * now / (now - before)
+        slope = (newer.value - older.value) / (now - before)
+        guess = newer.value - slope * now
+        # A third sample on the way gives the bend too, which saves a refit.
+        if earlier := [
+            each for each in self.inside[-3:] if each is not older and each is not newer
+        ]:
+            first = earlier[-1].tau - threshold
+            if first < min(before, now):
+                bend = (slope - (older.value - earlier[-1].value) / (before - first)) / (
+                    now - first
+                )
+                guess += bend * now * before if abs(bend * before) < abs(slope) / 4 else 0
         far = outside.value if outside else last.value + 1.5 * self.sign * self.step
         within = self.is_past(guess, last.value) and self.is_past(far, guess)
         one_scale = not last.value or 0.05 < far / last.value < 20
