@@ -130,23 +130,26 @@ def profile_quantity(
     value, gradient = float(linearised[0]), linearised[1:]
     origin = baseline.origin._replace(position=value, value=value)
     step = math.hypot(standard_errors(fit, gradient[None])[0], noise)
-    size = max(_typical_change(baseline, value, resources), noise)
+    start, change = _survey(baseline, value, resources)
+    size = max(change, noise)
     tangent = np.zeros(len(gradient))
     if 0 < step < math.inf:
         tangent = np.nan_to_num(solution.covariance) @ (gradient / step) / step
     elif not (step := size):
         return [Walk(End.AT_BOUND, value, [], origin)] * 2
     held, threshold = np.zeros(len(gradient), dtype=bool), t_quantile_of(fit, level)
-    path = Path(origin, step, tangent, held, threshold, max(step, size), noise=noise)
+    path = Path(origin, step, tangent, held, threshold, max(step, size), start, noise=noise)
     return run_walks(baseline, [replace(path, step=-step), path], resources)
 
 
-def _typical_change(baseline: Baseline, value: float, resources: Resources) -> float:
-    """Of the pinned quantity, round the estimate. Unlike its gradient, this sees off a plateau."""
-    points = scattered(baseline, baseline.solution.theta)
+def _survey(baseline: Baseline, value: float, resources: Resources) -> tuple[float, float]:
+    """The pinned quantity at the user's start, and its typical change round the estimate.
+
+    Unlike its gradient, these see off a plateau.
+    """
+    objective = baseline.objective
+    points = np.vstack([objective.setup.start, scattered(baseline, baseline.solution.theta)])
     jobs = FitJobs(count=len(points), starts=points, methods=[])
-    changes = np.abs(
-        run_fits(baseline.objective.core, jobs, Resources(resources.threads)).pinned - value
-    )
-    changes = changes[(changes > 0) & np.isfinite(changes)]
-    return float(np.median(changes)) if len(changes) else 0.0
+    values = run_fits(objective.core, jobs, Resources(resources.threads)).pinned
+    changes = np.abs(values[np.isfinite(values) & (values != value)] - value)
+    return values.item(0), float(np.median(changes)) if len(changes) else 0.0

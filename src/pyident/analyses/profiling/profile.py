@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from pyident.analyses.profiling.paths import baseline_for_walks, parameter_paths
+from pyident._core import FitJobs, Method
+from pyident.analyses.profiling.paths import baseline_for_walks, baseline_of, parameter_paths
 from pyident.analyses.profiling.refits import Sample
 from pyident.analyses.profiling.spread import spread_walks
 from pyident.analyses.profiling.trail import End, Walk
@@ -17,8 +19,10 @@ from pyident.execution.checkpoint import Checkpoint
 from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
+from pyident.fitting.jobs import run_fits
 from pyident.fitting.result import Fit, names_of, positions_of, t_quantile_of
 from pyident.fitting.solution import ON_BOUND, check_level, index_of, intervals
+from pyident.status import CONVERGED
 
 # A point is a better minimum if its cost is lower by this much, in units of s².
 _CLEARLY_BETTER = 1e-3
@@ -127,6 +131,23 @@ def _collect(
 
 def better_minimum(fit: Fit, walks: Sequence[Walk]) -> pd.Series | None:
     samples = [sample for walk in walks for sample in walk.samples]
+    # Where τ falls there is another minimum, and the steps may have passed over its bottom.
+    dips = [
+        later.theta
+        for walk in walks
+        for earlier, later in pairwise(walk.samples)
+        if later.excess < earlier.excess - _CLEARLY_BETTER
+    ]
+    if dips:
+        baseline = baseline_of(fit)
+        jobs = FitJobs(count=len(dips), starts=np.array(dips), methods=[Method.lm])
+        found = run_fits(baseline.objective.core, jobs, Resources(1, False))
+        ends = zip(found.theta, baseline.excess(found.cost), found.status, strict=True)
+        samples += [
+            baseline.origin._replace(theta=theta, excess=excess)
+            for theta, excess, status in ends
+            if status == CONVERGED
+        ]
     lowest = min(samples, key=lambda sample: sample.excess, default=None)
     if lowest is None or lowest.excess > -_CLEARLY_BETTER:
         return None

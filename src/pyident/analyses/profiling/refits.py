@@ -128,6 +128,7 @@ class Path:
     held: NDArray[np.bool_]
     threshold: float  # on τ
     size: float  # the longest distance that is natural to what moves; inf if unknown
+    start: float  # its value at the user's start, which shows its scale if the fit has run off
     index: int | None = None
     bound: float = math.nan  # NaN: none
     bound_is_open: bool = False

@@ -42,8 +42,7 @@ class Trail:
         self.sign = math.copysign(1, path.step)
         self.rise = path.threshold / _STEPS_TO_THRESHOLD  # of τ, in one step
         self.step = abs(path.step) * self.rise
-        start = 0 if path.index is None else baseline.objective.setup.start.item(path.index)
-        self._start_size = abs(start) or math.inf
+        self._start_size = abs(path.start) if abs(path.start) > 0 else math.inf
         self.inside = [path.origin]  # the samples below the threshold, outwards
         self.outside: Sample | None = None  # the nearest one that is not
         self.is_barred = False  # the latest step across zero did not end inside
