@@ -1,7 +1,7 @@
 """A calibration problem: a model, data, parameters and noise, checked together."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -22,6 +22,7 @@ from pyident.language.syntax_hints import find_date
 from pyident.lowering.objective import Objective
 from pyident.lowering.runs import VaryingCondition
 from pyident.lowering.schedule import check_doses
+from pyident.lowering.typical_sizes import magnitude
 from pyident.model.model import Model, equations_of, refuse_defined
 from pyident.specification import coercion
 from pyident.specification.columns import check_time_unit, dose_columns, group_column
@@ -36,6 +37,8 @@ from pyident.specification.options import Noise, Parameter, Solver
 from pyident.specification.setup import SimulationSetup
 
 MAX_PARAMETERS = 5_000
+# An estimated sd starts at this share of the observations: it is quicker to shrink than to grow.
+_FIRST_SD = 0.25
 
 
 class Problem:
@@ -210,6 +213,17 @@ def ingredients_of(problem: Problem) -> Ingredients:
     return Ingredients(_checked(problem)._setup, problem._observables, problem._cost_options)
 
 
+def start_for(problem: Problem, magnitudes: Sequence[float]) -> Floats:
+    """The start for other observations, of these sizes: an sd that was given none follows them."""
+    sds = {
+        f"sd_{each.name}": size * _FIRST_SD
+        for each, size in zip(problem._observables, magnitudes, strict=True)
+        if size != magnitude(each.observed) and not each.log
+    }
+    added = problem.parameters.keys() - problem._arguments["parameters"].keys()
+    return problem._setup.theta({name: sds[name] for name in sds if name in added})
+
+
 def arguments_of(problem: Problem) -> dict[str, Any]:
     """The constructor's arguments in their full forms, with each table as a `Table`."""
     return dict(problem._arguments)
@@ -281,12 +295,12 @@ def _make_setup(given: Mapping[str, Any]) -> SimulationSetup:
 def _with_sd_parameters(
     setup: SimulationSetup, noise: Mapping[str, Noise], observed: Mapping[str, Floats]
 ) -> SimulationSetup:
-    """Add each estimated sd. It starts large, since it is quicker to shrink than to grow."""
+    """Add each estimated sd."""
     added = {}
     for name, each in noise.items():
         if each.estimate and f"sd_{name}" not in setup.parameters:
             values = observed[name][np.isfinite(observed[name])]
-            size = np.sqrt(np.mean(values**2)) / 4 if values.any() and not each.log else 1.0
+            size = np.sqrt(np.mean(values**2)) * _FIRST_SD if values.any() and not each.log else 1.0
             added[f"sd_{name}"] = Parameter(size, scale="log")
     return replace(setup, parameters={**setup.parameters, **added}) if added else setup
 

@@ -38,7 +38,7 @@ _ADVICE = {
         "bounds, or a log scale."
     ),
     Status.OUT_OF_EVALUATIONS: (
-        "The search ran out of evaluations. Raise max_evaluations, or start again from here."
+        "The search ran out of evaluations. Start again from here, or raise any max_evaluations."
     ),
     Status.NOT_SEARCHED: "These values are not a minimum. Fit from them.",
     Status.NOT_FINITE: "Change the start, or bound the parameters to where the model is defined.",

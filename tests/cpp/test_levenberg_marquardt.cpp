@@ -13,7 +13,7 @@ Search minimised(const Residuals& residuals, const Vector& start, const Space& s
   search.port = &port;
   search.context = {&space, {}, CostForm::likelihood, std::ssize(residuals(start)), 1e-11};
   search.target_offset = 1e-12;
-  search.limit = limit;
+  search.budget = limit;
   search.best().theta = start;
   linearise(residuals, search.best());
   search.at_best().examine(search.best(), search.context);

@@ -196,3 +196,36 @@ def test_the_hessian_keeps_within_bounds_and_within_the_domain():
     assert "no room for a step: c" in str(found)
     edge = pyident.hessian(lambda x: math.log(x[0] - 1) if x[0] > 1 else math.nan, [1.0001])
     assert edge.matrix[0, 0] == pytest.approx(-1e8, rel=1e-8)
+
+
+@pytest.mark.parametrize("units", [(1, 1), (1e15, 1e-15), (1e-15, 1e15), (1e-15, 1e-15)])
+@pytest.mark.parametrize("start", [(0, 0), (0, 0.3), (8, 0), (1e-12, 0.3)])
+@pytest.mark.parametrize("height", [1e-30, 1, 1e30])
+def test_the_simplex_finds_the_size_of_a_variable_at_zero(units, start, height):
+    t = np.linspace(0, 10, 11)
+
+    def misfit(x):
+        a, k = x / units
+        return height * sum(
+            (a * math.exp(-k * s) - 10 * math.exp(-0.4 * s)) ** 2 for s in t.tolist()
+        )
+
+    with np.errstate(all="ignore"):
+        found = pyident.simplex(misfit, np.multiply(start, units))
+    assert found.success
+    np.testing.assert_allclose(found.x / units, [10, 0.4], rtol=1e-6)
+
+
+@pytest.mark.parametrize("units", [(1, 1), (1e15, 1e-15), (1e-15, 1e15), (1e15, 1e15)])
+@pytest.mark.parametrize("at", [0, 1e-12])
+@pytest.mark.parametrize(
+    ("function", "exact"),
+    [
+        (lambda u, v: math.exp(u + 2 * v), [[1, 2], [2, 4]]),
+        (lambda u, v: 5 - math.exp(-u * u - u * v - 2 * v * v), [[2, 1], [1, 4]]),
+        (lambda u, v: 1 + u + u * v + math.cos(v), [[0, 1], [1, -1]]),
+    ],
+)
+def test_the_hessian_finds_the_size_of_a_variable_at_zero(units, at, function, exact):
+    found = pyident.hessian(lambda x: function(*(x / units).tolist()), np.multiply(at, units))
+    np.testing.assert_allclose(found.matrix * np.outer(units, units), exact, atol=1e-7)

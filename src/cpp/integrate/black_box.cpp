@@ -112,7 +112,7 @@ bool BlackBoxSampler::difference(Trajectory& trajectory, Index parameter,
     return differ(trajectory, parameter, step);
   };
   const Index theta = trajectory.binding().theta_of_parameter[parameter];
-  const double typical = typical_size(trajectory.problem().space, theta);
+  const double typical = trajectory.problem().space.typical[theta];
   const double widest = relative * typical;
   double step = relative * (value == 0 ? kShareOfTypical * typical : std::abs(value));
   Difference best = attempt(step);

@@ -61,7 +61,7 @@ void Trajectory::configure(const DataSet& data, Index position, std::span<const 
   if (automatic_atol) atol_factor[0] = kResolvedShare;
   for (Index c = 1; c < used_columns; ++c) {
     const Index j = binding_->theta_of_column[c - 1];
-    const double typical = typical_size(problem().space, j);
+    const double typical = problem().space.typical[j];
     const double size = std::abs(theta[j]) * kSteepest > typical ? std::abs(theta[j]) : typical;
     atol_factor[c] = (automatic_atol ? kSensitivityShare : 1) / size;
   }

@@ -21,9 +21,6 @@ inline constexpr double kUnresolvedShare = kResolvedShare / 100;
 // The depth of an independent run. It is the second of the three in scales.cpp.
 inline constexpr double kDeep = 1e-45;
 
-// The size of a parameter where its value gives none.
-inline double typical_size(const Space& /*space*/, Index /*j*/) { return 1; }
-
 class Trajectory {
  public:
   // Chooses what to compute, and fills the slots. `position` counts within the data set.

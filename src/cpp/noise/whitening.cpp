@@ -37,6 +37,18 @@ void blame_worst(const DataSet& data, Prediction& prediction) {
   blame(data, worst, Status::not_finite, prediction);
 }
 
+// The norm of the weighted values. On a log scale a relative error is an absolute one, so there
+// each value counts as 1.
+double signal_with_logs(const DataSet& data, const Prediction& prediction, const double* weight) {
+  double sum = 0;
+  for (Index cell = 0; cell < prediction.cells; ++cell) {
+    if (weight[cell] == 0) continue;
+    const bool log = data.problem().noise.outputs[data.blocks[cell / kLanes].output].log;
+    sum += square(weight[cell] * (log ? 1 : prediction.at(0, 0)[cell]));
+  }
+  return std::sqrt(sum);
+}
+
 }  // namespace
 
 void Whitening::apply(const DataSet& data, Prediction& prediction, double accuracy, Point& point) {
@@ -56,15 +68,16 @@ void Whitening::apply(const DataSet& data, Prediction& prediction, double accura
     weight = terms_.by_mean.data();
   }
   double signal = rows_.fill(prediction, data.observed.data(), weight);
-  // On a log scale a relative error is an absolute one.
-  if (data.has_log) signal += std::sqrt(squared_norm(weight, cells));
+  // The size of a logarithm is a matter of units, so only its rounding grows with it.
+  const double rounding = data.has_log ? 2 * kEpsilon * signal : 0;
+  if (data.has_log) signal = signal_with_logs(data, prediction, weight);
   if (noise_.model_sd) terms_.fill(prediction, rows_);
   if (!noise_.inputs.empty()) {
     input_noise_.factorise(data, prediction, weight);
     input_noise_.apply(rows_);
   }
   point.cost = point.wrss = squared_norm(rows_.column(0), cells);
-  point.noise = accuracy * signal + kEpsilon * std::sqrt(point.wrss);
+  point.noise = accuracy * signal + rounding + kEpsilon * std::sqrt(point.wrss);
 
   if (noise_.robust()) {
     point.cost = robust_loss_.apply(cells, dof, rows_, point);

@@ -23,6 +23,8 @@ constexpr Index kLargestRescue = 8;  // parameters
 constexpr Index kFinishingBudget = 20;
 constexpr Index kSimplexRestarts = 30;
 
+constexpr Index kNoLimit = std::numeric_limits<Index>::max();
+
 }  // namespace
 
 Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
@@ -38,42 +40,46 @@ Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
       problem.integrated() ? std::max(kLoosestTolerance / problem.solver.rtol, 1.0) : 1;
   search.best().linearise = true;
   start_.assign(start.begin(), start.end());
-  limit_ = options.max_evaluations;
+  search.limit = options.max_evaluations > 0 ? options.max_evaluations : kNoLimit;
+  search.budget = kNoLimit;
+  search.refused = false;
   port.hints = {};
 
-  const bool opens_with_lm =
-      limit_ == 0 && !options.methods.empty() && options.methods[0] <= Method::lm;
+  const bool opens_with_lm = !options.methods.empty() && options.methods[0] <= Method::lm;
   search.best().theta = start_;
   if (opens_with_lm && std::ranges::count(held, 1) == 0) {
-    search.evaluations = head_start_.run(*port.data, search.target_offset, search.best().theta);
+    search.evaluations =
+        head_start_.run(*port.data, search.target_offset, search.limit - 1, search.best().theta);
   }
   bool ready = false;
   if (opens_with_lm && search.loosest > 1) {
     co_await begin(search.loosest);
     if (search.best().status == Status::ok) {
-      search.limit = search.evaluations + kLooseEvaluations;
+      search.budget = search.evaluations + kLooseEvaluations;
       co_await levenberg_marquardt_.minimise(search, Scaling::column_norms);
       ready = search.best().tolerance_factor == 1;
     }
   }
-  if (!ready) co_await begin(1);
-  if (search.best().status != Status::ok && search.best().theta != start_) {
+  if (!ready && search.allow(1, true) == 1) co_await begin(1);
+  if (search.best().status != Status::ok && search.best().theta != start_ &&
+      search.allow(1, true) == 1) {
     search.best().theta = start_;
     co_await begin(1);
   }
   status = search.best().status;
   if (status != Status::ok) co_return;
-  if (options.methods.empty()) examine(true);
 
   for (const Method method : options.methods) {
-    if (search.on_target() && search.at_best().is_regular()) break;
+    if (search.refused || (search.on_target() && search.at_best().is_regular())) break;
     if (method == Method::automatic) {
       co_await fit_automatically();
     } else {
       co_await run(method, Scaling::column_norms);
     }
   }
-  if (search.converged()) {
+  // A search that was cut short may not have tried all that it would on a doubtful point.
+  const bool beyond_doubt = search.at_best().is_regular() && search.best().tolerance_factor == 1;
+  if (search.converged() && (!search.refused || beyond_doubt)) {
     status = Status::ok;
   } else if (options.methods.empty()) {
     status = Status::not_searched;
@@ -91,33 +97,20 @@ Task Fitter::begin(double tolerance_factor) {
   if (search.best().status != Status::ok) co_return;
   hints.stiff = search.best().stiff;
   search.limit_steps();
-  examine(false);
+  search.examine_best();
 }
 
-// Runs a method on all parameters; and then, if any are negligible, on the others.
 Task Fitter::run(Method method, Scaling scaling, Index budget) {
-  if (search.context.ignores_negligible) examine(false);
   search.trial().tolerance_factor = 1;
   if (budget == 0) {
     budget = method == Method::lm ? kLevenbergMarquardtBudget
                                   : (method == Method::bfgs ? kBfgsBudget : kSimplexBudget);
   }
-  search.limit = limit_ > 0 ? limit_ : search.evaluations + budget * (search.space().size() + 1);
-  while (true) {
-    if (method == Method::lm) {
-      co_await levenberg_marquardt_.minimise(search, scaling);
-    } else if (method == Method::bfgs) {
-      co_await bfgs_.minimise(search);
-    } else {
-      co_await simplex_.minimise(
-          search, {.line_search = method == Method::simplex, .most_restarts = kSimplexRestarts});
-    }
-    if (search.context.ignores_negligible) co_return;
-    const Index moving = search.at_best().size();
-    if (!search.at_best().has_negligible) co_return;
-    examine(true);
-    if (search.at_best().size() == moving) co_return;
-  }
+  search.budget = search.evaluations + budget * (search.space().size() + 1);
+  if (method == Method::lm) return levenberg_marquardt_.minimise(search, scaling);
+  if (method == Method::bfgs) return bfgs_.minimise(search);
+  return simplex_.minimise(
+      search, {.line_search = method == Method::simplex, .most_restarts = kSimplexRestarts});
 }
 
 // Levenberg-Marquardt; again from the start with cautious steps, if that ends short of a regular
@@ -125,6 +118,7 @@ Task Fitter::run(Method method, Scaling scaling, Index budget) {
 Task Fitter::fit_automatically() {
   co_await descend();
   if (search.converged() && search.at_best().is_regular()) co_return;
+  if (search.allow(1, true) == 0) co_return;
 
   // The first result stays unless the second is clearly better.
   const double to_beat = search.best().cost - (search.converged() ? search.cost_noise() : 0);
@@ -133,14 +127,14 @@ Task Fitter::fit_automatically() {
   co_await begin(1);
   if (search.best().status == Status::ok) {
     co_await run(Method::lm, Scaling::relative);
-    if (!search.converged()) co_await descend();
+    if (!search.converged() && !search.refused) co_await descend();
   }
   if (search.best().cost >= to_beat) {
     search.best() = first_result_;
     search.limit_steps();
-    examine(true);
+    search.examine_best();
   }
-  if (search.converged() || search.space().size() > kLargestRescue) co_return;
+  if (search.refused || search.converged() || search.space().size() > kLargestRescue) co_return;
 
   co_await run(Method::simplex, Scaling::column_norms, kRescueBudget);
   co_await descend();
@@ -151,11 +145,6 @@ Task Fitter::fit_automatically() {
 Task Fitter::descend() {
   co_await run(Method::lm, Scaling::column_norms);
   if (!search.converged()) co_await run(Method::bfgs, Scaling::column_norms, kFinishingBudget);
-}
-
-void Fitter::examine(bool ignore_negligible) {
-  search.context.ignores_negligible = ignore_negligible;
-  search.at_best().examine(search.best(), search.context);
 }
 
 }  // namespace pyident

@@ -13,7 +13,7 @@ enum class Method : std::uint8_t { automatic, lm, simplex, plain_simplex, bfgs }
 
 struct FitOptions {
   std::vector<Method> methods;  // none: only examine the start
-  Index max_evaluations = 0;    // 0: a budget that suits each method
+  Index max_evaluations = 0;    // for all of them, on top of their own budgets; 0: none
   double target_offset = 0;     // 0: as close as the model can resolve
 };
 
@@ -34,9 +34,7 @@ class Fitter {
   Task run(Method method, Scaling scaling, Index budget = 0);
   Task fit_automatically();
   Task descend();
-  void examine(bool ignore_negligible);
 
-  Index limit_ = 0;
   LevenbergMarquardt levenberg_marquardt_;
   Bfgs bfgs_;
   Simplex simplex_;

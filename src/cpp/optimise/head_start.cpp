@@ -91,7 +91,7 @@ PYIDENT_INLINE double solve(const Products<P>& products, std::array<double, P>& 
 
 template <Index P>
 PYIDENT_INLINE Index iterate(HeadStart& work, const DataSet& data, double target_offset,
-                             Vector& theta) {
+                             Index limit, Vector& theta) {
   const Problem& problem = data.problem();
   const double variance_share = 1 / static_cast<double>(data.count - P);
   double highest_cost = kInfinity;
@@ -120,26 +120,34 @@ PYIDENT_INLINE Index iterate(HeadStart& work, const DataSet& data, double target
       std::swap(theta, work.point);
       return evaluations;
     }
+    if (evaluations == limit && limit < kMostEvaluations) {
+      for (Index j = 0; j < P && evaluations > 1; ++j) {
+        theta[j] =
+            std::clamp(work.point[j] - step[j], problem.space.lower[j], problem.space.upper[j]);
+      }
+      return evaluations;
+    }
   }
   return kMostEvaluations;
 }
 
 PYIDENT_VECTORISED
-Index iterate_any(HeadStart& work, const DataSet& data, double target_offset, Vector& theta) {
+Index iterate_any(HeadStart& work, const DataSet& data, double target_offset, Index limit,
+                  Vector& theta) {
   static_assert(kMostParameters == 4);
-  if (theta.size() == 1) return iterate<1>(work, data, target_offset, theta);
-  if (theta.size() == 2) return iterate<2>(work, data, target_offset, theta);
-  if (theta.size() == 3) return iterate<3>(work, data, target_offset, theta);
-  return iterate<4>(work, data, target_offset, theta);
+  if (theta.size() == 1) return iterate<1>(work, data, target_offset, limit, theta);
+  if (theta.size() == 2) return iterate<2>(work, data, target_offset, limit, theta);
+  if (theta.size() == 3) return iterate<3>(work, data, target_offset, limit, theta);
+  return iterate<4>(work, data, target_offset, limit, theta);
 }
 
 }  // namespace
 
-Index HeadStart::run(const DataSet& data, double target_offset, Vector& theta) {
+Index HeadStart::run(const DataSet& data, double target_offset, Index limit, Vector& theta) {
   if (problem_ != &data.problem()) applies_ = prepare(data.problem());
-  if (!applies_ || data.count <= std::ssize(theta)) return 0;
+  if (!applies_ || limit == 0 || data.count <= std::ssize(theta)) return 0;
   point = theta;
-  return iterate_any(*this, data, target_offset, theta);
+  return iterate_any(*this, data, target_offset, limit, theta);
 }
 
 bool HeadStart::prepare(const Problem& problem) {

@@ -14,7 +14,8 @@ namespace pyident {
 class HeadStart {
  public:
   // Moves θ to within `target_offset` of a minimum, or leaves it. Returns the evaluations used.
-  Index run(const DataSet& data, double target_offset, Vector& theta);
+  // If `limit` cuts it short, θ is the last point that it evaluated.
+  Index run(const DataSet& data, double target_offset, Index limit, Vector& theta);
 
   // Work space, for the vectorised code.
   Trajectory slots;

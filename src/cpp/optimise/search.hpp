@@ -22,22 +22,41 @@ class Search {
 
   Index evaluations = 0;
   Index failures = 0;
-  Index limit = std::numeric_limits<Index>::max();  // on the evaluations
+  // A method ends after the step in which the evaluations reach its budget.
+  Index budget = std::numeric_limits<Index>::max();
+  // The limit is never exceeded, and nothing looks at it until it has refused an evaluation.
+  Index limit = std::numeric_limits<Index>::max();
+  bool refused = false;
 
+  // How many of `wanted` evaluations may be made. Unless they are `conclusive` (linearised, at the
+  // full accuracy), one is kept back for the point at which the search will end.
+  Index allow(Index wanted, bool conclusive) {
+    const Index allowed = std::clamp<Index>(limit - evaluations - (conclusive ? 0 : 1), 0, wanted);
+    refused |= allowed < wanted;
+    return allowed;
+  }
   void count(const Point& point) {
     ++evaluations;
     if (point.status != Status::ok) ++failures;
   }
-  // `co_await search.evaluate(point)` asks for it, and counts it.
+  // `co_await search.evaluate(point)` asks for it, and counts it. A refused point has failed.
   auto evaluate(Point& point) {
     struct Counted : EvaluationPort::Question {
-      Search* search;
-      void await_resume() const { search->count(port->points[0]); }
+      Search* search;  // none, if refused
+      [[nodiscard]] bool await_ready() const { return search == nullptr; }
+      void await_resume() const {
+        if (search != nullptr) search->count(port->points[0]);
+      }
     };
-    return Counted{port->ask(point), this};
+    if (allow(1, point.linearise && point.tolerance_factor == 1) == 1) {
+      return Counted{port->ask(point), this};
+    }
+    point.status = Status::out_of_evaluations;
+    point.cost = kInfinity;
+    return Counted{};
   }
   [[nodiscard]] const Space& space() const { return *context.space; }
-  [[nodiscard]] bool exhausted() const { return evaluations >= limit; }
+  [[nodiscard]] bool exhausted() const { return refused || evaluations >= budget; }
   [[nodiscard]] bool converged() const { return at_best().offset <= kConvergedOffset; }
   [[nodiscard]] bool on_target() const { return at_best().offset <= target_offset; }
 
@@ -49,6 +68,7 @@ class Search {
     return (4 * typical + at_best().noise) * at_best().noise + 8 * kEpsilon * std::abs(best().cost);
   }
 
+  void examine_best() { at_best().examine(best(), context); }
   void examine_trial() { at_trial().examine(trial(), context); }
   // Of the cost, at the trial point. Close to the minimum the cost can no longer tell two
   // points apart; the gradients at both ends can, and are exact for a quadratic.
@@ -99,7 +119,8 @@ class Search {
   [[nodiscard]] const Stationarity& at_trial() const { return examined_[1 - best_]; }
 
  private:
-  // Of the residuals, and of the largest effect. NIST: 0 loses one minimum, and 0.01 gains none.
+  // Of the residuals, and of the largest effect. NIST, with one start in each a billion times too
+  // small: with 0, Levenberg-Marquardt reaches a fifth fewer minima, and BFGS over a third fewer.
   static constexpr double kNegligibleColumn = 1e-4;
 
   std::array<Point, 2> points_;

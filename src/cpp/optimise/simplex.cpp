@@ -15,6 +15,12 @@ constexpr double kEdge = 0.1;
 // An edge that changes the cost by less than this share is lengthened, since its variable may be
 // near zero. ODE: with 1e-8, one start fails. NIST: with 1e-4, one more does.
 constexpr double kVisibleChange = 1e-6;
+// The share that is sought when a variable is first given a size. The edge that first exceeds it
+// changes a linear cost by at most kEdge.
+constexpr double kClearChange = 1e-3;
+// The factor from one edge that is tried to the next. Where no size is known, they span 40 decades.
+constexpr double kLengthening = 100;
+constexpr int kMostProbes = 20;
 
 // The places along centroid + γ·(centroid - worst) that an iteration may need.
 enum Move : std::uint8_t { kReflect, kInside, kOutside, kExpand, kMoves };
@@ -43,6 +49,16 @@ double effective_size(const Search& search, Index j) {
          (local.column_norms[j] * search.space().dtheta_dx(j, search.best().theta[j]));
 }
 
+// Every other simplex is no wider than the Jacobian suggests.
+bool is_narrow(Index restart) { return restart % 2 == 1; }
+
+// Without the logarithms of the sds, whose size is a matter of units.
+double size_of_cost(const Search& search) {
+  if (!search.best().linearise) return std::abs(search.best().cost);
+  const bool concentrated = search.context.form == CostForm::concentrated;
+  return concentrated ? static_cast<double>(search.context.observations) : search.best().wrss;
+}
+
 }  // namespace
 
 Task Simplex::minimise(Search& search, SimplexOptions options) {
@@ -57,9 +73,10 @@ Task Simplex::minimise(Search& search, SimplexOptions options) {
   for (Index restart = 0; restart < options.most_restarts && !search.exhausted(); ++restart) {
     if (linearised && search.at_best().offset <= (restart == 0 ? kTargetOffset : kConvergedOffset))
       break;
-    const bool narrow = restart % 2 == 1;
+    if (search.allow(1, false) == 0) break;
     const SimplexOptions aim = linearised ? aimed_at_offset(search, restart, options) : options;
-    co_await build(search, aim, narrow);
+    postponed_ = false;
+    co_await build(search, aim, restart);
     co_await descend(search, aim);
     co_await snap_to_bounds(search);
 
@@ -81,52 +98,100 @@ Task Simplex::minimise(Search& search, SimplexOptions options) {
         });
     if (gained || nearer) search.accept_trial();
     // Only a Jacobian can make the next simplex narrower than this one, and so worth a try.
-    if (!(gained && moved) && !nearer && (narrow || !linearised)) break;
+    if (!(gained && moved) && !nearer && !postponed_ && (is_narrow(restart) || !linearised)) break;
   }
 }
 
-// The first simplex has an edge along each axis, away from the nearer bound if it does not fit.
-Task Simplex::build(Search& search, SimplexOptions options, bool narrow) {
+// The first simplex has an edge along each axis.
+Task Simplex::build(Search& search, SimplexOptions options, Index restart) {
+  const bool narrow = is_narrow(restart);
+  const Space& space = search.space();
   const Index n = std::ssize(axes_);
   Vertex start{{}, search.best().cost};
   for (const Axis& axis : axes_) {
-    start.x.push_back(
-        search.space().to_search(axis.parameter, search.best().theta[axis.parameter]));
+    start.x.push_back(space.to_search(axis.parameter, search.best().theta[axis.parameter]));
   }
   vertices_.assign(n + 1, start);
   points_.resize(std::max<Index>(n + 1, kMoves));
   for (Point& point : points_) point.tolerance_factor = options.tolerance_factor;
-  Vector edges(n);
-  const auto widest = [&](Index k) {
-    return narrow ? 10 * effective_size(search, axes_[k].parameter) : kInfinity;
+  const auto typical = [&](Index j) {
+    return space.scale[j] == Scale::linear ? space.typical[j] : 2;
   };
-  const auto set_edge = [&](Index k, double edge) {
-    edges[k] = std::min(edge, widest(k));
-    const double above = axes_[k].upper - start.x[k];
-    const bool upward = above >= edges[k] || above >= start.x[k] - axes_[k].lower;
-    vertices_[k + 1].x[k] =
-        std::clamp(start.x[k] + (upward ? edges[k] : -edges[k]), axes_[k].lower, axes_[k].upper);
-  };
+  const auto widest = [&](Index j) { return narrow ? 10 * effective_size(search, j) : kInfinity; };
   for (Index k = 0; k < n; ++k) {
     const Index j = axes_[k].parameter;
-    const double size = search.space().scale[j] == Scale::linear ? std::abs(start.x[k]) : 2;
-    const double edge = std::max(kEdge * size, axes_[k].least_edge);
-    const double effective = effective_size(search, j);
-    set_edge(k, edge > 1e-100 ? edge : kEdge * (effective < kInfinity ? effective : 1));
+    const double size = space.scale[j] == Scale::linear ? std::abs(start.x[k]) : typical(j);
+    double edge = std::max(kEdge * size, axes_[k].least_edge);
+    // A start may be far smaller than the way to go. NIST, from starts within a factor of 10: that
+    // reaches 108 minima in 162, against 95 by the starts alone.
+    const double ahead = kEdge * std::min(effective_size(search, j), typical(j));
+    if (edge == 0 || (restart == 0 && ahead < kInfinity)) edge = std::max(edge, ahead);
+    set_edge(k, edge < kInfinity ? std::min(edge, widest(j)) : kEdge);
   }
   co_await evaluate_vertices(search, options.tolerance_factor > 1 ? 0 : 1, n + 1);
 
+  const double visible = kVisibleChange * size_of_cost(search);
   for (Index k = 0; k < n; ++k) {
-    const double cost = vertices_[0].cost;
-    while (std::abs(vertices_[k + 1].cost - cost) <= kVisibleChange * std::abs(cost) &&
-           edges[k] < std::min(kEdge, widest(k))) {
-      set_edge(k, std::min(100 * edges[k], kEdge));
+    const Index j = axes_[k].parameter;
+    const double longest = std::min(kEdge * typical(j), widest(j));
+    if (longest == kInfinity) co_await probe_edge(search, k, visible);
+    while (longest < kInfinity && change_along(k) <= visible && axes_[k].edge < longest) {
+      set_edge(k, std::min(kLengthening * axes_[k].edge, longest));
       co_await evaluate_vertices(search, k + 1, k + 2);
     }
-    // A variable that ends at zero has no size of its own, and would be resolved without end.
-    if (axes_[k].least_edge == 0) axes_[k].least_edge = 1e-6 * edges[k];
-    axes_[k].resolution = std::min(options.x_absolute, options.x_relative * edges[k] / kEdge);
   }
+  for (Index k = 0; k < n; ++k) {
+    Axis& axis = axes_[k];
+    // Nothing gives a size to a variable at 0 that has no effect yet. It waits for a restart.
+    if (restart == 0 && start.x[k] == 0 && typical(axis.parameter) == kInfinity &&
+        change_along(k) == 0) {
+      vertices_[k + 1].x[k] = 0;
+      postponed_ = true;
+    } else if (axis.least_edge == 0) {
+      // A variable that ends at zero has no size of its own, and would be resolved without end.
+      axis.least_edge = 1e-6 * axis.edge;
+    }
+    axis.resolution = std::min(options.x_absolute, options.x_relative * axis.edge / kEdge);
+  }
+}
+
+// Away from the nearer bound, if it does not fit.
+void Simplex::set_edge(Index k, double edge) {
+  Axis& axis = axes_[k];
+  const double from = vertices_[0].x[k];
+  const bool upward = axis.upper - from >= std::min(edge, from - axis.lower);
+  axis.edge = edge;
+  vertices_[k + 1].x[k] = std::clamp(from + (upward ? edge : -edge), axis.lower, axis.upper);
+}
+
+// For a variable of unknown size, seeks an edge that changes the cost visibly, but not by much.
+Task Simplex::probe_edge(Search& search, Index k, double visible) {
+  const Axis& axis = axes_[k];
+  const auto try_edge = [&](double edge) {
+    set_edge(k, edge);
+    return evaluate_vertices(search, k + 1, k + 2);
+  };
+  const bool from_zero = vertices_[0].x[k] == 0 && axis.least_edge == 0;
+  if (!from_zero && change_along(k) > visible) co_return;
+  // From 0 the first edge is a guess, and may reach far onto a plateau.
+  for (int n = 0; n < kMostProbes && change_along(k) > visible; ++n) {
+    co_await try_edge(axis.edge / kLengthening);
+  }
+  const double wanted = axis.least_edge == 0 ? kClearChange / kVisibleChange * visible : visible;
+  // An edge is only lengthened as far as that shows more of an effect.
+  double kept_edge = axis.edge;
+  Vertex kept = vertices_[k + 1];
+  double shown = std::max(change_along(k), 1e3 * kEpsilon * std::abs(vertices_[0].cost));
+  for (int n = 0;
+       n < kMostProbes && change_along(k) <= wanted && axis.edge < axis.upper - axis.lower; ++n) {
+    co_await try_edge(axis.edge * kLengthening);
+    if (!(change_along(k) > 3 * shown && change_along(k) < kInfinity)) continue;
+    shown = change_along(k);
+    kept_edge = axis.edge;
+    kept = vertices_[k + 1];
+  }
+  axes_[k].edge = kept_edge;
+  vertices_[k + 1] = kept;
 }
 
 // Leaves the lowest point as the search's trial.
@@ -147,9 +212,13 @@ Task Simplex::descend(Search& search, SimplexOptions options) {
 }
 
 Task Simplex::evaluate_vertices(Search& search, Index first, Index end) {
-  for (Index v = first; v < end; ++v) locate(search, vertices_[v].x, points_[v]);
-  co_await search.port->ask(std::span(points_).subspan(first, end - first));
-  for (Index v = first; v < end; ++v) {
+  const Index last = first + search.allow(end - first, false);
+  // Past the limit, the best vertex keeps the cost that it had, and the others drop out.
+  for (Index v = std::max<Index>(last, 1); v < end; ++v) vertices_[v].cost = kInfinity;
+  if (last == first) co_return;
+  for (Index v = first; v < last; ++v) locate(search, vertices_[v].x, points_[v]);
+  co_await search.port->ask(std::span(points_).subspan(first, last - first));
+  for (Index v = first; v < last; ++v) {
     search.count(points_[v]);
     vertices_[v].cost = points_[v].cost;
   }
@@ -166,6 +235,7 @@ Task Simplex::iterate(Search& search, bool line_search) {
   }
 
   // Idle lanes try every move at once. Only the moves that are used count, so the path is the same.
+  if (search.allow(1, false) == 0) co_return;
   const Index tried = search.port->idle_lanes ? kMoves : 1;
   for (Index move = 0; move < tried; ++move) place(search, gammas[move], points_[move]);
   co_await search.port->ask(std::span(points_).first(tried));
@@ -178,6 +248,10 @@ Task Simplex::iterate(Search& search, bool line_search) {
 
   const bool improves = reflected < vertices_[0].cost;
   const Move move = improves ? kExpand : (reflected < vertices_[n].cost ? kOutside : kInside);
+  if (search.allow(1, false) == 0) {
+    if (improves) replace_worst(1, reflected);
+    co_return;
+  }
   gamma_ = gammas[move];
   if (move >= tried) co_await search.port->ask(place(search, gamma_, points_[move]));
   search.count(points_[move]);
@@ -228,8 +302,9 @@ Task Simplex::expand_along_line(Search& search) {
 Task Simplex::snap_to_bounds(Search& search) {
   Vector x = vertices_[0].x;
   for (Index k = 0; k < std::ssize(axes_); ++k) {
-    if (x[k] - axes_[k].lower < 3 * extent(k)) x[k] = axes_[k].lower;
-    if (axes_[k].upper - x[k] < 3 * extent(k)) x[k] = axes_[k].upper;
+    const double reach = std::max(3 * extent(k), axes_[k].least_edge);
+    if (x[k] - axes_[k].lower < reach) x[k] = axes_[k].lower;
+    if (axes_[k].upper - x[k] < reach) x[k] = axes_[k].upper;
   }
   if (x == vertices_[0].x) co_return;
   co_await search.evaluate(locate(search, x, points_[0]));

@@ -34,11 +34,17 @@ class Simplex {
     Index parameter;
     double lower;
     double upper;
+    double edge = 0;  // of the latest fresh simplex
     double least_edge = 0;
     double resolution = 0;  // within which the vertices must agree
   };
 
-  Task build(Search& search, SimplexOptions options, bool narrow);
+  Task build(Search& search, SimplexOptions options, Index restart);
+  void set_edge(Index k, double edge);
+  Task probe_edge(Search& search, Index k, double visible);
+  [[nodiscard]] double change_along(Index k) const {
+    return std::abs(vertices_[k + 1].cost - vertices_[0].cost);
+  }
   Task descend(Search& search, SimplexOptions options);
   Task evaluate_vertices(Search& search, Index first, Index end);
   Task iterate(Search& search, bool line_search);
@@ -54,6 +60,7 @@ class Simplex {
   [[nodiscard]] bool has_collapsed(const SimplexOptions& options, double slack) const;
 
   std::vector<Axis> axes_;
+  bool postponed_ = false;        // the simplex is flat along some axis
   std::vector<Vertex> vertices_;  // from the best to the worst
   Vector centroid_;
   std::vector<Point> points_;

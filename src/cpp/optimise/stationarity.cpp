@@ -6,10 +6,6 @@ namespace {
 // A parameter on its way to an open bound has arrived when the rest of the way changes the
 // residuals by less than this share of s. NIST on log scales: 1e-9 to 1e-4 converge alike.
 constexpr double kArrived = 1e-6;
-// A parameter is negligible when a change as large as itself, or as its bound allows, moves the
-// residuals by less than this share of s. What its tiny column promises is then out of reach.
-// It is as small as the offset that counts as converged. NIST: 1e-5 to 0.1 converge alike.
-constexpr double kNegligible = 1e-3;
 
 }  // namespace
 
@@ -44,36 +40,24 @@ void Stationarity::examine(const Point& point, const FitContext& context) {
 
 void Stationarity::assign_roles(const Point& point, const FitContext& context) {
   const Space& space = *context.space;
-  has_negligible = false;
   roles.resize(point.theta.size());
   moving.clear();
   dof = context.observations;
   for (Index j = 0; j < std::ssize(roles); ++j) {
     const double theta = point.theta[j];
     const double bound = gradient[j] > 0 ? space.lower[j] : space.upper[j];
-    const auto is_within = [&](double share) {
-      return space.is_open(j, bound) && gradient[j] != 0 &&
-             std::abs(theta - bound) * column_norms[j] <= share * residual_sd;
-    };
-    const bool active =
-        theta == bound || is_within(context.ignores_negligible ? kNegligible : kArrived);
-    const double size = space.magnitude(j, theta);
-    const bool below_noise = column_norms[j] * size <= point.noise;
-    const double range = space.scale[j] == Scale::linear
-                             ? std::max(size, std::abs(theta - bound))
-                             : space.dtheta_dx(j, theta);
-    const bool negligible = !active && range * column_norms[j] < kNegligible * residual_sd;
+    const bool arrived = space.is_open(j, bound) && gradient[j] != 0 &&
+                         std::abs(theta - bound) * column_norms[j] <= kArrived * residual_sd;
     if (context.holds(j)) {
       roles[j] = Role::held;
-    } else if (below_noise || (negligible && context.ignores_negligible)) {
+    } else if (column_norms[j] * space.magnitude(j, theta) <= point.noise) {
       roles[j] = Role::no_effect;
       --dof;
-    } else if (active) {
+    } else if (theta == bound || arrived) {
       roles[j] = gradient[j] > 0 ? Role::at_lower : Role::at_upper;
     } else {
       roles[j] = Role::free;
       moving.push_back(j);
-      has_negligible |= negligible || is_within(kNegligible);
       --dof;
     }
   }

@@ -23,9 +23,6 @@ struct FitContext {
   CostForm form = CostForm::likelihood;
   Index observations = 0;
   double rank_tolerance = 0;
-  // Also sets aside parameters with a negligible effect. A search starts without this, since such a
-  // parameter may yet find its way off a plateau.
-  bool ignores_negligible = false;
 
   [[nodiscard]] bool holds(Index j) const { return !held.empty() && held[j] != 0; }
 };
@@ -34,13 +31,11 @@ class Stationarity : public ReducedJacobian {
  public:
   void examine(const Point& point, const FitContext& context);
   [[nodiscard]] bool is_regular() const {
-    return full_rank() && !has_negligible &&
-           std::ranges::find(roles, Role::no_effect) == roles.end();
+    return full_rank() && std::ranges::find(roles, Role::no_effect) == roles.end();
   }
 
   std::vector<Role> roles;
-  bool has_negligible = false;  // ignoring negligible parameters would change a role
-  Vector gradient;              // of half the cost: -Jᵀr
+  Vector gradient;  // of half the cost: -Jᵀr
   Index dof = 0;
   double noise = 0;           // the numerical error of the residual vector
   double projected_norm = 0;  // ‖projection‖: its square is the gain of a Gauss-Newton step

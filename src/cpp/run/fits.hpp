@@ -23,7 +23,7 @@ struct FitJobs {
   Index first_index = 0;
 
   std::vector<Method> methods;   // none: only examine the starts
-  Index max_evaluations = 0;     // 0: a budget that suits each method
+  Index max_evaluations = 0;     // for each job; 0: no limit
   double hessian_tolerance = 0;  // 0: no assessment
   bool matrices = false;         // keep each job's matrices too, and assess it thoroughly
   // An integration that proves too coarse is tightened, and the fit continued.

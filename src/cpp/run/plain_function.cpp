@@ -7,8 +7,11 @@
 namespace pyident {
 namespace {
 
-// Beyond this, squares overflow.
+// Beyond this, squares overflow; and below the next, those of short steps underflow.
 constexpr double kFarthest = 1e150;
+constexpr double kNearest = 1e-100;
+// How far a step may be from the first guess, either way.
+constexpr double kReach = 1e40;
 // Shares of the function's value. A second difference below the first has fewer than four digits
 // above the rounding. One above the second has twelve, and needs no wider step.
 constexpr double kResolved = 1e4 * kEpsilon;
@@ -33,7 +36,7 @@ struct Difference {
 double room_for_steps(const PlainFunction& f, Index j) {
   const double size = std::abs(f.x[j]);
   const double room = std::min(f.x[j] - f.lower[j], f.upper[j] - f.x[j]);
-  if (size <= 1e-100 || size > room) return room;
+  if (size <= kNearest || size > room) return room;
   return std::abs(Difference(f, j, size / 2).second) <= kClear * std::abs(f.value) ? room
                                                                                    : 0.9 * size;
 }
@@ -45,8 +48,7 @@ Difference narrow_to_parabola(const PlainFunction& f, Index j, Difference wide) 
   Difference best = wide;
   Difference middle(f, j, wide.step / std::numbers::e);
   double least_misfit = kInfinity;
-  // Thirty probes span thirteen decades.
-  for (int probe = 0; probe < 30 && least_misfit >= 0.05; ++probe) {
+  for (const double least = wide.step / kReach; wide.step > least && least_misfit >= 0.05;) {
     const Difference fine(f, j, middle.step / std::numbers::e);
     const auto [a, b, c] = std::array{wide.second, middle.second, fine.second};
     const bool rounded =
@@ -73,15 +75,25 @@ Difference narrow_to_parabola(const PlainFunction& f, Index j, Difference wide) 
 // close to a parabola, yet changes by more than rounding. The size of the variable is only a first
 // guess: it may be near zero, or the place of a narrow peak.
 double first_step(const PlainFunction& f, Index j, double room) {
-  const double size = std::abs(f.x[j]);
   const double value = std::abs(f.value);
-  const double widest = std::min(room, 100 * std::max(size, 1.0));
+  // From 0 any first guess will do.
+  const double size = std::abs(f.x[j]) > kNearest ? std::abs(f.x[j]) : 1;
+  const double widest = std::min(room, kReach * size);
+  Difference wide(f, j, std::min(size / 8, room));
   // A function that is straight along this variable may not be in the mixed entries.
-  double if_straight = std::min(std::max(size, 1.0) / 8, room);
-  Difference wide(f, j, std::min((size > 1e-100 ? size : 1) / 8, room));
+  double if_straight = wide.step;
+  bool has_slope = false;
   while (std::abs(wide.second) < kClear * value && wide.step < widest) {
-    if (std::abs(wide.forward) > 1e-2 * value) if_straight = std::min(if_straight, wide.step);
-    wide = {f, j, std::min(8 * wide.step, widest)};
+    if (!has_slope && std::abs(wide.forward) > 1e-2 * value) {
+      has_slope = true;
+      if_straight = wide.step;
+    }
+    const Difference wider(f, j, std::min(8 * wide.step, widest));
+    // Far from the guess, it goes on only while that brings a parabola out of the rounding.
+    const bool emerging = std::abs(wide.second) < kResolved * value ||
+                          std::abs(wider.second) > 8 * std::abs(wide.second);
+    if (wider.step > 100 * size && !(emerging && std::isfinite(wider.second))) break;
+    wide = wider;
   }
   const bool straight = std::abs(wide.second) < kResolved * value;
   // A power of two is added to the variable with the least rounding.
@@ -115,7 +127,8 @@ FunctionMinimum minimise(const PlainFunction& f, const SimplexOptions& options,
                          Index most_evaluations, Index most_iterations,
                          const std::function<bool(const Vector&, double)>& go_on) {
   using enum FunctionMinimum::Ending;
-  const Space space{f.lower, f.upper, std::vector(f.x.size(), Scale::linear)};
+  const Space space{f.lower, f.upper, std::vector(f.x.size(), Scale::linear),
+                    Vector(f.x.size(), kInfinity)};
   EvaluationPort port;
   Search search;
   search.port = &port;

@@ -13,7 +13,7 @@ Method = Annotated[
     Option(metavar="NAME", help="auto, lm, simplex, plain_simplex or bfgs. Repeat it for a chain."),
 ]
 Starts = Annotated[int | None, Option(metavar="N", help="Fit from this many starts.")]
-MaxEvaluations = Annotated[int | None, Option(metavar="N", help="The budget of each search.")]
+MaxEvaluations = Annotated[int | None, Option(metavar="N", help="The limit for each search.")]
 Level = Annotated[float | None, Option(metavar="P", help="The confidence level, such as 0.99.")]
 Seed = Annotated[int | None, Option(metavar="N", help="The seed of the random numbers.")]
 Workers = Annotated[int | None, Option(metavar="N", help="The number of threads in each process.")]

@@ -22,7 +22,7 @@ from pyident.fitting.jobs import evaluation_limit, method_names, methods_called,
 from pyident.fitting.verdict import VERDICT_TOLERANCE, VERDICTS, assessing, findings, judge
 from pyident.lowering.objective import Objective
 from pyident.lowering.typical_sizes import magnitude, magnitudes_for_sets
-from pyident.problem import Problem, ingredients_of, objective_of
+from pyident.problem import Problem, ingredients_of, objective_of, start_for
 from pyident.specification.coercion import as_mapping, check_keys
 from pyident.specification.columns import group_column
 from pyident.specification.options import may_tighten
@@ -212,7 +212,8 @@ def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, p
         arrays = [array[:, rows] for array in arrays]
     first = mapping[problem.outputs[0]]
     index = first.index if isinstance(first, pd.DataFrame) else pd.RangeIndex(len(arrays[0]))
-    return objective, FitJobs(count=len(index), starts=setup.start, observations=arrays), index
+    start = start_for(problem, magnitudes)
+    return objective, FitJobs(count=len(index), starts=start, observations=arrays), index
 
 
 def _as_sets(name: str, values: ArrayLike, rows: int) -> Floats:

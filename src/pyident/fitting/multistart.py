@@ -7,8 +7,8 @@ import pandas as pd
 
 from pyident._core import FitResults
 from pyident.arrays import Floats
+from pyident.lowering.objective import Objective
 from pyident.specification.options import Parameter
-from pyident.specification.setup import SimulationSetup
 from pyident.status import CONVERGED, STATUSES
 
 # Without bounds, the starts lie within this factor of the given one.
@@ -19,19 +19,20 @@ _SAME = 0.1
 TIE = _SAME**2
 
 
-def space_filling_starts(setup: SimulationSetup, count: int, seed: int) -> Floats:
+def space_filling_starts(objective: Objective, count: int, seed: int) -> Floats:
     """The given start, then a Latin hypercube."""
+    setup, typical = objective.setup, objective.sized_model.space.typical
     random = np.random.default_rng(seed)
     points = np.tile(setup.start, (count, 1))
     for j, parameter in enumerate(setup.estimated.values()):
         shares = (random.permutation(count - 1) + random.uniform(0.01, 0.99, count - 1)) / (
             count - 1
         )
-        points[1:, j] = np.clip(_spread_out(parameter, shares), *parameter.bounds)
+        points[1:, j] = np.clip(_spread_out(parameter, typical[j], shares), *parameter.bounds)
     return points
 
 
-def _spread_out(parameter: Parameter, shares: Floats) -> Floats:
+def _spread_out(parameter: Parameter, typical: float, shares: Floats) -> Floats:
     (lower, upper), start = parameter.bounds, parameter.start
     if parameter.scale == "log":
         low = lower if lower > 0 else start / _REACH
@@ -42,7 +43,7 @@ def _spread_out(parameter: Parameter, shares: Floats) -> Floats:
         origin = next(filter(math.isfinite, (lower, upper)), 0.0)
         if parameter.spread is None and start != origin:
             return np.asarray(origin + (start - origin) * _REACH ** (2 * shares - 1))
-        width = 2 * (parameter.spread or 1.0)
+        width = 2 * (parameter.spread or typical)
         lower, upper = max(lower, start - width), min(upper, start + width)
     return lower + (upper - lower) * shares
 

@@ -44,6 +44,9 @@ def fit(
     them, or "auto": Levenberg-Marquardt, with other searches if it falls short. With `starts`
     above 1, the given start is joined by space-filling ones and the best end point wins.
     `executor` and `checkpoint` spread and keep the searches, as in `fit_many`.
+
+    No search exceeds `max_evaluations`. Several starts are a search each, and one more from the
+    best end point.
     """
     objective, names = objective_of(problem), method_names(method)
     starts, seed = whole(starts, "starts"), whole(seed, "seed", 0)
@@ -61,7 +64,7 @@ def fit(
         found = as_fit(problem, names, jobs, spread(jobs, resources), "the starting values")
         return replace(found, seed=seed, max_evaluations=limit or None)
 
-    points = space_filling_starts(objective.setup, starts, seed)
+    points = space_filling_starts(objective, starts, seed)
     every = jobs._replace(count=starts, starts=points, matrices=False, tightens=False)
     ends = spread(every, resources, "Starts", identity={"seed": seed})
     usable = ends.status < FIRST_FAILURE

@@ -12,7 +12,7 @@ from pyident.errors import PyidentError
 
 
 class CheckedFunction:
-    """Counts the calls, and gives infinity for NaN."""
+    """Counts the calls, and gives infinity for NaN and for an overflow."""
 
     def __init__(self, function: Callable[..., Any], args: Any) -> None:
         if not callable(function):
@@ -26,7 +26,10 @@ class CheckedFunction:
 
     def __call__(self, x: Floats) -> float:
         self.evaluations += 1
-        found = self._function(x, *self._args)
+        try:
+            found = self._function(x, *self._args)
+        except OverflowError:  # Probing for the size of a variable may go far.
+            return math.inf
         if not isinstance(found, float):
             array = np.asarray(found)
             if array.size != 1 or array.dtype.kind not in "fiu":

@@ -79,11 +79,10 @@ class Objective:
         setup = self.setup
         observed = self._magnitudes or list(map(magnitude, self.observed))
         free = [name for name, parameter in setup.parameters.items() if not parameter.fixed]
+        sizes = sizes_from_graph(self.model, self.layout, free, observed)
         if self.model.box:
             called = {n: setup.parameters[n] for n in free if n in setup.equations.free}
-            sizes = sizes_from_probes(self._predict, called, observed)
-        else:
-            sizes = sizes_from_graph(self.model, self.layout, free, observed)
+            sizes |= sizes_from_probes(self._predict, called, observed)
         typical = {name: typical_size(setup.parameters[name], sizes.get(name, 0)) for name in free}
         return [typical[name] for name in free for _ in setup.labels_of(name)]
 

@@ -10,6 +10,7 @@ have a parameter that matters set aside as having no effect.
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -62,6 +63,9 @@ def sizes_from_graph(
     known = {name: _size(value) for name, value in _magnitudes(model, table)}
     known |= {name: _size(model.values[name], _STARTS) for name in free}
     sizes = {g.symbol(name): size for name, size in known.items()}
+    if model.box:  # Its states are calls, into which the graph cannot see.
+        sizes |= dict.fromkeys(map(g.symbol, system.states), _UNKNOWN)
+        system = replace(system, states=(), starts=())
     states, parameters = list(map(g.symbol, system.states)), list(map(g.symbol, free))
     outputs = list(_output_sizes(model, observed))
     graph = _Graph([*system.dynamics, *(node for node, _ in outputs)], model.values)
