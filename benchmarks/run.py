@@ -14,6 +14,7 @@ from timing import Row
 
 SUITES = (
     "fits",
+    "stiff",
     "first_fit",
     "scaling",
     "simplex_counts",

@@ -1,7 +1,8 @@
 """The three standard problems, with simulated data and with answers from SciPy alone.
 
 W1 is a Monod fit (2 states, 4 parameters, 102 observations), W2 a Michaelis-Menten fit
-(12 points), and W3 Robertson's stiff system with its three sensitivities.
+(12 points), and W3 Robertson's stiff system with its three sensitivities. The binding model is
+stiff too: a drug binds to its target some 10⁵ times as fast as it is lost.
 """
 
 from collections.abc import Sequence
@@ -43,6 +44,18 @@ c(0) = 0
 ROBERTSON_RATES = {"k1": 0.04, "k2": 3e7, "k3": 1e4}
 ROBERTSON_TIMES = np.logspace(-3, 5, 40)
 ROBERTSON_ATOL = 1e-12
+
+BINDING = """
+net = kon * drug * target - koff * bound
+ddrug/dt = -net - kel * drug
+dtarget/dt = -net
+dbound/dt = net - kint * bound
+drug(0) = 10
+target(0) = 4
+bound(0) = 0
+"""
+BINDING_RATES = {"kon": 1e3, "koff": 500.0, "kel": 0.15, "kint": 0.05}
+BINDING_TIMES = np.geomspace(1e-4, 48, 30)
 
 
 def monod_slopes(states: Sequence, theta: Sequence) -> list:
@@ -99,14 +112,27 @@ def rate_sets(count: int) -> Floats:
 @cache
 def robertson_sensitivities() -> Floats:
     """[time, state, rate], by central differences."""
-
-    def states(rates: Floats) -> Floats:
-        times = np.append(0, ROBERTSON_TIMES)
-        options = {"rtol": 1e-13, "atol": 1e-20, "mxstep": 100_000}
-        return odeint(lambda x, _: robertson_slopes(x, rates), [1, 0, 0], times, **options)[1:]
-
     rates = np.array(list(ROBERTSON_RATES.values()))
     changes = [
-        (states(rates + h) - states(rates - h)) / (2 * h.sum()) for h in 1e-4 * np.diag(rates)
+        (robertson_states(rates + h) - robertson_states(rates - h)) / (2 * h.sum())
+        for h in 1e-4 * np.diag(rates)
     ]
     return np.stack(changes, axis=-1)
+
+
+def robertson_states(rates: Floats) -> Floats:
+    times = np.append(0, ROBERTSON_TIMES)
+    options = {"rtol": 1e-13, "atol": 1e-20, "mxstep": 100_000}
+    return odeint(lambda x, _: robertson_slopes(x, rates), [1, 0, 0], times, **options)[1:]
+
+
+def binding_states(rates: Floats) -> Floats:
+    on, off, loss, uptake = rates
+
+    def slopes(states: Floats, _: float) -> list[float]:
+        drug, target, bound = states
+        net = on * drug * target - off * bound
+        return [-net - loss * drug, -net, net - uptake * bound]
+
+    times = np.append(0, BINDING_TIMES)
+    return odeint(slopes, [10, 4, 0], times, rtol=1e-12, atol=1e-18, mxstep=100_000)[1:]

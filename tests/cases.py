@@ -17,7 +17,7 @@ ROOT = Path(__file__).resolve().parent.parent
 EXAMPLES = ROOT / "examples"
 REFERENCE = ROOT.parent / "shared" / "reference"
 NIST = tomllib.loads((ROOT / "tests" / "nist.toml").read_text())
-INTEGRATORS = ["explicit", "cvodes"]
+INTEGRATORS = ["explicit", "implicit", "cvodes"]
 
 MONOD = """
     growth = mu_max * S / (Ks + S) * X

@@ -18,16 +18,17 @@ void bind_system(py::module_& module) {
       PYIDENT_RECORD(module, Function, size, row_start, state, parameter_row, parameter, by_time);
   bind_kernel(function, "value", &Function::value);
   bind_kernel(function, "derivative", &Function::derivative);
-  auto system =
-      PYIDENT_RECORD(module, System, states, slots, conditions_at, sides_at, derived_at, start, rhs,
-                     lane_rhs, outputs, roots, timed, resets, forcing_terms, may_run_empty);
+  auto system = PYIDENT_RECORD(module, System, states, slots, conditions_at, sides_at, derived_at,
+                               start, rhs, lane_rhs, stage_rhs, outputs, roots, timed, resets,
+                               forcing_terms, may_run_empty);
   bind_kernel(system, "forcing", &System::forcing);
   bind_kernel(system, "gross_rates", &System::gross_rates);
   bind_kernel(system, "prepare", &System::prepare);
   bind_enum<Integrator>(module, "Integrator",
                         {{"auto", Integrator::automatic},
                          {"explicit", Integrator::dop853},
-                         {"cvodes", Integrator::cvodes}});
+                         {"cvodes", Integrator::cvodes},
+                         {"implicit", Integrator::implicit}});
   PYIDENT_RECORD(module, SolverOptions, method, rtol, atol, max_steps);
   PYIDENT_ENUM(module, Scale, linear, log, logit);
   PYIDENT_RECORD(module, Space, lower, upper, scale, typical);

@@ -6,7 +6,8 @@
 namespace pyident {
 namespace {
 
-// A rough estimate of the explicit steps that take as long as a whole run of CVODES.
+// A rough estimate of the explicit steps that take as long as a whole run of CVODES. Radau is
+// quicker than that, but the explicit method may be running eight trajectories at once.
 constexpr double kStepsWorthSwitching = 250;
 // A second method is worth ten times that, by choice.
 constexpr double kStepsWorthChecking = 10 * kStepsWorthSwitching;
@@ -22,8 +23,12 @@ SimulatorChain::SimulatorChain(const Problem& problem) {
   };
   const Integrator method = problem.solver.method;
   const double stiff_budget = method == Integrator::automatic ? kStepsWorthSwitching : kInfinity;
-  if (method != Integrator::cvodes) add(make_dop853(system, stiff_budget), false);
-  if (method != Integrator::dop853) add(make_cvodes(), true);
+  if (method == Integrator::automatic || method == Integrator::dop853)
+    add(make_dop853(system, stiff_budget), false);
+  if (method == Integrator::dop853) return;
+  if (auto radau = method == Integrator::cvodes ? nullptr : make_radau(system))
+    add(std::move(radau), true);
+  add(make_cvodes(), true);
 }
 
 void SimulatorChain::run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat) {

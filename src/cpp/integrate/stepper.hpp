@@ -63,6 +63,8 @@ struct Stepper {
 
 // A stiff trajectory that would need more than `stiff_budget` further steps ends as too_many_steps.
 std::unique_ptr<Stepper> make_dop853(const System& system, double stiff_budget);
+// Null for a model that is too large, or whose Jacobian fills in too much.
+std::unique_ptr<Stepper> make_radau(const System& system);
 std::unique_ptr<Stepper> make_cvodes();
 std::unique_ptr<Simulator> make_lane_driver(std::unique_ptr<Stepper> stepper);
 

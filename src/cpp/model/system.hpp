@@ -27,7 +27,8 @@ struct System {
   Function rhs;
   // Absent for models too large to gain from lanes. Its `derivative` maps all of z to all of dz/dt.
   Function lane_rhs;
-  Function outputs;  // in lanes across rows, with the slots shared
+  Function stage_rhs;  // in lanes across the stages of a step, with the slots shared; or absent
+  Function outputs;    // in lanes across rows, with the slots shared
 
   // These come from compiler/enclosures.py.
   Kernel gross_rates = nullptr;
@@ -45,7 +46,7 @@ struct System {
   bool thread_safe = true;  // else the black box stays on the caller's thread
 };
 
-enum class Integrator : std::uint8_t { automatic, dop853, cvodes };
+enum class Integrator : std::uint8_t { automatic, dop853, cvodes, implicit };
 
 struct SolverOptions {
   Integrator method = Integrator::automatic;

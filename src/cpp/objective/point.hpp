@@ -41,7 +41,7 @@ struct Point {
   Prediction* prediction = nullptr;  // where to leave a copy, if wanted
 
   Status status = Status::ok;
-  bool stiff = false;  // the explicit integrator handed it to CVODES
+  bool stiff = false;  // the explicit integrator handed it to an implicit one
   Index steps = 0;     // of its longest integration
   double cost = 0;
   double wrss = 0;

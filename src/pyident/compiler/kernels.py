@@ -15,6 +15,8 @@ from pyident.language.graph import ONE, ZERO, Node
 
 # With more states times sensitivities than this, one trajectory fills the vectors by itself.
 _LARGEST_FOR_LANES = 128
+# Models with more states are left to CVODES, and are spared the time to compile for Radau.
+_LARGEST_FOR_RADAU = 64
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class _Function:
 
 @lru_cache(maxsize=64)
 def compile_system(system: System, estimated: tuple[str, ...] | None) -> CompiledSystem:
-    """`estimated` names the free parameters, or is None if the explicit integrator is not used."""
+    """`estimated` names the free parameters, or is None if only CVODES is used."""
     static = (*system.parameters, *system.constants, *system.conditions)
     functions = {"outputs": _differentiate(system, system.outputs)}
     if system.rhs:
@@ -55,6 +57,10 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
     in_lanes = estimated is not None and 0 < size <= _LARGEST_FOR_LANES
     if in_lanes:
         functions["lane_rhs"] = _with_sensitivities(system, functions["rhs"], columns)
+    if estimated is not None and 0 < len(system.rhs) <= _LARGEST_FOR_RADAU:
+        functions["stage_rhs"] = replace(
+            functions["rhs"], pattern=functions["rhs"].pattern._replace()
+        )
     derived = _static_parts([n for f in functions.values() for n in f.derivative], static)
 
     names = (*static, *system.scheduled, *system.sides, *(n.name for n in derived.values()))
@@ -64,6 +70,7 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
     frames = {
         "outputs": [replace(scalar, lanes=_core.LANES, shared_slots=True)] * 2,
         "rhs": [replace(scalar, fuse=True)] * 2,
+        "stage_rhs": [replace(in_vectors, shared_slots=True)] * 2,
         "lane_rhs": [in_vectors, replace(in_vectors, states=_positions(components))],
     }
 

@@ -151,17 +151,18 @@ class Noise:
 class Solver:
     """How ODEs are integrated.
 
-    "auto" starts with the explicit method and hands a stiff or failing run to CVODES. Without
-    `atol`, each state's absolute tolerance follows its own size, so that units do not matter.
+    "auto" starts with the explicit method and hands a stiff or failing run to "implicit", which
+    is a Radau method with CVODES behind it. Without `atol`, each state's absolute tolerance
+    follows its own size, so that units do not matter.
     """
 
-    method: Literal["auto", "explicit", "cvodes"] = "auto"
+    method: Literal["auto", "explicit", "implicit", "cvodes"] = "auto"
     rtol: float = 1e-8
     atol: float | None = None
     max_steps: int = 100_000
 
     def __post_init__(self) -> None:
-        check_choice(self.method, "The solver's method", ("auto", "explicit", "cvodes"))
+        check_choice(self.method, "The solver's method", ("auto", "explicit", "implicit", "cvodes"))
         _store(self, "rtol", positive(self.rtol, "rtol"))
         if not 1e-14 <= self.rtol <= 1e-2:
             raise PyidentError(f"rtol must be between 1e-14 and 1e-2, not {self.rtol:g}.")
