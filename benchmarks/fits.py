@@ -1,5 +1,9 @@
 """The speed of fits and of sensitivities, against the fastest peers."""
 
+import json
+import os
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 
@@ -11,12 +15,14 @@ from timing import Row, duration, require, speedup, take_turns
 from workloads import Floats
 
 import pyident
+from pyident import _core
 
 BATCH, SINGLES = 4000, 30
 
 
 def run() -> Iterator[Row]:
     yield from monod_fits()
+    yield from monod_fits_on_avx2()
     yield from rate_fits()
     yield from stiff_sensitivities()
     yield from profiles()
@@ -72,8 +78,8 @@ def monod_fits() -> Iterator[Row]:
 
     if "heyoka" in times:
         heyoka, name = min(times["heyoka"], times["heyoka, differences"]), "heyoka + leastsq"
-        yield speedup("W1, fit_many, per fit", name, times["batch"], heyoka, 5)
-        yield speedup("W1, one fit call", name, times["single"], heyoka, 1)
+        yield speedup("W1, fit_many, per fit", name, times["batch"], heyoka, 12)
+        yield speedup("W1, one fit call", name, times["single"], heyoka, 2)
         yield speedup("W1, a new Problem and its fit", name, times["built"], heyoka, None)
         yield speedup(
             "W1, one simplex fit",
@@ -99,6 +105,25 @@ def monod_fits() -> Iterator[Row]:
         detail=duration(times["assessed"]),
     )
     yield speedup("W1, two threads", "one thread", times["threads"], times["batch"], 1.8)
+
+
+def monod_fits_on_avx2() -> Iterator[Row]:
+    """In a new process, since the cap is read at the import. The peer is not capped."""
+    if _core.INSTRUCTION_SET == "avx512" and peers.installed("heyoka"):
+        capped = os.environ | {"PYIDENT_INSTRUCTION_SET": "avx2"}
+        times = json.loads(subprocess.check_output([sys.executable, __file__], env=capped))
+        yield speedup("W1 on AVX2, fit_many, per fit", "heyoka + leastsq", *times, None)
+
+
+def batch_and_heyoka() -> tuple[float, float]:
+    sd, (states, solve) = w.monod_sd(), peers.heyoka_monod()
+    contenders = {
+        "batch": (lambda sets: ours.fit_monod_sets(sets, sd), BATCH),
+        "heyoka": one_by_one(lambda data: peers.fit_with_sensitivities(solve, data, sd)),
+        "heyoka, differences": one_by_one(lambda d: peers.fit_with_differences(states, d, sd)),
+    }
+    times = per_fit(contenders, sd)
+    return times.pop("batch"), min(times.values())
 
 
 def against_copasi(name: str, sd: Floats | float, target: float | None) -> Row:
@@ -179,3 +204,7 @@ def profiles() -> Iterator[Row]:
     yield speedup(
         "W1, four profile intervals", "lmfit conf_interval", times["ours"], times["lmfit"], 100
     )
+
+
+if __name__ == "__main__":
+    print(json.dumps(batch_and_heyoka()))

@@ -42,7 +42,7 @@ def compiled(text, points, lanes=1, orders=ORDERS):
         roots.append(parse_expression(text, "test"))
         for name in order:
             roots[-1] = derivative(roots[-1], name)
-    module = Module()
+    module = Module({})
     name = module.add_kernel(roots, Frame({}, {}, {n: k for k, n in enumerate(NAMES)}, lanes))
     code = MachineCode(str(module))
     rows = []

@@ -26,6 +26,7 @@ void add_record_methods(const py::object& type) {
 PYBIND11_MODULE(_core, module) {
   using namespace pyident::bindings;
   module.doc() = "The compiled core of pyident. It is private, and trusts its callers.";
+  module.attr("INSTRUCTION_SET") = pyident::instruction_set();
   module.attr("LANES") = pyident::kLanes;
   module.attr("STEEPEST") = pyident::kSteepest;
   bind_problem(module);

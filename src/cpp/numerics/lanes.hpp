@@ -11,6 +11,7 @@
 // running when the loader picks, and would crash.
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__SANITIZE_THREAD__)
 #define PYIDENT_VECTORISED __attribute__((target_clones("avx512f", "fma", "default")))
+#define PYIDENT_DISPATCHES
 #else
 #define PYIDENT_VECTORISED
 #endif
@@ -24,6 +25,9 @@ using Index = std::ptrdiff_t;
 
 // One AVX-512 register, or two AVX registers whose latencies overlap.
 inline constexpr Index kLanes = 8;
+
+// What the loader picked: "avx512", "avx2" or "baseline"; or "" where it does not pick.
+const char* instruction_set();
 
 inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
 inline constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();

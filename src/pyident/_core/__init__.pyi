@@ -14,6 +14,7 @@ _Codes: TypeAlias = NDArray[np.uint8]
 _Flags: TypeAlias = NDArray[np.bool_]
 _Progress: TypeAlias = Callable[[int], None] | None
 
+INSTRUCTION_SET: str
 LANES: int
 STEEPEST: float
 

@@ -27,13 +27,18 @@ class Frame:
     slots: Mapping[str, int]
     lanes: int = 1
     shared_slots: bool = False
-    fuse: bool = False  # a·b + c may be rounded once
+    # a·b + c may be rounded once, and a function in lanes may be off by 4 in the last place.
+    fuse: bool = False
 
 
 class Module:
-    """The text of one LLVM module."""
+    """The text of one LLVM module.
 
-    def __init__(self) -> None:
+    `vector_functions` gives, for a function of the C library, a vector version and its width.
+    """
+
+    def __init__(self, vector_functions: Mapping[str, tuple[str, int]]) -> None:
+        self._vector_functions = vector_functions
         self._parts: dict[str, str] = {}
 
     def __str__(self) -> str:
@@ -69,22 +74,32 @@ class Module:
         self._define(name, _ARGUMENTS, bodies[0])
         return name
 
-    def math_function(self, name: str, count: int, lanes: int) -> str:
-        """Declare a function of the C library, or one that calls it for each lane."""
+    def math_function(self, name: str, count: int, frame: Frame) -> str:
+        """Declare a function of the C library, or one that calls it for each part of the lanes."""
+        lanes, vector = frame.lanes, _type(frame.lanes)
         if name in ("sqrt", "fabs"):
             name = f"llvm.{name}.{'f64' if lanes == 1 else f'v{lanes}f64'}"
-            self._parts[name] = f"declare {_type(lanes)} @{name}({_type(lanes)})"
+            self._parts[name] = f"declare {vector} @{name}({vector})"
             return name
-        self._parts[name] = f"declare double @{name}({', '.join(['double'] * count)}) nounwind"
-        if lanes == 1:
+        width = 1
+        if frame.fuse and lanes > 1:
+            name, width = self._vector_functions.get(name, (name, 1))
+        part = _type(width)
+        self._parts[name] = f"declare {part} @{name}({', '.join([part] * count)}) nounwind"
+        if width == lanes:
             return name
-        vector, result, lines = _type(lanes), "undef", []
-        for lane in range(lanes):
+        extract, insert = "extractelement {}", "insertelement {}"
+        if width > 1:
+            extract = f"call {part} @llvm.vector.extract.v{width}f64.v{lanes}f64({{}})"
+            insert = f"call {vector} @llvm.vector.insert.v{lanes}f64.v{width}f64({{}})"
+        result, lines = "undef", []
+        for lane in range(0, lanes, width):
             for k in range(count):
-                lines.append(f"%x{k}.{lane} = extractelement {vector} %x{k}, i32 {lane}")
-            arguments = ", ".join(f"double %x{k}.{lane}" for k in range(count))
-            lines.append(f"%y{lane} = call double @{name}({arguments})")
-            lines.append(f"%r{lane} = insertelement {vector} {result}, double %y{lane}, i32 {lane}")
+                lines.append(f"%x{k}.{lane} = " + extract.format(f"{vector} %x{k}, i64 {lane}"))
+            arguments = ", ".join(f"{part} %x{k}.{lane}" for k in range(count))
+            lines.append(f"%y{lane} = call {part} @{name}({arguments})")
+            operands = f"{vector} {result}, {part} %y{lane}, i64 {lane}"
+            lines.append(f"%r{lane} = {insert.format(operands)}")
             result = f"%r{lane}"
         arguments = ", ".join(f"{vector} %x{k}" for k in range(count))
         self._define(f"{name}.lanes", arguments, lines, vector, result)
@@ -200,7 +215,7 @@ class _Writer:
         return self.call(node.op, args)
 
     def call(self, function: str, args: list[str]) -> str:
-        name = self.module.math_function(function, len(args), self.frame.lanes)
+        name = self.module.math_function(function, len(args), self.frame)
         return self.emit(f"call {self.type} @{name}({', '.join(f'{self.type} {a}' for a in args)})")
 
     def power(self, base: str, exponent: float) -> str:

@@ -7,7 +7,7 @@ from functools import lru_cache
 from pyident import _core
 from pyident.compiler.codegen import Frame, Module
 from pyident.compiler.enclosures import UNTIL, forcing_enclosures, fractional_powers, gross_rates
-from pyident.compiler.jit import MachineCode
+from pyident.compiler.jit import MachineCode, vector_functions
 from pyident.compiler.system import System
 from pyident.language import graph as g
 from pyident.language.derivatives import partials
@@ -74,7 +74,7 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         "lane_rhs": [in_vectors, replace(in_vectors, states=_positions(components))],
     }
 
-    module = Module()
+    module = Module(vector_functions())
     prepare = module.add_kernel(list(derived), scalar) if derived else ""
     kernels = {
         role: [
