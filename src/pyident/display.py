@@ -8,6 +8,8 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from pyident.errors import Outdated
+
 # A paragraph or a table.
 Section = str | pd.DataFrame
 
@@ -50,7 +52,11 @@ class Result(ABC):
 
 
 def sections_of(result: Result) -> list[Section]:
-    return [section for section in result._sections() if len(section)]
+    try:
+        sections = result._sections()
+    except Outdated as error:
+        sections = [result.to_frame(), as_notes([str(error)])]
+    return [section for section in sections if len(section)]
 
 
 def _as_text(section: Section) -> str:

@@ -16,6 +16,10 @@ class DataError(PyidentError):
     """A table or a file cannot be used as it is."""
 
 
+class Outdated(DataError):
+    """A saved problem is one that this release refuses, so nothing can be computed from it."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the nearest known name, or an empty string."""
     by_folded = {other.casefold(): other for other in known if other != name}

@@ -57,6 +57,9 @@ class Problem:
     _noise: dict[str, Noise]
     _observables: tuple[Observable, ...]
     _cost_options: CostOptions
+    # For a saved problem that this release refuses: why, and the entries of its fit's θ.
+    _outdated = ""
+    _estimated: list[str]
 
     def __init__(
         self,
@@ -211,6 +214,14 @@ class Ingredients(NamedTuple):
 
 def ingredients_of(problem: Problem) -> Ingredients:
     return Ingredients(_checked(problem)._setup, problem._observables, problem._cost_options)
+
+
+def why_outdated(problem: Problem) -> str:
+    return problem._outdated
+
+
+def estimated_names(problem: Problem) -> list[str]:
+    return list(problem._estimated if problem._outdated else problem._setup.estimated)
 
 
 def start_for(problem: Problem, magnitudes: Sequence[float]) -> Floats:

@@ -4,7 +4,6 @@ Files keep these names for good. A field that a class gains needs a default, whi
 then get. A field that is renamed keeps its saved name through `renamed`.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from enum import StrEnum
@@ -17,11 +16,17 @@ import numpy as np
 from pyident._core import Role
 from pyident.data.column import Column, Conventions
 from pyident.data.table import Table
+from pyident.files.outdated import (
+    OutdatedProblem,
+    saved_model,
+    saved_problem,
+    warn_if_read_differently,
+)
 from pyident.fitting.result import Fit, names_of
 from pyident.fitting.solution import Solution
 from pyident.fitting.verdict import Verdict
 from pyident.model.model import Model
-from pyident.problem import Problem, arguments_of, ingredients_of
+from pyident.problem import Problem, arguments_of
 from pyident.specification.options import Dose
 from pyident.status import STATUSES, Status
 
@@ -66,7 +71,7 @@ def _dataclass(name: str, renamed: Mapping[str, str] | None = None) -> Record:
 
 def _model(given: Fields) -> Model:
     check_known(given, ["text"], "the Model field")
-    return Model(given["text"])
+    return saved_model(given["text"])
 
 
 def black_box_fields(model: Model) -> Fields:
@@ -82,7 +87,7 @@ def _problem(given: Fields) -> Problem:
         raise ValueError("a problem has no table")
     if not all(isinstance(dose, Dose) for dose in given["doses"]):
         raise ValueError("a problem's doses are not a list")
-    return Problem(**given)
+    return saved_problem(given)
 
 
 def _table_fields(table: Table) -> Fields:
@@ -150,17 +155,14 @@ def _fit(given: Fields) -> Fit:
         **{name: given.pop(saved) for saved, name in _SOLUTION.items()},
     )
     fit: Fit = _FIT.put_together(given | {"_solution": solution})
+    if is_outdated := isinstance(fit.problem, OutdatedProblem):
+        vars(fit.problem)["_estimated"] = names
     p = len(names)
     shapes = [a.shape for a in (solution.theta, solution.roles, solution.covariance)]
     if names != names_of(fit) or shapes != [(p,), (p,), (p, p)]:
         raise ValueError("the estimates are not those of the problem's parameters")
-    observables = ingredients_of(fit.problem).observables
-    if fit.observations != (count := sum(np.sum(~np.isnan(o.observed)) for o in observables)):
-        warnings.warn(
-            f"The saved fit is to {fit.observations} observations, but its data has {count}: the "
-            "release that made it read the columns differently. Fit its problem again.",
-            stacklevel=2,
-        )
+    if not is_outdated:
+        warn_if_read_differently(fit)
     return fit
 
 

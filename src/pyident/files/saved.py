@@ -17,7 +17,7 @@ from pyident import __version__
 from pyident.atomic import atomic_write
 from pyident.data.column import Array
 from pyident.display import Result
-from pyident.errors import DataError, ModelError, PyidentError, suggestion
+from pyident.errors import DataError, PyidentError, suggestion
 from pyident.files.content import PLAIN_KINDS, WrongModel, content_of, from_content
 from pyident.files.records import UnknownName
 from pyident.model.model import Model
@@ -79,10 +79,6 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
             raise DataError(
                 f"{path} has {error}, which pyident {__version__} does not know. It was saved by "
                 f"pyident {document.get('release')}. Upgrade pyident to read it."
-            ) from None
-        except (DataError, ModelError) as error:
-            raise DataError(
-                f"{path} is damaged, or was made from input that was misread. {error}"
             ) from None
         except _DAMAGE as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else error

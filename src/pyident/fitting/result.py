@@ -22,7 +22,7 @@ from pyident.fitting.solution import (
     region_size,
     tail_probability,
 )
-from pyident.problem import Problem, ingredients_of, objective_of
+from pyident.problem import Problem, estimated_names, ingredients_of, objective_of, why_outdated
 from pyident.status import STATUSES, Status
 
 _ROLE_NAMES = {
@@ -145,7 +145,7 @@ class Fit(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """Whatever should be known before the numbers are used."""
-        return tuple(_notes(self))
+        return (why,) if (why := why_outdated(self.problem)) else tuple(_notes(self))
 
     def confint(self, level: float = 0.95, *, log: Iterable[str] = ()) -> pd.DataFrame:
         """Intervals of ± t·stderr. For the parameters in `log`, they are symmetric in log θ."""
@@ -162,7 +162,7 @@ class Fit(Result):
     def to_frame(self) -> pd.DataFrame:
         """Each estimate with its standard error, the t test against zero, and its 95% interval."""
         t = self.estimates / self.stderr
-        p = tail_probability(t.to_numpy() ** 2, 1, self.dof, noise_of(self).known)
+        p = tail_probability(t.to_numpy() ** 2, 1, self.dof, _is_noise_known(self))
         frame = pd.DataFrame({"estimate": self.estimates, "stderr": self.stderr, "t": t, "p": p})
         return frame.join(self.confint()).assign(status=self.parameter_status)
 
@@ -210,11 +210,15 @@ def linearisation_of(fit: Fit) -> Linearisation:
 
 
 def names_of(fit: Fit) -> list[str]:
-    return list(ingredients_of(fit.problem).setup.estimated)
+    return estimated_names(fit.problem)
 
 
 def noise_of(fit: Fit) -> NoiseModel:
     return objective_of(fit.problem).noise
+
+
+def _is_noise_known(fit: Fit) -> bool:
+    return fit.sigma == 1 if why_outdated(fit.problem) else noise_of(fit).known
 
 
 def t_quantile_of(fit: Fit, level: float) -> float:
@@ -224,7 +228,7 @@ def t_quantile_of(fit: Fit, level: float) -> float:
 
 def region_size_of(fit: Fit, level: float, p: int) -> float:
     """The rise of the cost, in units of s², at the edge of a region in p parameters."""
-    return float(region_size(level, p, fit.dof, noise_of(fit).known))
+    return float(region_size(level, p, fit.dof, _is_noise_known(fit)))
 
 
 def parameter_count(fit: Fit) -> int:
