@@ -16,6 +16,7 @@ SUITES = (
     "fits",
     "stiff",
     "first_fit",
+    "noise_kinds",
     "scaling",
     "simplex_counts",
     "identifiability",

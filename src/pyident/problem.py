@@ -26,6 +26,7 @@ from pyident.lowering.typical_sizes import magnitude
 from pyident.model.model import Model, equations_of, refuse_defined
 from pyident.specification import coercion
 from pyident.specification.columns import check_time_unit, dose_columns, group_column
+from pyident.specification.noise_parameters import FIRST_SD, is_absolute, with_noise_parameters
 from pyident.specification.observables import (
     CostOptions,
     Observable,
@@ -37,8 +38,6 @@ from pyident.specification.options import Noise, Parameter, Solver
 from pyident.specification.setup import SimulationSetup
 
 MAX_PARAMETERS = 5_000
-# An estimated sd starts at this share of the observations: it is quicker to shrink than to grow.
-_FIRST_SD = 0.25
 
 
 class Problem:
@@ -117,8 +116,10 @@ class Problem:
             check_time_unit(setup, dose_table, column)
         by_output = observed_outputs(setup, given["noise"])
         observed = {name: read_observations(setup, name) for name in by_output}
-        setup = _with_sd_parameters(setup, by_output, observed)
-        observables = tuple(make_observable(setup, n, by_output[n], observed[n]) for n in by_output)
+        setup = with_noise_parameters(setup, by_output, observed)
+        observables = tuple(
+            make_observable(setup, n, by_output[n], *observed[n]) for n in by_output
+        )
         _check_all_used(setup, observables)
         cost_options = _make_cost_options(given, setup, by_output, observables)
         vars(self).update(
@@ -227,7 +228,7 @@ def estimated_names(problem: Problem) -> list[str]:
 def start_for(problem: Problem, magnitudes: Sequence[float]) -> Floats:
     """The start for other observations, of these sizes: an sd that was given none follows them."""
     sds = {
-        f"sd_{each.name}": size * _FIRST_SD
+        f"sd_{each.name}": size * FIRST_SD
         for each, size in zip(problem._observables, magnitudes, strict=True)
         if size != magnitude(each.observed) and not each.log
     }
@@ -250,7 +251,7 @@ def _noise_names(given: Mapping[str, Any]) -> list[str]:
         with suppress(ModelError):
             sds += g.names_in([parse_expression(sd, "sd")])
     not_data = {"t", "pi", *equations.values, *given["parameters"], *given["constants"]}
-    weights = [each.weights for each in noises if isinstance(each.weights, str)]
+    weights = [c for each in noises for c in (each.weights, each.trials) if isinstance(c, str)]
     return [*weights, *(name for name in sds if name not in not_data)]
 
 
@@ -303,21 +304,8 @@ def _make_setup(given: Mapping[str, Any]) -> SimulationSetup:
     return setup
 
 
-def _with_sd_parameters(
-    setup: SimulationSetup, noise: Mapping[str, Noise], observed: Mapping[str, Floats]
-) -> SimulationSetup:
-    """Add each estimated sd."""
-    added = {}
-    for name, each in noise.items():
-        if each.estimate and f"sd_{name}" not in setup.parameters:
-            values = observed[name][np.isfinite(observed[name])]
-            size = np.sqrt(np.mean(values**2)) * _FIRST_SD if values.any() and not each.log else 1.0
-            added[f"sd_{name}"] = Parameter(size, scale="log")
-    return replace(setup, parameters={**setup.parameters, **added}) if added else setup
-
-
 def _check_all_used(setup: SimulationSetup, observables: tuple[Observable, ...]) -> None:
-    used = {*setup.equations.free, *g.names_in(observable.model_sd for observable in observables)}
+    used = {*setup.equations.free, *g.names_in(n for each in observables for n in each.noise_nodes)}
     for kind, names in (("parameter", setup.parameters), ("input", setup.inputs)):
         for name in names:
             if name not in used:
@@ -333,12 +321,7 @@ def _make_cost_options(
     noise: Mapping[str, Noise],
     observables: tuple[Observable, ...],
 ) -> CostOptions:
-    absolute = {
-        c.name: noise[c.name].known
-        or noise[c.name].estimate
-        or _names_a_parameter(setup, noise[c.name])
-        for c in observables
-    }
+    absolute = {n: n in setup.scaled_outputs or is_absolute(setup, noise[n]) for n in noise}
     known = all(absolute.values())
     if any(absolute.values()) and not known:
         raise PyidentError(
@@ -349,6 +332,10 @@ def _make_cost_options(
     input_noise, robust = given["input_noise"], given["loss"] != "squares"
     if not known and any(each.known for each in input_noise.values()):
         raise PyidentError("The input noise is known but the output noise is not. Make them agree.")
+    for each in observables:
+        _check_kind(
+            setup, each, "input_noise" if input_noise else f"loss='{given['loss']}'" * robust
+        )
     model_sd = any(observable.model_sd is not g.ZERO for observable in observables)
     if sum(map(bool, (input_noise, robust, model_sd))) > 1:
         raise PyidentError(
@@ -369,10 +356,28 @@ def _make_cost_options(
     )
 
 
-def _names_a_parameter(setup: SimulationSetup, noise: Noise) -> bool:
-    if not isinstance(noise.sd, str) or setup.column(noise.sd):
-        return False
-    return not setup.parameters.keys().isdisjoint(g.names_in([parse_expression(noise.sd, "sd")]))
+def _check_kind(setup: SimulationSetup, observable: Observable, of_least_squares: str) -> None:
+    """`of_least_squares` names an option that only plain normal noise can have, if one is used."""
+    name, limits, values = observable.name, observable.limits, observable.observed
+    kinds = {
+        f"distribution='{observable.distribution}'": observable.distribution != "normal",
+        "correlation='ar1'": bool(observable.correlation),
+        "censored values": limits is not None,
+    }
+    if of_least_squares and (kind := listing(kind for kind in kinds if kinds[kind])):
+        raise PyidentError(
+            f"{of_least_squares} cannot go with the {kind} of '{name}'. Leave one out."
+        )
+    seen = ~np.isnan(values)
+    if (
+        limits is not None
+        and seen.any()
+        and not ((limits[0] < values) & (values < limits[1])).any()
+    ):
+        raise DataError(
+            f"Every value of '{name}' is censored, from {setup.table.place(int(seen.argmax()))} "
+            "on, so the data give it no level. Add a measured value, or leave the column out."
+        )
 
 
 def _has_groups(setup: SimulationSetup, condition: str) -> bool:

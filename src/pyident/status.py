@@ -42,7 +42,10 @@ _ADVICE = {
     ),
     Status.NOT_SEARCHED: "These values are not a minimum. Fit from them.",
     Status.NOT_FINITE: "Change the start, or bound the parameters to where the model is defined.",
-    Status.BAD_NOISE: "The sd must be above zero. Add a small constant to it, or change the start.",
+    Status.BAD_NOISE: (
+        "An sd, or the mean of a count, must be above zero, and a probability between 0 and 1. Add "
+        "a small constant, or change the start."
+    ),
     Status.TOO_MANY_STEPS: (
         "The integrator ran out of steps. Change the start, raise the solver's max_steps, or "
         "leave its method at 'auto'."
@@ -60,8 +63,9 @@ _ADVICE = {
         "the guess in steady()."
     ),
     Status.BAD_DATA: (
-        "A value is infinite, has no logarithm or has an sd of zero, or a time, condition or "
-        "input is unusable. Fit this data set alone to see the row."
+        "A value is infinite, is no count, has no logarithm or has an sd of zero; every value is "
+        "censored; or a time, condition or input is unusable. Fit this data set alone to see the "
+        "row."
     ),
     Status.TOO_FEW_OBSERVATIONS: "There are fewer observations than parameters. Fix some of them.",
 }

@@ -29,7 +29,7 @@ Task Accuracy::check(Estimate& estimate, Independent independent) {
   if (independent == Independent::steps) port.step_ration = estimate.problem().solver.max_steps;
   co_await compute(estimate, tight_, kTight, departs);
   port.step_ration = 0;
-  if (tight_.point.status == Status::ok) {
+  if (tight_.point.status == Status::ok && !estimate.problem().noise.has_kinks()) {
     const Problem& problem = estimate.problem();
     tight_.point.noise = own.noise * std::min(1.0, kUsualTolerance / problem.solver.rtol);
     examined_.examine(tight_.point, estimate.search->context);
@@ -56,6 +56,7 @@ EvaluationPort::Question Accuracy::compute(const Estimate& estimate, Run& run, d
                                            bool independent) {
   run.point.theta = estimate.point.theta;
   run.point.linearise = true;
+  run.point.for_search = false;
   run.point.tolerance_factor = factor;
   run.point.independent = independent;
   run.point.prediction = &run.prediction;

@@ -37,7 +37,13 @@ Index budget_for_other_starts(const Estimate& estimate, bool thorough) {
 
 Task Assessment::assess(Estimate& estimate, AssessmentOptions options) {
   findings = {};
-  co_await differentiate(estimate, options);
+  if (estimate.problem().noise.has_kinks()) {
+    hessian = {};  // The minimum lies in a kink of the cost, by its nature.
+    hessian.error = kNaN;
+    eigenvalues.clear();
+  } else {
+    co_await differentiate(estimate, options);
+  }
   if (!options.smooth) co_await look_for_jumps(estimate);
   const bool linear =
       std::ranges::all_of(eigenvalues, [&](double value) { return std::abs(value - 1) < 1e-5; });
@@ -64,7 +70,7 @@ Task Assessment::differentiate(const Estimate& estimate, AssessmentOptions wante
   const bool exact = problem.system->states == 0;
   const double step =
       std::max({variance > 0 ? 0.5 * std::sqrt(variance) : 0, (exact ? 1e8 : 1e4) * noise, 1e-100});
-  const double slack = keep_within_bounds(estimate, step);
+  const double slack = estimate.keep_within_bounds(step, shortened_);
   HessianOptions options{
       .step = step,
       .tolerance = wanted.tolerance,
@@ -113,7 +119,7 @@ Task Assessment::look_for_jumps(const Estimate& estimate) {
   for (Index k = 0; k < std::ssize(probes_); ++k) {
     const Index j = k / 2;
     const double step = probes_[k].theta[j] - theta[j];
-    const double change = std::abs(probes_[k].cost - estimate.point.cost);
+    const double change = std::abs(probes_[k].cost - search.best().cost);
     const double smooth = 4 * std::abs(search.at_best().gradient[j] * step) +
                           2 * square(search.at_best().column_norms[j] * step) +
                           4 * search.cost_noise();
@@ -121,24 +127,6 @@ Task Assessment::look_for_jumps(const Estimate& estimate) {
     findings.of(Check::jump)
         .include({std::max(change - smooth, 0.0) / estimate.variance(), kLargestJump, j});
   }
-}
-
-// Shortens the steps that would carry a corner of the stencil past a bound. Returns by how
-// much the step could still grow.
-double Assessment::keep_within_bounds(const Estimate& estimate, double step) {
-  const Matrix& directions = estimate.directions;
-  double slack = kInfinity;
-  shortened_.resize(directions.columns());
-  for (Index k = 0; k < directions.columns(); ++k) {
-    double allowed = kInfinity;
-    for (Index j = 0; j < directions.rows(); ++j) {
-      if (directions(j, k) == 0) continue;
-      allowed = std::min(allowed, 0.45 * estimate.room(j) / (step * std::abs(directions(j, k))));
-    }
-    shortened_[k] = std::min(allowed, 1.0);
-    slack = std::min(slack, std::max(allowed, 1.0));
-  }
-  return slack;
 }
 
 }  // namespace pyident

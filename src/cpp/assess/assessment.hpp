@@ -32,7 +32,6 @@ class Assessment {
  private:
   Task differentiate(const Estimate& estimate, AssessmentOptions options);
   Task look_for_jumps(const Estimate& estimate);
-  double keep_within_bounds(const Estimate& estimate, double step);
 
   GoodnessOfFit goodness_of_fit_;
   Vector shortened_;

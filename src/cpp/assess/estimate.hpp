@@ -15,6 +15,13 @@ class Estimate {
   // The search and the covariance must outlive its use.
   Task prepare(Search& finished, const Covariance& of_search);
 
+  // Sets `directions` from the factor of a point at the estimate.
+  void choose_directions(const Point& from);
+  // The shares of a step along each direction that keep a stencil's corners within the bounds.
+  // Returns by how much the step could still grow.
+  double keep_within_bounds(double step, Vector& lengths) const;
+
+  [[nodiscard]] const Vector& column_norms() const { return tested_.column_norms; }
   [[nodiscard]] const DataSet& data() const { return *search->port->data; }
   [[nodiscard]] const Problem& problem() const { return data().problem(); }
   // How far parameter j is from its nearer bound.

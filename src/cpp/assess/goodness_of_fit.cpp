@@ -90,9 +90,9 @@ void GoodnessOfFit::standardise(Estimate& estimate) {
   const Prediction& prediction = estimate.prediction;
   const Index cells = prediction.cells;
   const double sigma = estimate.covariance->sigma;
-  const bool reweighed = estimate.noise.weigh_by_fitted(data, prediction, reweight_);
-  residuals_.resize(cells);
-  weigh(reweight_.data(), estimate.noise.residual.data(), cells, residuals_.data());
+  const bool reweighed = estimate.noise.weigh_by_fitted(reweight_);
+  estimate.noise.normal_scores(residuals_);
+  weigh(reweight_.data(), residuals_.data(), cells, residuals_.data());
   // Under a robust loss, an outlier counts as a large residual that the fit does not follow.
   for (Index cell = 0; cell < cells && noise.robust(); ++cell) {
     const double limit = noise.cutoff * sigma;

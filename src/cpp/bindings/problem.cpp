@@ -37,22 +37,27 @@ void bind_system(py::module_& module) {
 void bind_table(py::module_& module) {
   PYIDENT_RECORD(module, Binding, theta_of_parameter, column_of_parameter, theta_of_column,
                  dynamic);
-  PYIDENT_RECORD(module, Table, time, source_row, covariates, observed, sd, input_sd,
+  PYIDENT_RECORD(module, Table, time, source_row, covariates, observed, sd, limits, input_sd,
                  first_experiment, first_row, conditions, from_steady_state, bindings, action_range,
                  action_time, action_target, action_value, pin_row, pin_output);
 }
 
 void bind_noise(py::module_& module) {
-  PYIDENT_ENUM(module, Distribution, normal);
+  PYIDENT_ENUM(module, Distribution, normal, laplace, poisson, negative_binomial, binomial);
   PYIDENT_ENUM(module, Scope, row, experiment, all);
   PYIDENT_ENUM(module, Loss, squares, huber, soft_l1);
   PYIDENT_ENUM(module, CostForm, likelihood, sum_of_squares, concentrated);
-  PYIDENT_RECORD(module, OutputNoise, distribution, log, power, relative);
+  PYIDENT_RECORD(module, OutputNoise, distribution, log, power, relative, scaled, correlated,
+                 censored);
   PYIDENT_RECORD(module, NoisyInput, scope, index, relative);
-  PYIDENT_RECORD(module, Prior, theta, mean, sd, log);
+  PYIDENT_RECORD(module, Prior, theta, mean, sd, log, distribution);
   PYIDENT_RECORD(module, NoiseModel, outputs, known, model_sd, inputs, diagonal, loss, cutoff,
                  priors)
       .type.def_property_readonly("robust", &NoiseModel::robust)
+      .def_property_readonly("by_terms", &NoiseModel::by_terms)
+      .def_property_readonly("censored", &NoiseModel::censored)
+      .def_property_readonly("correlated", &NoiseModel::correlated)
+      .def_property_readonly("has_kinks", &NoiseModel::has_kinks)
       .def_property_readonly("form", &NoiseModel::form)
       .def("prior_rows", &prior_rows)
       .def("rise_of_squares", py::vectorize(&NoiseModel::rise_of_squares));
@@ -67,6 +72,8 @@ Problem make_problem(std::shared_ptr<System> system, SolverOptions solver, Table
   const Index experiments = std::ssize(table.first_row) - 1;
   check(table.rows > 0 && experiments > 0, "the table is empty");
   check(table.sd.size() == table.observed.size(), "sd and observed differ in size");
+  check(table.limits.size() == (noise.censored() ? 2 * table.sd.size() : 0),
+        "limits has the wrong size");
   check(std::ssize(table.action_range) == 2 * experiments, "action_range has the wrong size");
   check(std::ssize(slots) == system->slots, "slots has the wrong size");
   check(std::ssize(space.typical) == space.size(), "typical has the wrong size");

@@ -92,8 +92,11 @@ void bind_runs(py::module_& module) {
   py::class_<Linearisation> type(module, "Linearisation");
   type.def(py::init(&linearise), py::keep_alive<1, 2>());
   type PYIDENT_EACH(PYIDENT_READ, Linearisation, status, has_values, output, row, experiment,
-                    position, is_log, observed, fitted, jacobian, sd, residuals, weighting_bias);
+                    position, is_log, observed, fitted, jacobian, sd, residuals, weighting_bias,
+                    censoring, spacing);
   type.def("whiten", &Linearisation::whiten);
+  type.def("normal_scores", &Linearisation::normal_scores);
+  type.def("quantiles", &Linearisation::quantiles);
   type.def("log_likelihood", &Linearisation::log_likelihood);
 }
 

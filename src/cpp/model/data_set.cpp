@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <tuple>
 
 namespace pyident {
 
@@ -85,6 +86,9 @@ Status DataSet::finish() {
   const NoiseModel& noise = problem_->noise;
   sd.resize(cells());
   weight.resize(cells());
+  measured.resize(cells());
+  censored.clear();
+  const bool by_terms = noise.by_terms();
   count = 0;
   has_log = false;
   bool usable = true;
@@ -97,28 +101,62 @@ Status DataSet::finish() {
       const OutputNoise& own = noise.outputs[output];
       const bool log = own.log;
       has_log |= log;
-      const double* known =
-          &table.sd[output * table.rows + experiment.first_row + blocks[b].group * kLanes];
+      const Index first_row = experiment.first_row + blocks[b].group * kLanes;
+      const double* known = &table.sd[output * table.rows + first_row];
       for (Index l = 0, cell = b * kLanes; l < kLanes; ++l, ++cell) {
-        const double y = observed[cell];
+        double& y = observed[cell];
         if (std::isnan(y)) {
-          observed[cell] = sd[cell] = weight[cell] = 0;
+          y = sd[cell] = weight[cell] = measured[cell] = 0;
           continue;
         }
         ++count;
+        measured[cell] = 1;
+        if (own.censored) y = censor(cell, first_row + l, y);
         sd[cell] = own.sd(known[l], y);
-        weight[cell] = noise.model_sd ? 1 : 1 / sd[cell];
-        if (log) observed[cell] = std::log(y);
-        usable &= std::isfinite(observed[cell] * weight[cell] * sd[cell]) && sd[cell] >= 0;
+        weight[cell] = by_terms ? 1 : 1 / sd[cell];
+        if (own.distribution >= Distribution::poisson) usable &= y >= 0 && y == std::round(y);
+        if (own.distribution == Distribution::binomial) usable &= (y /= sd[cell]) <= 1;
         largest = std::max(largest, std::abs(y));
-        if (y != 0) finest = std::min(finest, log || noise.model_sd ? std::abs(y) : kInfinity);
+        if (y != 0) finest = std::min(finest, log || by_terms ? std::abs(y) : kInfinity);
         if (own.relative > 0) finest = std::min(finest, sd[cell] / own.relative);
+        if (log) y = std::log(y);
+        usable &= std::isfinite(y * weight[cell] * sd[cell]) && sd[cell] >= 0;
       }
     }
   }
   resolved_share = std::clamp(largest > 0 ? finest / largest : 1, 1e-12, 1e-3);
+  usable &= censored.empty() || std::ssize(censored) < count;
+  if (noise.model_sd && noise.correlated()) order_series();
   if (!noise.inputs.empty()) usable &= link_inputs();
   return usable ? Status::ok : Status::bad_data;
+}
+
+// Returns the value to use, which for a censored cell is its limit.
+double DataSet::censor(Index cell, Index row, double y) {
+  const Table& table = problem_->table;
+  const double* limits = &table.limits[2 * blocks[cell / kLanes].output * table.rows + row];
+  const double lower = limits[0];
+  const double upper = limits[table.rows];
+  if (y > lower && y < upper) return y;
+  measured[cell] = 0;
+  censored.push_back({cell, y <= lower ? -1.0 : 1.0});
+  return y <= lower ? lower : upper;
+}
+
+void DataSet::order_series() {
+  std::vector<std::tuple<Index, Index, double, Index>> order;
+  for_each_observation([&](Index position, Index cell, Index output, Index row) {
+    if (noise_of(cell).correlated)
+      order.emplace_back(position, output, problem_->table.time[row], cell);
+  });
+  if (!std::ranges::is_sorted(order)) std::ranges::sort(order);
+  series.clear();
+  for (std::tuple<Index, Index, double, Index> last = {-1, -1, 0, 0}; const auto& each : order) {
+    const auto& [position, output, when, cell] = each;
+    const bool follows = position == std::get<0>(last) && output == std::get<1>(last);
+    series.push_back({cell, follows ? when - std::get<2>(last) : kInfinity});
+    last = each;
+  }
 }
 
 bool DataSet::link_inputs() {

@@ -30,6 +30,19 @@ struct LinkedCell {
   Index fresh = 0;
 };
 
+// An observation that is only known to be beyond its limit: below (-1) or above (1).
+struct Censored {
+  Index cell = 0;
+  double side = 0;
+};
+
+// An observation with correlated noise. The gap to the one before is infinite at the first of a
+// run.
+struct InSeries {
+  Index cell = 0;
+  double gap = 0;
+};
+
 class DataSet {
  public:
   explicit DataSet(const Problem& problem) : problem_(&problem) {}
@@ -45,6 +58,9 @@ class DataSet {
   [[nodiscard]] Index cells() const { return std::ssize(blocks) * kLanes; }
   [[nodiscard]] Index table_row(const Experiment& experiment, Index cell) const {
     return experiment.first_row + blocks[cell / kLanes].group * kLanes + cell % kLanes;
+  }
+  [[nodiscard]] const OutputNoise& noise_of(Index cell) const {
+    return problem_->noise.outputs[blocks[cell / kLanes].output];
   }
   // Calls visit(position of the experiment, cell, output, row of the table) for each observation.
   template <class Visit>
@@ -67,7 +83,10 @@ class DataSet {
   Vector conditions;  // [experiment of the set][condition]
   Buffer observed;    // [cell], on the scale of its noise
   Buffer sd;
-  Buffer weight;  // 1 / sd, or 1 where the model adds to the sd
+  Buffer weight;    // 1 / sd, or 1 where the cost is made of terms
+  Buffer measured;  // 1 for an observation that is not censored
+  std::vector<Censored> censored;
+  std::vector<InSeries> series;
   Index count = 0;
   bool has_log = false;
   std::vector<LinkedCell> linked;
@@ -90,6 +109,8 @@ class DataSet {
  private:
   void pack_rows(const Experiment& experiment);
   void pack_blocks(Experiment& experiment, const double* values, Index stride);
+  double censor(Index cell, Index row, double y);
+  void order_series();
   bool link_inputs();
 
   const Problem* problem_;

@@ -12,8 +12,11 @@ struct Table {
   Array<std::int64_t> source_row;  // where each row stands in the user's table
   Array<double> covariates;        // [covariate][row]
   Array<double> observed;          // [output][row], NaN where nothing was measured
-  Array<double> sd;                // [output][row], the part that is known in advance
-  Array<double> input_sd;          // [noisy input][row], likewise
+  Array<double> sd;  // [output][row], the part that is known in advance; or the trials
+  // [output][lower, upper][row], if any output is censored. A value that reaches one is only known
+  // to.
+  Array<double> limits;
+  Array<double> input_sd;  // [noisy input][row], likewise
 
   Array<std::int64_t> first_experiment;  // of each data set, and one past the last
   Array<std::int64_t> first_row;         // of each experiment, and one past the last

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "noise/input_noise.hpp"
-#include "noise/terms.hpp"
+#include "noise/serial_correlation.hpp"
 
 namespace pyident {
 
@@ -10,43 +10,35 @@ class Standardised : public Terms {
  public:
   // The data and the prediction must outlive their use. `residual` becomes L⁻¹(y - ŷ), with LLᵀ
   // the covariance of the observations up to s².
-  void compute(const DataSet& data, const Prediction& prediction) {
-    Terms::compute(data, prediction);
-    cells_ = prediction.cells;
-    linked_ = !data.problem().noise.inputs.empty();
-    if (!linked_) return;
-    input_noise_.factorise(data, prediction, by_mean.data());
-    input_noise_.decorrelate(residual.data());
-    misfit = squared_norm(residual.data(), cells_);
-    normaliser += input_noise_.log_determinant();
-  }
+  void compute(const DataSet& data, const Prediction& prediction);
 
   // out = L⁻¹·values, with a value for each cell.
-  void whiten(const double* values, double* out) {
-    weigh(by_mean.data(), values, cells_, out);
-    if (linked_) input_noise_.decorrelate(out);
-  }
+  void whiten(const double* values, double* out);
+  // Residuals that are independent and normal, with sd s, under any right model: the randomised
+  // quantile residuals of Dunn and Smyth (1996). For normal noise they are `residual`.
+  void normal_scores(Buffer& scores) const;
+  // The reverse, for every cell: it gives observations on the scale of their noise.
+  void observations_at(Buffer& scores) const;
+  // Of one observation by itself. `z` is the normal score of the probability.
+  [[nodiscard]] double quantile(Index cell, double z) const;
+  [[nodiscard]] double sd(Index cell) const;
+  [[nodiscard]] double spacing(Index cell) const;
+  // What -2 log L of the observations in their own units has beyond the terms.
+  [[nodiscard]] double constant() const;
 
   // An sd that is taken from its own observation skews the residual. This gives the factors that
   // take it from the fitted value instead, and says whether any differs from 1.
-  bool weigh_by_fitted(const DataSet& data, const Prediction& prediction, Buffer& factors) const {
-    factors.assign(cells_, 1);
-    bool any = false;
-    for (Index cell = 0; cell < cells_ && !linked_; ++cell) {
-      const OutputNoise& own = data.problem().noise.outputs[data.blocks[cell / kLanes].output];
-      if (own.log || own.relative == 0 || by_mean[cell] == 0) continue;
-      const double change = std::abs(prediction.at(0, 0)[cell]) - std::abs(data.observed[cell]);
-      // A fitted value near zero must not make a huge weight.
-      factors[cell] = 1 / std::max(1 + own.relative * change / sd[cell], 0.1);
-      any = true;
-    }
-    return any;
-  }
+  bool weigh_by_fitted(Buffer& factors) const;
 
  private:
+  // Calls use(the cell's distribution, its mean, its scale).
+  template <class Use>
+  double with_cell(Index cell, Use use) const;
+
+  const DataSet* data_ = nullptr;
+  const Prediction* prediction_ = nullptr;
   InputNoise input_noise_;
-  Index cells_ = 0;
-  bool linked_ = false;
+  SerialCorrelation serial_;
 };
 
 }  // namespace pyident

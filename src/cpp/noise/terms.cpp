@@ -3,42 +3,107 @@
 #include "noise/distributions.hpp"
 
 namespace pyident {
+namespace {
 
-Index Terms::compute(const DataSet& data, const Prediction& prediction) {
-  const NoiseModel& noise = data.problem().noise;
-  for (Buffer* each : {&residual, &by_mean, &scale_residual, &by_scale}) {
-    each->assign(prediction.cells, 0);
+struct alignas(64) Sums {
+  double misfit[kLanes] = {};
+  double normaliser[kLanes] = {};
+  double undefined[kLanes] = {};
+};
+
+template <class Kind>
+PYIDENT_INLINE void add_block(const DataSet& data, const double* means, Index first, Terms& terms,
+                              Sums& sums) {
+  const double* __restrict observed = &data.observed[first];
+  const double* __restrict measured = &data.measured[first];
+  const double* __restrict mean = means + first;
+  const double* __restrict scale = &terms.scale[first];
+  alignas(64) double out[4][kLanes];
+#pragma omp simd
+  for (Index l = 0; l < kLanes; ++l) {
+    const bool defined = Kind::defined(observed[l], mean[l], scale[l]);
+    const bool counts = defined && measured[l] != 0;
+    const auto [misfit, normaliser, residual, by_mean, scale_residual, by_scale] =
+        Kind::term(observed[l], mean[l], scale[l]);
+    sums.undefined[l] += defined ? 0 : measured[l];
+    sums.misfit[l] += counts ? misfit : 0;
+    sums.normaliser[l] += counts ? normaliser : 0;
+    out[0][l] = counts ? residual : 0;
+    out[1][l] = counts ? by_mean : 0;
+    out[2][l] = counts ? scale_residual : 0;
+    out[3][l] = counts ? by_scale : 0;
   }
-  sd = data.sd;
-  misfit = normaliser = 0;
-  Index undefined = -1;
-  for (Index cell = prediction.cells - 1; cell >= 0; --cell) {
-    if (data.weight[cell] == 0) continue;
-    if (noise.model_sd) sd[cell] += prediction.at(1, 0)[cell];
-    if (!(sd[cell] > 0 && sd[cell] < kInfinity)) {
-      undefined = cell;
-      continue;
-    }
-    const OutputNoise& own = noise.outputs[data.blocks[cell / kLanes].output];
-    const Term term = with_distribution(own, [&](auto distribution) {
-      return distribution.term(data.observed[cell], prediction.at(0, 0)[cell], sd[cell]);
-    });
-    misfit += term.misfit;
-    normaliser += term.normaliser;
-    residual[cell] = term.residual;
-    by_mean[cell] = term.by_mean;
-    scale_residual[cell] = term.scale_residual;
-    by_scale[cell] = term.by_scale;
-  }
-  return undefined;
+  std::copy_n(out[0], kLanes, &terms.residual[first]);
+  std::copy_n(out[1], kLanes, &terms.by_mean[first]);
+  std::copy_n(out[2], kLanes, &terms.scale_residual[first]);
+  std::copy_n(out[3], kLanes, &terms.by_scale[first]);
 }
 
-void Terms::fill(const Prediction& prediction, Rows& rows) const {
+// Returns whether every term is defined.
+PYIDENT_VECTORISED
+bool add_blocks(const DataSet& data, const Prediction& prediction, bool for_search, Terms& terms) {
+  const NoiseModel& noise = data.problem().noise;
+  Sums sums;
+  for (Index first = 0; first < prediction.cells; first += kLanes) {
+    const OutputNoise& own = data.noise_of(first);
+    const double* stated = &data.sd[first];
+    const double* from_model = noise.model_sd ? prediction.at(1, 0) + first : nullptr;
+    double* scale = &terms.scale[first];
+    for (Index l = 0; l < kLanes; ++l) {
+      scale[l] = from_model == nullptr
+                     ? stated[l]
+                     : (own.scaled ? stated[l] * from_model[l] : stated[l] + from_model[l]);
+    }
+    with_distribution(own.distribution, for_search, [&](auto kind) __attribute__((always_inline)) {
+      add_block<decltype(kind)>(data, prediction.at(0, 0), first, terms, sums);
+    });
+  }
+  terms.misfit = lane_sum(sums.misfit);
+  terms.normaliser = lane_sum(sums.normaliser);
+  return lane_sum(sums.undefined) == 0;
+}
+
+}  // namespace
+
+Index Terms::compute(const DataSet& data, const Prediction& prediction, bool for_search) {
+  for (Buffer* each : {&residual, &by_mean, &scale_residual, &by_scale, &scale})
+    each->resize(prediction.cells);
+  bool defined = add_blocks(data, prediction, for_search, *this);
+  for (const Censored& one : data.censored) defined &= Continuous::defined(0, 0, scale[one.cell]);
+  if (!data.censored.empty()) censor(data, prediction);
+  for (Index cell = 0; cell < prediction.cells; ++cell) {
+    if (data.noise_of(cell).scaled) by_scale[cell] *= data.sd[cell];
+    if (!defined && data.weight[cell] != 0 && by_mean[cell] == 0) return cell;
+  }
+  return -1;
+}
+
+// The likelihood is F(z), with z = ±(limit - mean)/sd. That is one row, in the change of z.
+void Terms::censor(const DataSet& data, const Prediction& prediction) {
+  mixed_.clear();
+  for (const auto [cell, side] : data.censored) {
+    const double sd = scale[cell];
+    const double z = (data.observed[cell] - prediction.at(0, 0)[cell]) / sd;
+    const bool normal = data.noise_of(cell).distribution == Distribution::normal;
+    const Tail tail = normal ? Normal::tail(-side * z) : Laplace::tail(-side * z);
+    const double root = std::sqrt(tail.bend);
+    misfit -= 2 * tail.log;
+    residual[cell] = root > 0 ? side * tail.slope / root : 0;
+    by_mean[cell] = Continuous::defined(0, 0, sd) ? root / sd : 0;
+    mixed_.push_back(by_mean[cell] * z * (data.noise_of(cell).scaled ? data.sd[cell] : 1));
+  }
+}
+
+void Terms::fill(const DataSet& data, const Prediction& prediction, Rows& rows) const {
   const Index cells = prediction.cells;
   std::ranges::copy(residual, rows.column(0));
+  if (!data.problem().noise.model_sd) return;
   std::ranges::copy(scale_residual, rows.column(0) + cells);
   for (Index c = 1; c < prediction.columns; ++c) {
     weigh(by_scale.data(), prediction.at(1, c), cells, rows.column(c) + cells);
+    for (Index k = 0; const Censored& one : data.censored) {
+      rows(one.cell, c) += mixed_[k++] * prediction.at(1, c)[one.cell];
+    }
   }
 }
 

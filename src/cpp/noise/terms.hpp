@@ -1,4 +1,4 @@
-// The terms of all cells, for noise whose weights depend on the parameters.
+// The terms of all cells, for noise that is more than a fixed weight on each squared residual.
 #pragma once
 
 #include "model/data_set.hpp"
@@ -9,9 +9,9 @@ namespace pyident {
 class Terms {
  public:
   // Returns the first cell whose noise is not defined at this prediction, or -1. It gets no term.
-  Index compute(const DataSet& data, const Prediction& prediction);
+  Index compute(const DataSet& data, const Prediction& prediction, bool for_search);
   // Completes rows that `by_mean` has weighed: their residuals, and the rows of the scales below.
-  void fill(const Prediction& prediction, Rows& rows) const;
+  void fill(const DataSet& data, const Prediction& prediction, Rows& rows) const;
 
   // The sums, and the rest of Term for each cell. An empty cell has zeros.
   double misfit = 0;
@@ -20,7 +20,13 @@ class Terms {
   Buffer by_mean;
   Buffer scale_residual;
   Buffer by_scale;
-  Buffer sd;
+  Buffer scale;
+
+ private:
+  void censor(const DataSet& data, const Prediction& prediction);
+
+  Vector
+      mixed_;  // for each censored cell, whose one row has the scale's derivative too: its factor
 };
 
 }  // namespace pyident

@@ -59,8 +59,10 @@ void Whitening::apply(const DataSet& data, Prediction& prediction, double accura
   rows_.reset(prediction.columns, pin_row + (data.pin_cell >= 0 ? 1 : 0), data_rows);
 
   const double* weight = data.weight.data();
-  if (noise_.model_sd) {
-    if (const Index cell = terms_.compute(data, prediction); cell >= 0) {
+  if (by_terms_) {
+    Index cell = terms_.compute(data, prediction, point.for_search);
+    if (cell < 0 && !data.series.empty()) cell = serial_.filter(data, prediction, terms_);
+    if (cell >= 0) {
       const bool model_is_finite = std::isfinite(prediction.at(0, 0)[cell]);
       return blame(data, cell, model_is_finite ? Status::bad_noise : Status::not_finite,
                    prediction);
@@ -71,7 +73,8 @@ void Whitening::apply(const DataSet& data, Prediction& prediction, double accura
   // The size of a logarithm is a matter of units, so only its rounding grows with it.
   const double rounding = data.has_log ? 2 * kEpsilon * signal : 0;
   if (data.has_log) signal = signal_with_logs(data, prediction, weight);
-  if (noise_.model_sd) terms_.fill(prediction, rows_);
+  if (by_terms_) terms_.fill(data, prediction, rows_);
+  if (!data.series.empty()) serial_.differentiate(prediction, rows_);
   if (!noise_.inputs.empty()) {
     input_noise_.factorise(data, prediction, weight);
     input_noise_.apply(rows_);
@@ -83,7 +86,7 @@ void Whitening::apply(const DataSet& data, Prediction& prediction, double accura
     point.cost = robust_loss_.apply(cells, dof, rows_, point);
   } else if (noise_.form() == CostForm::concentrated) {
     point.cost = concentrate(data, dof, point);
-  } else if (noise_.model_sd) {
+  } else if (by_terms_) {
     point.cost = terms_.misfit + terms_.normaliser;
   }
   if (!noise_.priors.empty()) point.cost += add_priors(data, point, data_rows);
@@ -121,7 +124,7 @@ double Whitening::concentrate(const DataSet& data, double dof, Point& point) {
 double Whitening::add_priors(const DataSet& data, const Point& point, Index first_row) {
   double cost = 0;
   for (Index row = first_row; const Prior& prior : data.priors) {
-    const Term term = prior_term(prior, point.theta[prior.theta]);
+    const Term term = prior_term(prior, point.theta[prior.theta], point.for_search);
     if (point.linearise) rows_(row, 1 + prior.theta) = term.by_mean;
     rows_(row++, 0) = term.residual;
     cost += term.misfit;

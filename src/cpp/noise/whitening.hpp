@@ -5,20 +5,22 @@
 //   likelihood       Σr² + 2·Σ log sd + P                 known noise; s² = 1
 //   concentrated     dof·(log Σr² + 2·mean log sd) + P    the unknown s² is profiled out; s² = 1
 //
-// where the log sd terms appear only if the sd depends on the parameters. The rows are built so
-// that -2·Jᵀr is the exact gradient and JᵀJ the Fisher information. So every optimiser and every
-// analysis sees a least-squares problem.
+// where the log sd terms appear only if the sd depends on the parameters. Any other distribution
+// has its own -2 log L in the second form. The rows are built so that -2·Jᵀr is the exact gradient
+// and JᵀJ the Fisher information. So every optimiser and every analysis sees a least-squares
+// problem.
 #pragma once
 
 #include "noise/input_noise.hpp"
 #include "noise/robust_loss.hpp"
-#include "noise/terms.hpp"
+#include "noise/serial_correlation.hpp"
 
 namespace pyident {
 
 class Whitening {
  public:
-  explicit Whitening(const NoiseModel& noise) : noise_(noise), robust_loss_(noise) {}
+  explicit Whitening(const NoiseModel& noise)
+      : noise_(noise), by_terms_(noise.by_terms()), robust_loss_(noise) {}
 
   // `accuracy` is the relative error of the prediction. A failure is recorded in both.
   void apply(const DataSet& data, Prediction& prediction, double accuracy, Point& point);
@@ -29,8 +31,10 @@ class Whitening {
   double add_pin(const DataSet& data, const Prediction& prediction, Index row);
 
   const NoiseModel& noise_;
+  bool by_terms_;
   Rows rows_;
   Terms terms_;
+  SerialCorrelation serial_;
   InputNoise input_noise_;
   RobustLoss robust_loss_;
 };

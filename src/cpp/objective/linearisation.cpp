@@ -1,9 +1,21 @@
 #include "objective/linearisation.hpp"
 
-#include "noise/distributions.hpp"
 #include "objective/model_evaluator.hpp"
 
 namespace pyident {
+
+template <class ByCell>
+Array<double> Linearisation::gather(ByCell by_cell) const {
+  Array<double> result(output.shape(), 0);
+  std::ranges::transform(cells_, result.begin(), [&](Index cell) {
+    if constexpr (std::is_pointer_v<ByCell>) {
+      return by_cell[cell];
+    } else {
+      return by_cell(cell);
+    }
+  });
+  return result;
+}
 
 Linearisation::Linearisation(const Problem& problem, std::span<const double> theta,
                              bool sensitivities, bool planned, Heartbeat heartbeat)
@@ -13,6 +25,7 @@ Linearisation::Linearisation(const Problem& problem, std::span<const double> the
   list_observations();
   Point point{{theta.begin(), theta.end()}};
   point.linearise = sensitivities;
+  point.for_search = false;
   point.prediction = &prediction_;
   const Request request{&data_, &point};
   ModelEvaluator(problem, std::move(heartbeat)).evaluate({&request, 1});
@@ -28,7 +41,11 @@ Linearisation::Linearisation(const Problem& problem, std::span<const double> the
   for (double* out = jacobian.data(); const Index cell : cells_) {
     for (Index c = 1; c < prediction_.columns; ++c) *out++ = prediction_.at(0, c)[cell];
   }
-  sd = gather(terms_.sd.data());
+  sd = gather([this](Index cell) { return terms_.sd(cell); });
+  spacing = gather([this](Index cell) { return terms_.spacing(cell); });
+  Vector sides(data_.cells());
+  for (const auto [cell, side] : data_.censored) sides[cell] = side;
+  censoring = gather(sides.data());
   residuals = gather(terms_.residual.data());
   weighting_bias = {output.shape(), 0};
   for (Index i = 0; i < std::ssize(cells_); ++i) {
@@ -61,15 +78,31 @@ void Linearisation::observe_the_model() {
   std::ranges::fill(data_.observed, kNaN);
   for (Index i = 0; const Index cell : cells_) {
     const double value = prediction_.at(0, 0)[cell];
-    data_.observed[cell] = is_log[i++] ? std::exp(value) : value;
+    const bool of_trials = data_.noise_of(cell).distribution == Distribution::binomial;
+    data_.observed[cell] = is_log[i++] ? std::exp(value) : value * (of_trials ? data_.sd[cell] : 1);
   }
   data_.finish();
 }
 
-Array<double> Linearisation::gather(const double* by_cell) const {
-  Array<double> result(output.shape(), 0);
-  std::ranges::transform(cells_, result.begin(), [=](Index cell) { return by_cell[cell]; });
-  return result;
+Array<double> Linearisation::normal_scores() const {
+  Buffer scores;
+  terms_.normal_scores(scores);
+  return gather(scores.data());
+}
+
+Array<double> Linearisation::quantiles(double z) const {
+  return gather([&](Index cell) { return terms_.quantile(cell, z); });
+}
+
+void Linearisation::draw(std::span<double> scores) const {
+  Buffer values(prediction_.cells);
+  for (Index i = 0; const Index cell : cells_) values[cell] = scores[i++];
+  terms_.observations_at(values);
+  for (Index i = 0; i < std::ssize(cells_); ++i) {
+    const double value = values[cells_[i]];
+    scores[i] =
+        is_log[i] ? std::exp(value) : (spacing[i] > 0 ? std::round(value / spacing[i]) : value);
+  }
 }
 
 Array<double> Linearisation::whiten(const Array<double>& values) {
@@ -90,14 +123,8 @@ double Linearisation::log_likelihood() const {
   const NoiseModel& noise = data_.problem().noise;
   if (noise.robust()) return kNaN;
   const auto count = static_cast<double>(cells_.size());
-  double sum = noise.known ? terms_.misfit : count * (1 + std::log(terms_.misfit / count));
-  for (Index i = 0; i < std::ssize(cells_); ++i) {
-    sum += with_distribution(noise.outputs[output[i]],
-                             [&](auto distribution) { return distribution.constant(observed[i]); });
-    // The density of y is that of log y, over y.
-    if (is_log[i]) sum += 2 * observed[i];
-  }
-  return -(sum + terms_.normaliser) / 2;
+  const double misfit = noise.known ? terms_.misfit : count * (1 + std::log(terms_.misfit / count));
+  return -(misfit + terms_.normaliser + terms_.constant()) / 2;
 }
 
 }  // namespace pyident

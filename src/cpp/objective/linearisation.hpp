@@ -20,6 +20,11 @@ class Linearisation {
   // Of the observations in their own units, without priors. Unless the noise is known, s² is at its
   // best, E/N. A robust loss has none: NaN.
   [[nodiscard]] double log_likelihood() const;
+  // See Standardised.
+  [[nodiscard]] Array<double> normal_scores() const;
+  [[nodiscard]] Array<double> quantiles(double z) const;
+  // Turns a normal score for each observation into its value, in the user's own units.
+  void draw(std::span<double> scores) const;
 
   Status status = Status::ok;
   bool has_values = true;  // the status is then only that of the cost
@@ -28,10 +33,12 @@ class Linearisation {
   Array<std::int64_t> position;  // in the core's
   Array<std::int64_t> experiment;
   Array<bool> is_log;
-  Array<double> observed;
+  Array<double> censoring;  // -1 below its limit, 1 above, otherwise 0
+  Array<double> observed;   // a censored value's limit; a binomial one's share of successes
   Array<double> fitted;
   Array<double> jacobian;   // [observation][θ], not whitened
   Array<double> sd;         // up to s, and without the noise of the inputs
+  Array<double> spacing;    // of the values that it can take, or 0
   Array<double> residuals;  // whitened
   // The mean of a whitened residual, per s², that comes of taking its sd from its own observation.
   Array<double> weighting_bias;
@@ -39,7 +46,8 @@ class Linearisation {
  private:
   void list_observations();
   void observe_the_model();
-  [[nodiscard]] Array<double> gather(const double* by_cell) const;
+  template <class ByCell>
+  [[nodiscard]] Array<double> gather(ByCell by_cell) const;
 
   DataSet data_;
   Prediction prediction_;

@@ -38,6 +38,8 @@ struct Point {
   // steps, and with tolerances that follow small states much further down, whatever the user's
   // atol.
   bool independent = false;
+  // Otherwise a Laplace term has its exact cost and the expected information, but not its gradient.
+  bool for_search = true;
   Prediction* prediction = nullptr;  // where to leave a copy, if wanted
 
   Status status = Status::ok;

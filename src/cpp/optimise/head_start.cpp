@@ -154,7 +154,8 @@ bool HeadStart::prepare(const Problem& problem) {
   problem_ = &problem;
   const NoiseModel& noise = problem.noise;
   const Index p = problem.parameters();
-  const bool plain = noise.layers() == 1 && noise.priors.empty() && !noise.robust();
+  const bool plain =
+      noise.layers() == 1 && !noise.by_terms() && noise.priors.empty() && !noise.robust();
   if (!plain || problem.system->states > 0 || problem.table.bindings.size() > 1 ||
       problem.table.pin_row >= 0 || p == 0 || p > kMostParameters) {
     return false;

@@ -2,6 +2,7 @@
 
 #include "assess/accuracy.hpp"
 #include "assess/assessment.hpp"
+#include "assess/information.hpp"
 #include "objective/model_evaluator.hpp"
 
 namespace pyident {
@@ -76,7 +77,7 @@ Status load(const FitJobs& jobs, const Resampler& resampler, Index job, Vector& 
 }
 
 void put_fit(const FitResults& results, Index job, const Search& search,
-             const Covariance& covariance) {
+             const Covariance& covariance, const Point& informed) {
   const Point& best = search.best();
   const Index p = std::ssize(best.theta);
   for (Index j = 0; j < p; ++j) {
@@ -85,7 +86,7 @@ void put_fit(const FitResults& results, Index job, const Search& search,
     results.roles[job * p + j] = static_cast<std::uint8_t>(search.at_best().roles[j]);
   }
   results.cost[job] = best.cost;
-  results.wrss[job] = best.wrss;
+  results.wrss[job] = informed.wrss;
   results.sigma[job] = covariance.sigma;
   results.cost_per_variance[job] = covariance.cost_per_variance;
   results.offset[job] = search.at_best().offset;
@@ -93,7 +94,7 @@ void put_fit(const FitResults& results, Index job, const Search& search,
   results.dof[job] = static_cast<std::int32_t>(search.at_best().dof);
   results.stiff[job] = best.stiff ? 1 : 0;
   put_matrix(results.covariance, job, p, covariance.matrix);
-  put_matrix(results.factor, job, p, best.factor);
+  put_matrix(results.factor, job, p, informed.factor);
   if (!results.factor.empty()) results.tolerance_factor[job] = search.port->data->tolerance_factor;
 }
 
@@ -133,12 +134,16 @@ Task fit_jobs(const Problem& problem, const FitJobs& jobs, const Resampler& resa
   using enum Accuracy::Independent;
   const Index p = problem.parameters();
   const bool assesses = jobs.hessian_tolerance > 0;
+  // Refits are wanted for their costs or their estimates alone.
+  const bool informs = Information::is_needed(problem.noise) && jobs.held.empty() &&
+                       jobs.resampling.method == Resample::none;
   FitOptions options{jobs.methods};
   DataSet data(problem);
   Vector scratch;
   Fitter fitter;
   Covariance covariance;
   Estimate estimate;
+  Information information;
   Accuracy accuracy;
   Assessment assessment;
   port.data = &data;
@@ -159,7 +164,7 @@ Task fit_jobs(const Problem& problem, const FitJobs& jobs, const Resampler& resa
                                results.evaluations[job] != jobs.max_evaluations;
       const bool checks =
           problem.integrated() && (assesses || (may_tighten && deserves_check(fitter, jobs)));
-      if (checks || assesses) co_await estimate.prepare(fitter.search, covariance);
+      if (checks || assesses || informs) co_await estimate.prepare(fitter.search, covariance);
       if (checks)
         co_await accuracy.check(estimate, !assesses ? nothing : (jobs.matrices ? method : steps));
       fits = checks && may_tighten && accuracy.cure < 1;
@@ -170,7 +175,14 @@ Task fit_jobs(const Problem& problem, const FitJobs& jobs, const Resampler& resa
     }
     results.status[job] = static_cast<std::uint8_t>(status);
     if (status > Status::not_searched) continue;
-    put_fit(results, job, fitter.search, covariance);
+    if (informs) {
+      Index spare =
+          jobs.max_evaluations > 0 ? jobs.max_evaluations - results.evaluations[job] : 2 * p;
+      co_await information.compute(estimate, covariance, spare);
+      results.evaluations[job] += static_cast<std::int32_t>(spare);
+    }
+    put_fit(results, job, fitter.search, covariance,
+            informs ? information.point : fitter.search.best());
     if (!assesses) continue;
     co_await assessment.assess(
         estimate, {jobs.hessian_tolerance, jobs.matrices, jobs.smooth, jobs.user_start});

@@ -1,9 +1,9 @@
 #include "run/resampling.hpp"
 
+#include <numeric>
 #include <stdexcept>
 
-#include "noise/distributions.hpp"
-#include "objective/linearisation.hpp"
+#include "noise/priors.hpp"
 
 namespace pyident {
 
@@ -14,18 +14,16 @@ Resampler::Resampler(const Problem& problem, const Resampling& plan, const Heart
     throw std::invalid_argument("theta has the wrong shape");
   }
   const Table& table = problem.table;
-  const Linearisation model(problem, plan.theta, true, true, heartbeat);
-  fitted_ = sd_ = Vector(table.observed.size());
-  for (Index i = 0; i < std::ssize(model.output); ++i) {
-    const Index at = model.output[i] * table.rows + model.position[i];
-    fitted_[at] = model.fitted[i];
-    sd_[at] = plan.sigma * model.sd[i];
-  }
+  const Linearisation& model = model_.emplace(problem, plan.theta, true, true, heartbeat);
+  in_table_order_.resize(model.output.size());
+  std::iota(in_table_order_.begin(), in_table_order_.end(), 0);
+  std::ranges::sort(in_table_order_, {},
+                    [&](Index i) { return std::pair(model.output[i], model.position[i]); });
   if (plan.method != Resample::bootstrap) return;
 
   // Each output keeps its own residuals, centred, and enlarged for what the fit absorbed.
   const Array<double> residuals =
-      Linearisation(problem, plan.theta, true, false, heartbeat).residuals;
+      Linearisation(problem, plan.theta, true, false, heartbeat).normal_scores();
   const double enlarge = std::sqrt(static_cast<double>(residuals.size()) /
                                    static_cast<double>(std::max<Index>(plan.dof, 1)));
   for (Index output = 0; output < table.outputs; ++output) {
@@ -66,8 +64,7 @@ void Resampler::perturb_inputs(RandomStream& random, DataSet& data) const {
 // A prior's mean is an observation of its parameter, so it is drawn round θ as the others are.
 void Resampler::redraw_priors(RandomStream& random, DataSet& data) const {
   for (Prior& prior : data.priors) {
-    const double theta = plan_.theta[prior.theta];
-    prior.mean = (prior.log ? std::log(theta) : theta) + prior.sd * random.normal();
+    prior.mean = prior_mean_at(prior, plan_.theta[prior.theta], random.normal());
   }
 }
 
@@ -75,25 +72,23 @@ void Resampler::load(Index index, Vector& scratch, DataSet& data) const {
   const Table& table = problem_.table;
   RandomStream random(plan_.seed, index);
   scratch.assign(table.observed.begin(), table.observed.end());
-  Index observation = 0;
-  for (Index output = 0; output < table.outputs; ++output) {
-    const OutputNoise& noise = problem_.noise.outputs[output];
-    for (Index at = output * table.rows; at < (output + 1) * table.rows; ++at) {
-      if (std::isnan(scratch[at])) continue;
-      if (plan_.method == Resample::jackknife) {
-        if (observation++ == index) scratch[at] = kNaN;
-        continue;
-      }
-      const double value = plan_.method == Resample::bootstrap
-                               ? fitted_[at] + sd_[at] * draw_residual(random, output, output + 1)
-                               : with_distribution(noise, [&](auto distribution) {
-                                   return distribution.draw(fitted_[at], sd_[at], random);
-                                 });
-      scratch[at] = noise.log ? std::exp(value) : value;
+  if (!model_) {
+    for (Index observation = 0; double& value : scratch) {
+      if (!std::isnan(value) && observation++ == index) value = kNaN;
     }
+    return data.load(0, scratch.data(), table.rows);
   }
+  const bool bootstrap = plan_.method == Resample::bootstrap;
+  Vector values(in_table_order_.size());
+  for (const Index i : in_table_order_) {
+    const Index output = model_->output[i];
+    values[i] =
+        plan_.sigma * (bootstrap ? draw_residual(random, output, output + 1) : random.normal());
+  }
+  model_->draw(values);
+  for (const Index i : in_table_order_)
+    scratch[model_->output[i] * table.rows + model_->position[i]] = values[i];
   data.load(0, scratch.data(), table.rows);
-  if (plan_.method == Resample::jackknife) return;
   perturb_inputs(random, data);
   redraw_priors(random, data);
 }

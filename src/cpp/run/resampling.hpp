@@ -1,9 +1,10 @@
 // The data sets of a Monte Carlo run, each made when its turn comes and then forgotten.
 #pragma once
 
-#include "model/data_set.hpp"
-#include "numerics/array.hpp"
+#include <optional>
+
 #include "numerics/random.hpp"
+#include "objective/linearisation.hpp"
 
 namespace pyident {
 
@@ -31,8 +32,8 @@ class Resampler {
 
   const Problem& problem_;
   Resampling plan_;
-  Vector fitted_;  // [output][row], on the scale of the noise
-  Vector sd_;
+  std::optional<Linearisation> model_;
+  std::vector<Index> in_table_order_;  // its observations, by output and by row of the core's table
   // For the bootstrap: the standardised residuals, grouped by output.
   Vector pool_;
   std::vector<Index> pool_start_;

@@ -94,6 +94,7 @@ class Table(_Record):
     covariates: _Floats
     observed: _Floats
     sd: _Floats
+    limits: _Floats
     input_sd: _Floats
     first_experiment: _Integers
     first_row: _Integers
@@ -109,6 +110,10 @@ class Table(_Record):
 
 class Distribution(IntEnum):
     normal = ...
+    laplace = ...
+    poisson = ...
+    negative_binomial = ...
+    binomial = ...
 
 class Scope(IntEnum):
     row = ...
@@ -130,6 +135,9 @@ class OutputNoise(_Record):
     log: bool
     power: float
     relative: float
+    scaled: bool
+    correlated: bool
+    censored: bool
 
 class NoisyInput(_Record):
     scope: Scope
@@ -141,6 +149,7 @@ class Prior(_Record):
     mean: float
     sd: float
     log: bool
+    distribution: Distribution
 
 class NoiseModel(_Record):
     outputs: list[OutputNoise]
@@ -153,6 +162,14 @@ class NoiseModel(_Record):
     priors: list[Prior]
     @property
     def robust(self) -> bool: ...
+    @property
+    def by_terms(self) -> bool: ...
+    @property
+    def censored(self) -> bool: ...
+    @property
+    def correlated(self) -> bool: ...
+    @property
+    def has_kinks(self) -> bool: ...
     @property
     def form(self) -> CostForm: ...
     def prior_rows(self, theta: _Floats, /) -> _Floats: ...
@@ -319,8 +336,12 @@ class Linearisation:
     sd: _Floats
     residuals: _Floats
     weighting_bias: _Floats
+    censoring: _Floats
+    spacing: _Floats
     def __init__(
         self, problem: Problem, theta: _Floats, sensitivities: bool, planned: bool, /
     ) -> None: ...
     def whiten(self, values: _Floats, /) -> _Floats: ...
+    def normal_scores(self) -> _Floats: ...
+    def quantiles(self, z: float, /) -> _Floats: ...
     def log_likelihood(self) -> float: ...

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from pyident.errors import listing
 from pyident.fitting.result import Fit, linearisation_of, names_of, solution_of
 from pyident.fitting.solution import tail_probability
 from pyident.problem import objective_of
-from pyident.specification.options import tightened
+from pyident.specification.options import COUNTS, Noise, tightened
 
 # An experiment is named if its residuals have this many times the usual mean square, by no chance.
 _STANDS_OUT, _CHANCE = 3.0, 0.01
@@ -118,22 +118,27 @@ class Adviser:
                 "The model fits the data no better than a constant does, so its parameters mean "
                 "little. Check the data and the model, and fit from other starts."
             )
-        if failure.check == "unequal_noise":
+        if failure.check == "unequal_noise" and all(
+            n.distribution not in COUNTS for n in self.fit.problem.noise.values()
+        ):
             return (
                 f"The residuals that decide {names_of(self.fit)[failure.culprit]} are {figure:.2g} "
                 f"times as large as the rest{self._standing_out(-1)}, so its standard error is too "
                 'small. Let the noise vary, as with Noise(relative=..., relative_to="fitted") or '
                 'Noise(log=True), give each output its own, or for outliers use loss="huber".'
             )
+        failure = replace(failure, culprit=-1) if failure.check == "unequal_noise" else failure
         of = f" of {outputs[failure.culprit]}" if failure.culprit >= 0 else ""
         what = {
             "chi_square": f"The residuals{of} are {figure:.3g} times as large as the stated noise",
             "lack_of_fit": f"The residuals{of} are larger than the replicates' scatter explains",
             "serial_correlation": f"Neighbouring residuals{of} are correlated ({figure:.2f})",
+            "unequal_noise": "Some residuals are far larger than their noise allows",
             "trend": f"The residuals{of} keep to one side of the model for long stretches",
         }[failure.check]
-        if all(each.check in ("chi_square", "unequal_noise") for each in failures):
-            cure += " If it misses nothing, the sd is understated: use Noise(estimate=True)."
+        noise = self.fit.problem.noise[outputs[max(failure.culprit, 0)]]
+        if line := _other_noise(noise, {each.check for each in failures}):
+            cure += f" If it misses nothing, {line}."
         return (
             f"{what}{self._standing_out(failure.culprit)}. So the model or its noise is wrong, and "
             f"the standard errors are too small. {cure}"
@@ -172,13 +177,24 @@ class Adviser:
         """The experiments with far larger residuals than the others have."""
         linear, labels = linearisation_of(self.fit), objective_of(self.fit.problem).runs.labels
         own = (linear.output == output) | (output < 0)
-        squares = pd.Series(linear.residuals[own] ** 2).groupby(linear.experiment[own])
+        squares = pd.Series(linear.normal_scores()[own] ** 2).groupby(linear.experiment[own])
         counts, usual = squares.count(), squares.mean().quantile(0.5, "lower")
         ratios = squares.mean() / usual
         chance = tail_probability(ratios * counts, counts, counts.sum() - counts, known=False)
         named = ratios[(ratios > _STANDS_OUT) & (chance * len(counts) < _CHANCE)]
         worst = labels[named.sort_values(ascending=False).index]
         return f", most in experiment{'s' * (len(worst) > 1)} {listing(worst)}" * bool(len(worst))
+
+
+def _other_noise(noise: Noise, failed: set[str]) -> str:
+    """The noise that would explain these failures, if there is one."""
+    if noise.distribution == "poisson":
+        return 'the counts are overdispersed: use Noise(distribution="negative_binomial")'
+    if noise.distribution in COUNTS:
+        return ""
+    if failed & {"serial_correlation", "trend", "lack_of_fit"} and not noise.correlation:
+        return 'the noise is correlated in time, as a sensor\'s is: use Noise(correlation="ar1")'
+    return "the sd is understated: use Noise(estimate=True)" * ("chi_square" in failed)
 
 
 def having(fit: Fit, *roles: Role) -> tuple[str, ...]:

@@ -127,7 +127,7 @@ def invert(
         linearised, noise = bands.linearise(where)
         finite = np.asarray(np.isfinite(linearised).all(axis=1))
         errors = standard_errors(fit, np.where(finite[:, None], linearised[:, 1:], 0))
-        return linearised[:, 0] - target, np.hypot(errors, noise / math.sqrt(count)), finite
+        return linearised[:, 0] - target, np.hypot(errors, noise.sd / math.sqrt(count)), finite
 
     def band(x: Floats) -> tuple[Floats, Floats]:
         """Where only the gradient is lost, as that of x^b at 0, the sd comes from beside it."""

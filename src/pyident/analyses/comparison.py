@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from pyident._core import Distribution
 from pyident.analyses.reliability import reliability
 from pyident.display import Result, Section
 from pyident.errors import PyidentError, listing
@@ -14,6 +15,8 @@ from pyident.fitting.result import Fit, linearisation_of, noise_of, parameter_co
 from pyident.fitting.solution import tail_probability
 from pyident.fitting.verdict import Verdict
 from pyident.problem import objective_of
+
+_NESTED = {Distribution.poisson: Distribution.negative_binomial}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +83,9 @@ def _same_observations(a: Fit, b: Fit) -> bool:
     for fit, objective, table in zip((a, b), objectives, tables, strict=True):
         linear = linearisation_of(fit)
         observed = objective.observed[linear.output, linear.row]
-        columns = np.array([observed, *(table.numbers(c)[linear.row] for c in shared)])
+        columns = np.array(
+            [observed, linear.censoring, *(table.numbers(c)[linear.row] for c in shared)]
+        )
         records.append(columns[:, np.lexsort(columns)])
     return np.array_equal(records[0], records[1], equal_nan=True)
 
@@ -108,7 +113,11 @@ def _test(reduced: Fit, full: Fit) -> tuple[int, float, float, float] | None:
     if df == 0 or any(n.robust or n.priors or n.known != known for n in noises):
         return None
     linear = [linearisation_of(fit) for fit in (reduced, full)]
-    same_sd = any(n.model_sd for n in noises) or np.allclose(
+    # Poisson's is the negative binomial distribution with an infinite size.
+    kinds = [sorted(_NESTED.get(o.distribution, o.distribution) for o in n.outputs) for n in noises]
+    if kinds[0] != kinds[1]:
+        return None
+    same_sd = any(n.by_terms for n in noises) or np.allclose(
         np.sort(linear[0].sd), np.sort(linear[1].sd), rtol=1e-12, atol=0
     )
     if not same_sd or linear[0].is_log.sum() != linear[1].is_log.sum():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ from pyident.model.simulation import explain_failure
 from pyident.problem import ingredients_of
 from pyident.specification.coercion import check_keys
 from pyident.specification.observables import Observable, make_observable, noise_sources
+from pyident.specification.options import COUNTS
 from pyident.specification.setup import SimulationSetup
 
 
@@ -48,7 +49,8 @@ def predict(
     `at` is a table of times, predictors and conditions, or just the times or the only predictor;
     by default, the data's own rows. `outputs` are any of the model's names; by default, the
     observed ones. `se` is that of the model's value; a "prediction" band adds the noise of one new
-    observation. Where the noise is on a log scale, so is the band. The values in `at` count as
+    observation, by the quantiles of its own distribution; a binomial one is a share of its trials.
+    Where the noise is on a log scale, so is the band. The values in `at` count as
     exact, even where the problem has `input_noise`. `attrs["notes"]` has whatever should be known
     about the band, such as that an estimate is on a bound.
     """
@@ -65,6 +67,26 @@ def predict(
     table = rows.rename(columns=lambda name: f"{name}'" if name in frame else name).join(frame)
     table.attrs["notes"] = notes
     return table
+
+
+class Scatter(NamedTuple):
+    """Of a new observation at each row. Without noise, all but `support` is zero."""
+
+    sd: Floats
+    # [lower, upper]: the sd of the normal distribution that has the same quantile on that side.
+    sides: Floats
+    spacing: Floats  # between the values that a count can take
+    support: Floats  # [lowest, highest]
+
+    def band(self, centre: Floats, se: Floats, t: float, *, with_noise: bool = True) -> Floats:
+        """[lower, upper]. The model's error widens each quantile in quadrature."""
+        ends = centre + [[-t], [t]] * np.hypot(se, self.sides * with_noise)
+        return self.possible(ends, rounded=with_noise)
+
+    def possible(self, ends: Floats, *, rounded: bool = True) -> Floats:
+        with np.errstate(all="ignore"):
+            nearest = np.round(ends / self.spacing) * self.spacing
+        return np.clip(np.where(rounded & (self.spacing > 0), nearest, ends), *self.support)
 
 
 class Bands:
@@ -89,6 +111,11 @@ class Bands:
             name: g.apply("log", values[name]) if is_log else values[name]
             for name, is_log in zip(self.names, self.is_log, strict=True)
         }
+        kinds = [name in observed and observed[name].distribution for name in self.names]
+        self._ranges = [
+            (0 if kind in COUNTS else -np.inf, 1 if kind == "binomial" else np.inf)
+            for kind in kinds
+        ]
         self._noise = {name: fit.problem.noise[name] for name in self.names if with_noise}
 
     def place(self, at: Any) -> PredictionGrid:
@@ -99,10 +126,12 @@ class Bands:
             self._setup, self._nodes | {f"#{k}": n for k, n in enumerate(sources)}, at
         )
 
-    def linearise(self, grid: PredictionGrid) -> tuple[Floats, Floats]:
-        """[output and row][value, then gradient], and the sd of an observation at each."""
+    def linearise(self, grid: PredictionGrid, level: float = 0.95) -> tuple[Floats, Scatter]:
+        """[output and row][value, then gradient], and the scatter of an observation at each."""
+        from scipy.special import ndtri
+
         linearised = np.empty((len(self.names) * len(grid.rows), 1 + len(self._theta)))
-        noise = np.zeros(len(linearised))
+        noise, z = np.zeros((6, len(linearised))), ndtri((1 + level) / 2)
         for members, setup in grid.setups():
             objective = Objective(setup, [self._observable(setup, name) for name in self.names])
             linear = objective.linearise(self._theta, planned=True)
@@ -110,8 +139,16 @@ class Bands:
                 raise explain_failure(objective, self._theta, "these values")
             own = linear.output * len(grid.rows) + members[linear.row]
             linearised[own] = np.column_stack([linear.fitted, linear.jacobian])
-            noise[own] = linear.sd * self._fit.sigma if self._noise else 0
-        return linearised, noise
+            if self._noise:
+                reach = [linear.sd] * 2
+                if objective.noise.by_terms:
+                    reach = [
+                        np.maximum((linear.quantiles(q) - linear.fitted) / q, 0) for q in (-z, z)
+                    ]
+                noise[:3, own] = np.array([linear.sd, *reach]) * self._fit.sigma
+                noise[3, own] = linear.spacing
+        noise[4:] = np.repeat(self._ranges, len(grid.rows), axis=0).T
+        return linearised, Scatter(noise[0], noise[1:3], noise[3], noise[4:])
 
     def _observable(self, setup: SimulationSetup, name: str) -> Observable:
         """At every row. Where its noise lacks a number, the band is NaN."""
@@ -119,16 +156,16 @@ class Bands:
         if not self._noise:
             return Observable.everywhere(name, self._nodes[name], rows)
         unobserved = make_observable(setup, name, self._noise[name], np.full(rows, np.nan))
-        return replace(unobserved, observed=np.ones(rows))
+        return replace(unobserved, observed=np.ones(rows), correlation=(), limits=None)
 
     def compute(self, grid: PredictionGrid, level: float) -> pd.DataFrame:
-        linearised, noise = self.linearise(grid)
+        linearised, noise = self.linearise(grid, level)
         finite = np.isfinite(linearised).all(axis=1)
-        se = np.full(len(noise), np.nan)
+        se = np.full(len(linearised), np.nan)
         se[finite] = standard_errors(self._fit, linearised[finite, 1:])
-        half = t_quantile_of(self._fit, level) * np.hypot(se, noise)
         centre = linearised[:, 0]
-        value, lower, upper = self._in_user_units(np.array([centre, centre - half, centre + half]))
+        ends = noise.band(centre, se, t_quantile_of(self._fit, level))
+        value, lower, upper = self._in_user_units(np.array([centre, *ends]))
         names = np.repeat(self.names, len(grid.rows))
         se *= np.where(np.repeat(self.is_log, len(grid.rows)), value, 1)
         return pd.DataFrame(
@@ -139,15 +176,15 @@ class Bands:
         self, grid: PredictionGrid, level: float, resources: Resources, progress: Progress
     ) -> tuple[Floats, tuple[str, ...]]:
         """[output and row][lower, upper], and notes."""
-        linearised, noise = self.linearise(grid)
-        ends = np.full((2, len(noise)), np.nan)
+        linearised, noise = self.linearise(grid, level)
+        ends = np.full((2, len(linearised)), np.nan)
         notes: list[str] = []
-        with reporting(progress, len(noise), "Profiling") as report:
+        with reporting(progress, len(linearised), "Profiling") as report:
             for k in np.flatnonzero(np.isfinite(linearised).all(axis=1)).tolist():
                 output, row = divmod(k, len(grid.rows))
                 node, probe = self._nodes[self.names[output]], grid.setup_for([row])
                 walks = profile_quantity(
-                    self._fit, node, probe, linearised[k], level, resources, noise[k]
+                    self._fit, node, probe, linearised[k], level, resources, noise.sides[:, k]
                 )
                 ends[:, k] = [walk.value for walk in walks]
                 notes += notes_on_minimum(self._fit, walks)
@@ -155,7 +192,7 @@ class Bands:
                     report(k + 1)
         if np.isnan(ends).any():
             notes.append("Where an end is NaN, the model or the refits failed before reaching it.")
-        return self._in_user_units(ends).T, tuple(dict.fromkeys(notes))
+        return self._in_user_units(noise.possible(ends)).T, tuple(dict.fromkeys(notes))
 
     def _in_user_units(self, rows: np.ndarray) -> np.ndarray:
         is_log = np.repeat(self.is_log, rows.shape[1] // len(self.names))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyident._core import FitJobs, Role
 from pyident.analyses.profiling.paths import baseline_for_walks
@@ -112,12 +113,12 @@ def profile_quantity(
     linearised: Floats,
     level: float,
     resources: Resources,
-    noise: float = 0.0,
+    noise: ArrayLike = 0.0,
 ) -> Sequence[Walk]:
     """The walks down and up for an expression at the one row of `probe`.
 
     `linearised` is its value and gradient. With `noise`, the walks are for a new observation of
-    it, with that sd.
+    it, with that sd, or with one for each side.
     """
     solution = solution_of(fit)
     setup, observables, cost_options = ingredients_of(fit.problem)
@@ -128,6 +129,8 @@ def profile_quantity(
     )
 
     value, gradient = float(linearised[0]), linearised[1:]
+    below, above = np.broadcast_to(noise, 2).tolist()
+    noise = max(below, above)
     origin = baseline.origin._replace(position=value, value=value)
     step = math.hypot(standard_errors(fit, gradient[None])[0], noise)
     start, change = _survey(baseline, value, resources)
@@ -138,8 +141,8 @@ def profile_quantity(
     elif not (step := size):
         return [Walk(End.AT_BOUND, value, [], origin)] * 2
     held, threshold = np.zeros(len(gradient), dtype=bool), t_quantile_of(fit, level)
-    path = Path(origin, step, tangent, held, threshold, max(step, size), start, noise=noise)
-    return run_walks(baseline, [replace(path, step=-step), path], resources)
+    path = Path(origin, step, tangent, held, threshold, max(step, size), start, noise=above)
+    return run_walks(baseline, [replace(path, step=-step, noise=below), path], resources)
 
 
 def _survey(baseline: Baseline, value: float, resources: Resources) -> tuple[float, float]:

@@ -67,10 +67,14 @@ class Residuals(Result):
 
 
 def residuals(fit: Fit, *, level: float = 0.95) -> Residuals:
-    """Standardised residuals, leverage, Cook's distance, autocorrelation and tests."""
+    """Standardised residuals, leverage, Cook's distance, autocorrelation and tests.
+
+    For counts, Laplace noise and censored values they are randomised quantile residuals, and for
+    correlated noise they are innovations. So under a right model they are independent and normal.
+    """
     solution, linear, level = solution_of(fit), linearisation_of(fit), check_level(level)
     objective = objective_of(fit.problem)
-    whitened = linear.residuals
+    whitened = linear.normal_scores()
     jacobian = linear.whiten(linear.jacobian[:, solution.tested])
     lengths = np.linalg.norm(jacobian, axis=0)
     basis, values, _ = np.linalg.svd(jacobian / np.where(lengths, lengths, 1), full_matrices=False)
@@ -80,7 +84,10 @@ def residuals(fit: Fit, *, level: float = 0.95) -> Residuals:
         spare = np.where(leverage < 1 - 1e-10, 1 - leverage, np.nan)
         standardised = whitened / (fit.sigma * np.sqrt(spare))
         fitted = np.where(linear.is_log, np.exp(linear.fitted), linear.fitted)
-    observed = objective.observed[linear.output, linear.row]
+    # A binomial output's values are shares of successes, like the model's.
+    observed = np.where(
+        linear.spacing > 0, linear.observed, objective.observed[linear.output, linear.row]
+    )
 
     table = pd.DataFrame(
         {"output": np.array(fit.problem.outputs)[linear.output], "row": linear.row}
@@ -97,6 +104,12 @@ def residuals(fit: Fit, *, level: float = 0.95) -> Residuals:
         leverage=leverage,
         cooks_distance=standardised**2 * leverage / (max(rank, 1) * spare),
     )
+    if objective.noise.censored:
+        table["censored"] = np.array(["", "above", "below"])[linear.censoring.astype(int)]
+    # Counts keep Pearson's statistic.
+    squares = (
+        whitened @ whitened if objective.noise.censored or objective.noise.has_kinks else fit.wrss
+    )
     is_chi2 = objective.noise.known and not objective.estimates_noise and fit.dof > 0
     return Residuals(
         fit,
@@ -104,7 +117,7 @@ def residuals(fit: Fit, *, level: float = 0.95) -> Residuals:
         table,
         _autocorrelation(fit, whitened, level),
         _normality(standardised[np.isfinite(standardised)]),
-        float(tail_probability(fit.wrss, fit.dof, 0, known=True)) if is_chi2 else math.nan,
+        float(tail_probability(squares, fit.dof, 0, known=True)) if is_chi2 else math.nan,
     )
 
 

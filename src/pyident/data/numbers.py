@@ -77,6 +77,23 @@ def to_numbers(column: Column, conventions: Conventions) -> Floats:
     return values
 
 
+def to_censored(column: Column, conventions: Conventions) -> Floats:
+    """[value, side][cell]. A cell such as "<0.1" gives its limit and a side of -1; ">" gives 1."""
+    sides, cells = np.zeros(len(column.cells)), column.cells
+    if column.is_text:
+        for side, signs in ((-1, "<≤＜"), (1, ">≥＞")):
+            for sign in signs:
+                sides[np.strings.startswith(cells, sign)] = side
+        cells = cells.copy()
+        for index in np.flatnonzero(sides):
+            limit = cells[index][1:].removeprefix("=").strip()
+            if is_number(limit):
+                cells[index] = limit
+            else:
+                sides[index] = 0
+    return np.array([to_numbers(column._replace(cells=cells), conventions), sides])
+
+
 def _parse(cells: Array, conventions: Conventions) -> Floats:
     values = _parse_plain(cells, conventions.decimal or conventions.likely_decimal)
     return _parse_each(cells.tolist(), conventions) if values is None else values
@@ -163,7 +180,8 @@ def _why_not(cell: str, mark: str, conventions: Conventions) -> str:
         return f"{quoted(cell)} {_NO_DATES}"
     if is_limit(cell):
         return (
-            f"{quoted(cell)} is a limit, not a measurement. "
-            f"Put a number in its place, or {leave_out} to leave it out."
+            f"{quoted(cell)} is a limit, not a measurement. Only an observed output may have "
+            "limits, and with their numbers, as in <0.1. Put a number in its place, or "
+            f"{leave_out} to leave it out."
         )
     return f"{quoted(cell)} is not a number. Write a plain number, or {leave_out} to leave it out."

@@ -11,7 +11,7 @@ from pyident.arrays import Floats, Integers
 from pyident.data.column import Array, CellError, Column, Conventions
 from pyident.data.labels import to_labels
 from pyident.data.matching import find_column, match_columns
-from pyident.data.numbers import to_numbers
+from pyident.data.numbers import to_censored, to_numbers
 from pyident.data.options import SECONDS_IN
 from pyident.data.times import holds_times, to_times
 from pyident.errors import DataError, listing, suggestion
@@ -73,6 +73,11 @@ class Table:
     def numbers(self, column: str) -> Floats:
         """The column as floats, with NaN for missing values."""
         return self._read(column, to_numbers, self._conventions)
+
+    def censored(self, column: str) -> tuple[Floats, Floats]:
+        """As `numbers`, but "<0.1" and ">5" give their limits; and the side of each: -1, 0 or 1."""
+        values, sides = self._read(column, to_censored, self._conventions).reshape(2, -1)
+        return values, sides
 
     def is_numeric(self, column: str) -> bool:
         """Whether `numbers` can read the column."""

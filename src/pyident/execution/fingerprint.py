@@ -24,6 +24,10 @@ def describe(objective: Objective) -> dict[str, object]:
     setup, layout, noise = objective.setup, objective.layout, objective.noise
     data = {name: getattr(layout, name, objective.runs.labels) for name in _DATA.split()}
     observables = [(o.name, o.relative, o.power, o.log) for o in objective.observables]
+    kinds = [(o.distribution, o.scaled, o.limits) for o in objective.observables]
+    later = [kinds] * any(
+        kind != "normal" or scaled or limits is not None for kind, scaled, limits in kinds
+    )
     inputs = [
         (f"<Scope.{i.scope.name.upper()}: {i.scope.value}>".encode(), i.index, sd, i.relative)
         for i, sd in zip(noise.inputs, layout.input_sd, strict=True)
@@ -35,7 +39,7 @@ def describe(objective: Objective) -> dict[str, object]:
         "answer of the black box": probe,
         "data": data | {"pin": (layout.pin_output, layout.pin_row)},
         "parameters": (setup.parameters, setup.constants),
-        "noise": (observables, layout.sd, objective.cost_options, inputs),
+        "noise": (observables, layout.sd, objective.cost_options, inputs, *later),
         "solver": setup.solver,
     }
 
@@ -69,7 +73,8 @@ def _pieces(value: object) -> Iterator[bytes | memoryview]:
     elif isinstance(value, Mapping):
         yield from _pieces(list(value.items()))
     elif is_dataclass(value):
-        yield from _pieces([getattr(value, field.name) for field in fields(value)])
+        given = [(field, getattr(value, field.name)) for field in fields(value)]
+        yield from _pieces([own for f, own in given if not (f.metadata and own == f.default)])
     elif not isinstance(value, tuple | list):
         raise TypeError(f"A {type(value).__name__} has no fingerprint.")
     elif all(isinstance(item, str | int | float | None) for item in value):

@@ -22,10 +22,11 @@ from pyident.fitting.jobs import evaluation_limit, method_names, methods_called,
 from pyident.fitting.verdict import VERDICT_TOLERANCE, VERDICTS, assessing, findings, judge
 from pyident.lowering.objective import Objective
 from pyident.lowering.typical_sizes import magnitude, magnitudes_for_sets
-from pyident.problem import Problem, ingredients_of, objective_of, start_for
+from pyident.problem import Problem, arguments_of, ingredients_of, objective_of, start_for
 from pyident.specification.coercion import as_mapping, check_keys
 from pyident.specification.columns import group_column
-from pyident.specification.options import may_tighten
+from pyident.specification.noise_parameters import time_gaps
+from pyident.specification.options import Parameter, may_tighten
 from pyident.status import FIRST_FAILURE, STATUSES, Status
 
 
@@ -175,6 +176,14 @@ def _plan_groups(problem: Problem, by: str) -> tuple[Objective, FitJobs, pd.Inde
             f"With by=, every data set has the same parameters, so {listing(own)} cannot be "
             "per_experiment. Each set gets its own estimates anyway."
         )
+    for each in (each for each in observables if each.correlation):
+        # The rows of different sets at one time looked like replicates, which need a nugget.
+        nugget = f"nugget_{each.name}"
+        added = nugget in setup.parameters and nugget not in arguments_of(problem)["parameters"]
+        if added and time_gaps(setup, each.name, each.observed, column).all():
+            setup = replace(
+                setup, parameters={**setup.parameters, nugget: Parameter(0, fixed=True)}
+            )
     objective = Objective(setup, observables, cost_options, by=column)
     index = pd.Index(objective.runs.set_labels, name=column)
     return (

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 
 from pyident._core import Linearisation, NoiseModel, Role
 from pyident.data.headers import TIME_NAMES
-from pyident.display import Result, Section, as_notes, figure
+from pyident.display import Result, Section, as_notes, figure, percent
 from pyident.errors import PyidentError, listing, suggestion
 from pyident.fitting.multistart import TIE
 from pyident.fitting.solution import (
@@ -23,6 +24,7 @@ from pyident.fitting.solution import (
     tail_probability,
 )
 from pyident.problem import Problem, estimated_names, ingredients_of, objective_of, why_outdated
+from pyident.specification.noise_parameters import time_gaps
 from pyident.status import STATUSES, Status
 
 _ROLE_NAMES = {
@@ -37,6 +39,8 @@ _LARGEST_PRINTED_CORRELATION = 12
 _NOTABLE_SD_BIAS = 0.95
 # In standard errors. With this bias, a 95% interval covers 94%.
 _NOTABLE_WEIGHTING_BIAS = 0.3
+# The factor by which an interval misses more often than it says. At 95%, it then covers 93%.
+_NOTABLE_MISSES = 1.4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,7 +135,7 @@ class Fit(Result):
 
     @property
     def loglik(self) -> float:
-        """The Gaussian log-likelihood, without priors. A robust loss has none: NaN."""
+        """The log-likelihood, without priors. A robust loss has none: NaN."""
         return self._linearisation.log_likelihood()
 
     @property
@@ -250,6 +254,13 @@ def positions_of(fit: Fit, names: Iterable[str]) -> list[int]:
 def _headline(fit: Fit) -> str:
     setup = ingredients_of(fit.problem).setup
     what = f"{fit.observations} observations of {listing(fit.problem.outputs)}"
+    if noise_of(fit).censored:
+        sides = {
+            "below": fit._linearisation.censoring < 0,
+            "above": fit._linearisation.censoring > 0,
+        }
+        counts = listing(f"{own.sum()} {side} a limit" for side, own in sides.items() if own.any())
+        what += f" (censored: {counts or 'none'})"
     if len(setup.experiments) > 1:
         what += f" in {len(setup.experiments)} experiments"
     if not fit.method:
@@ -265,6 +276,13 @@ def _goodness(fit: Fit) -> str:
         noise = "The noise is taken as known, so the standard errors are not rescaled."
         if objective_of(fit.problem).estimates_noise:
             noise = "The noise is estimated with the parameters, by maximum likelihood."
+    kinds = (
+        f"{name} is {'AR(1)' if each.correlation else each.distribution.replace('_', ' ')}"
+        for name, each in fit.problem.noise.items()
+        if each.correlation or each.distribution != "normal"
+    )
+    if kind := listing(kinds):
+        noise = f"The noise of {kind}. The fit is by maximum likelihood."
     lines = [f"Weighted sum of squares {figure(fit.wrss)} on {fit.dof} degrees of freedom.", noise]
     if not model.robust:
         lines.append(f"Log-likelihood {figure(fit.loglik)}, AIC {figure(fit.aic)}.")
@@ -304,6 +322,7 @@ def _notes(fit: Fit) -> Iterable[str]:
         yield f"The integration was too coarse, so rtol was lowered to {fit.problem.solver.rtol:g}."
     yield from _note_on_ties(fit.minima)
     yield from note_on_weights(fit)
+    yield from note_on_correlation(fit, 0.95)
     yield from _notes_on_columns(fit.problem)
     if solution.failures:
         yield f"The model failed at {solution.failures} trial points, which were rejected."
@@ -339,6 +358,36 @@ def note_on_weights(fit: Fit) -> Iterable[str]:
             'relative_to="fitted") '
             "or Noise(log=True)."
         )
+
+
+def level_under_correlation(fit: Fit, level: float) -> tuple[float, float]:
+    """How often intervals at this level cover, and the level to ask for in its place.
+
+    For a smooth model, a series tells the size of its noise as well as n = Σ tanh(Δt/2τ)/2
+    independent values would. Bartlett's factor on the likelihood ratio is then 1 + (p + ½)/n.
+    """
+    setup, observables, _ = ingredients_of(fit.problem)
+    p = sum(label.partition("[")[0] in setup.equations.free for label in setup.estimated)
+    factor = 1.0
+    for each in observables:
+        if fit.parameter_status.get(name := f"tau_{each.name}") == "estimated":
+            gaps = time_gaps(setup, each.name, each.observed)
+            runs = np.isfinite(each.observed).sum() - len(gaps)
+            independent = (np.tanh(gaps / (2 * fit.estimates[name])).sum() + runs) / 2
+            factor = max(factor, 1 + (p + 0.5) / independent)
+    z = NormalDist().inv_cdf((1 + level) / 2)
+    return math.erf(z / math.sqrt(2 * factor)), math.erf(z * math.sqrt(factor / 2))
+
+
+def note_on_correlation(fit: Fit, level: float) -> Iterable[str]:
+    if noise_of(fit).correlated:
+        covered, needed = level_under_correlation(fit, level)
+        if 1 - covered > _NOTABLE_MISSES * (1 - level):
+            yield (
+                f"The series are short beside the noise's memory, so {percent(level)} intervals "
+                f"may cover only {covered:.0%}. To allow for that, ask for "
+                f"level={1 - float(f'{1 - needed:.2g}'):.10g}."
+            )
 
 
 def _notes_on_columns(problem: Problem) -> Iterable[str]:

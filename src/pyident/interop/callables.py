@@ -103,7 +103,9 @@ class Callables(Result):
         noise = objective_of(self.problem).noise
         if noise.robust:
             return "the loss is robust"
-        if noise.model_sd or noise.inputs:
+        if noise.has_kinks or noise.censored:
+            return "the cost is not a sum of squares"
+        if noise.by_terms or noise.inputs:
             return "the noise of the residuals depends on the parameters"
         if noise.form == CostForm.concentrated:
             return "the priors are weighed against noise of unknown size"

@@ -19,6 +19,13 @@ def sampled(name: str) -> str:
     return f"{name}#sampled"
 
 
+def noise_layers(observables: Sequence[Observable]) -> int:
+    """How many values follow each output, as NoiseModel in model/noise.hpp describes them."""
+    if any(observable.correlation for observable in observables):
+        return 3
+    return int(any(observable.model_sd is not ZERO for observable in observables))
+
+
 def assemble(
     setup: SimulationSetup, observables: Sequence[Observable], noisy: NoisyInputs
 ) -> System:
@@ -28,11 +35,11 @@ def assemble(
     rhs = g.substitute(_held_while_settling(equations, rhs), segments)
     starts = g.substitute([noisy.start(x, node) for x, node in equations.starts.items()], segments)
 
-    model_sd = any(observable.model_sd is not ZERO for observable in observables)
+    layers = noise_layers(observables)
     outputs = []
     for observable in observables:
         outputs.append(g.apply("log", observable.node) if observable.log else observable.node)
-        outputs += [observable.model_sd] if model_sd else []
+        outputs += [*observable.noise_nodes, ZERO, ZERO][:layers]
     at_rows = {name: g.symbol(sampled(name)) for name in setup.inputs}
     outputs = g.substitute(outputs, at_rows | noisy.replacements)
 

@@ -9,8 +9,7 @@ from pyident import _core
 from pyident.black_box.calls import BlackBox, box_of, callable_system
 from pyident.compiler.kernels import CompiledSystem, compile_system
 from pyident.compiler.system import System
-from pyident.language.graph import ZERO
-from pyident.lowering.assembly import assemble
+from pyident.lowering.assembly import assemble, noise_layers
 from pyident.lowering.input_noise import NoisyInputs
 from pyident.specification.observables import CostOptions, Observable
 from pyident.specification.setup import SimulationSetup
@@ -72,17 +71,31 @@ def compile_model(
         ),
         _core.NoiseModel(
             outputs=[
-                _core.OutputNoise(log=o.log, power=o.power, relative=o.relative)
+                _core.OutputNoise(
+                    distribution=_core.Distribution[o.distribution],
+                    log=o.log,
+                    power=o.power,
+                    relative=o.relative,
+                    scaled=o.scaled,
+                    correlated=bool(o.correlation),
+                    censored=o.limits is not None,
+                )
                 for o in observables
             ],
             known=cost.known,
-            model_sd=any(each.model_sd is not ZERO for each in observables),
+            model_sd=noise_layers(observables) > 0,
             inputs=[noisy.lowered(symbol, system) for symbol in noisy.symbols],
             diagonal=cost.input_covariance == "diagonal",
             loss=_core.Loss[cost.loss],
             cutoff=cost.cutoff,
             priors=[
-                _core.Prior(theta=j, mean=p.prior[0], sd=p.prior[1], log=p.prior_scale == "log")
+                _core.Prior(
+                    theta=j,
+                    mean=p.prior[0],
+                    sd=p.prior[1],
+                    log=p.prior_scale == "log",
+                    distribution=_core.Distribution[p.prior_distribution],
+                )
                 for j, p in enumerate(estimated)
                 if p.prior and cost.priors
             ],

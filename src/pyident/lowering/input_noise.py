@@ -31,6 +31,9 @@ class NoisyInputs:
             if (
                 each.log
                 or each.estimate
+                or each.distribution != "normal"
+                or each.correlation
+                or each.limits
                 or each.relative_to != "observed"
                 or each.weights in ("direct", "inverse")
             ):

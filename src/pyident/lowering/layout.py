@@ -17,7 +17,7 @@ from pyident.lowering.schedule import Schedule
 from pyident.specification.observables import Observable
 
 # The arrays by what their last index counts, or for experiments their first.
-_BY_ROW = ("time", "covariates", "observed", "sd", "input_sd")
+_BY_ROW = ("time", "covariates", "observed", "sd", "limits", "input_sd")
 _BY_EXPERIMENT = ("conditions", "from_steady_state", "action_range")
 _BY_ACTION = ("action_time", "action_target", "action_value")
 
@@ -54,12 +54,17 @@ def make_layout(
     input_sd = np.zeros((len(model.noise.inputs), len(rows)))
     if noisy and noisy.symbols:
         input_sd[:] = [noisy.sd(symbol, runs) for symbol in noisy.symbols]
+    none = np.tile([[-np.inf], [np.inf]], len(rows)) if model.noise.censored else None
+    limits = [
+        none if o.limits is None else o.limits[:, rows] for o in observables if none is not None
+    ]
     return Table(
         time=runs.time,
         source_row=rows,
         covariates=covariates,
         observed=observed,
         sd=np.array([observable.sd[rows] for observable in observables]),
+        limits=np.reshape(limits, (-1, len(rows))),
         input_sd=input_sd,
         first_experiment=runs.first_experiment,
         first_row=runs.first_row,

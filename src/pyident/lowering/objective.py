@@ -46,6 +46,7 @@ class Objective:
 
         timed = bool(self.system.rhs or setup.inputs or noisy.replacements)
         timed |= "t" in g.names_in([*self.system.starts, *self.system.outputs])
+        timed |= self.noise.correlated
         self.observed: Floats = np.array([each.observed for each in observables])
         needed = np.asarray(~np.isnan(self.observed).all(axis=0))
         self.runs = Runs(setup, needed, timed=timed, by=by)
@@ -97,7 +98,7 @@ class Objective:
     @property
     def estimates_noise(self) -> bool:
         """Whether the size of the noise is among the parameters."""
-        used = g.names_in(observable.model_sd for observable in self.observables)
+        used = g.names_in(node for each in self.observables for node in each.noise_nodes)
         own = self.setup.parameters.keys() - self.setup.equations.free.keys()
         return any(name in used and not self.setup.parameters[name].fixed for name in own)
 

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyident._core import Table
+from pyident._core import Distribution, Table
 from pyident.arrays import Floats
 from pyident.language import graph as g
 from pyident.language.graph import TIME, Node
@@ -131,8 +131,9 @@ def _output_sizes(model: CompiledModel, observed: Sequence[float]) -> Iterator[t
     layers = len(nodes) // len(observed)
     for k, (output, size) in enumerate(zip(noise.outputs, observed, strict=True)):
         node = nodes[k * layers]
+        size = 1.0 if output.distribution == Distribution.binomial else size
         yield node.args[0] if output.log and node.args else node, _size(size)
-        if noise.model_sd:
+        if noise.model_sd and output.distribution <= Distribution.laplace and not output.scaled:
             yield nodes[k * layers + 1], _size(1.0 if output.log else size, _STARTS)
 
 

@@ -16,6 +16,7 @@ from pyident.language.parser import Equation
 from pyident.lowering.objective import Objective
 from pyident.lowering.schedule import Schedule
 from pyident.specification.observables import Observable
+from pyident.specification.options import COUNTS
 from pyident.specification.setup import SimulationSetup
 from pyident.status import STATUSES, Status
 
@@ -141,6 +142,14 @@ def _find_cause(
     if failure.row >= 0:
         observable = objective.observables[failure.output]
         value = g.compute([observable.node], values)[0]
+        if status == Status.BAD_NOISE and observable.distribution in COUNTS:
+            return f"'{observable.name}' is {value:.6g}, which cannot give the count that was made."
+        if (
+            status == Status.BAD_NOISE
+            and observable.correlation
+            and observable.correlation[1] is g.ZERO
+        ):
+            return f"'{observable.name}' has an sd of zero, or replicates without a nugget."
         if status == Status.BAD_NOISE:
             return (
                 f"The sd of '{observable.name}' is not above zero, with the model at {value:.6g}."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyident.analyses.prediction import Bands
+from pyident.analyses.prediction import Bands, Scatter
 from pyident.analyses.propagation import standard_errors
 from pyident.arrays import Floats, Integers
 from pyident.fitting.result import Fit, linearisation_of, t_quantile_of
@@ -151,7 +151,7 @@ def curves_of(fit: Fit, wanted: Sequence[Series], level: float) -> dict[Series, 
             pd.DataFrame({s.predictor: x, **s.held}) for s, x in zip(family, grids, strict=True)
         ]
         where = bands.place(pd.concat(tables, ignore_index=True))
-        linearised, noise = bands.linearise(where)
+        linearised, noise = bands.linearise(where, level)
         first = 0
         for series, x in zip(family, grids, strict=True):
             output = bands.names.index(series.output)
@@ -161,9 +161,9 @@ def curves_of(fit: Fit, wanted: Sequence[Series], level: float) -> dict[Series, 
             finite = np.isfinite(gradient).all(axis=1)
             se = np.full(len(x), np.nan)
             se[finite] = standard_errors(fit, gradient[finite])
-            spread = np.hypot(se, noise[own] if series.has_noise else np.nan)
-            lines = centre + t * np.array([np.zeros(len(x)), -se, se, -spread, spread])
-            lines[0] = centre
+            scatter = Scatter(*(each[..., own] for each in noise))
+            wide = scatter.band(centre, se if series.has_noise else np.nan * se, t)
+            lines = np.array([centre, *scatter.band(centre, se, t, with_noise=False), *wide])
             if bands.is_log[output]:
                 lines = np.exp(lines)
                 gradient = gradient * lines[0, :, None]

@@ -121,7 +121,12 @@ def _draw_series(
     linear, style = linearisation_of(fit), canvas.line_style(k or 0)
     centre = linear.observed[series.members]
     y, ink = _natural(fit, series.output, centre), INK if k is None else style["color"]
-    dots(axes, series.x, y, k or 0, color=ink, label="data" if k is None else series.label)
+    sides, label = linear.censoring[series.members], "data" if k is None else series.label
+    dots(axes, series.x[sides == 0], y[sides == 0], k or 0, color=ink, label=label)
+    for side, marker, label in ((-1, "v", "below this limit"), (1, "^", "above this limit")):
+        if (own := sides == side).any():
+            hollow: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 0.8}
+            dots(axes, series.x[own], y[own], color=ink, marker=marker, label=label, **hollow)
     axes.plot(curve.x, curve.value, **style, label="model" if k is None else None, zorder=4)
     if len(doses := dose_times(fit, series)):
         marks: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
@@ -134,7 +139,7 @@ def _draw_series(
             label = f"{percent(level)} {name} band"
             axes.fill_between(curve.x, *band, color=style["color"], alpha=alpha, lw=0, label=label)
     if not series.has_noise and len(y) <= 500 and np.isfinite(fit.sigma):
-        sd = fit.sigma * linear.sd[series.members]
+        sd = np.where(sides == 0, fit.sigma * linear.sd[series.members], np.nan)
         ends = _natural(fit, series.output, np.array([centre - sd, centre + sd]))
         axes.vlines(series.x, *ends, color=ink, linewidth=0.7, label="± 1 sd")
 

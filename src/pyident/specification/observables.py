@@ -11,7 +11,7 @@ from pyident.arrays import Floats
 from pyident.errors import DataError, PyidentError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.graph import ZERO, Node
-from pyident.specification.options import Noise
+from pyident.specification.options import COUNTS, Noise
 from pyident.specification.setup import SimulationSetup
 
 # The weightings of PEAS, as powers of |y| in the sd.
@@ -30,6 +30,14 @@ class Observable:
     model_sd: Node = ZERO
     log: bool = False
     power: float = 0.0
+    distribution: str = "normal"
+    scaled: bool = False  # `model_sd` is a factor on `sd`
+    correlation: tuple[Node, ...] = ()  # τ and the nugget
+    limits: Floats | None = None  # [lower, upper][row]; a value that reaches one is censored
+
+    @property
+    def noise_nodes(self) -> list[Node]:
+        return [self.model_sd, *self.correlation]
 
     @classmethod
     def everywhere(cls, name: str, node: Node, rows: int) -> "Observable":
@@ -83,22 +91,26 @@ def observed_outputs(
     return {name: noise[name] for name in names or noise}
 
 
-def read_observations(setup: SimulationSetup, name: str) -> Floats:
-    column = setup.column(name)
-    return setup.table.numbers(column) if column else np.full(len(setup.table), np.nan)
+def read_observations(setup: SimulationSetup, name: str) -> tuple[Floats, Floats]:
+    """The values, and the side on which each is censored, or 0."""
+    column, rows = setup.column(name), len(setup.table)
+    return setup.table.censored(column) if column else (np.full(rows, np.nan), np.zeros(rows))
 
 
 def make_observable(
-    setup: SimulationSetup, name: str, noise: Noise, observed: Floats
+    setup: SimulationSetup, name: str, noise: Noise, observed: Floats, sides: Floats | None = None
 ) -> Observable:
     """The observable of an output, with every row checked."""
     column = setup.column(name) or name
     seen = ~np.isnan(observed)
     refuse_rows(setup, np.isinf(observed), column, lambda _: "it is infinite. Empty the cell.")
+    limits = _limits(setup, column, noise, observed, sides)
+    if noise.distribution in COUNTS:
+        return _counts(setup, name, noise, observed)
     if noise.log:
         refuse_rows(
             setup,
-            observed <= 0,
+            (observed if limits is None else np.clip(observed, *limits)) <= 0,
             column,
             lambda row: f"{observed[row]:g} has no logarithm. Empty the cell, or drop log=True.",
         )
@@ -113,14 +125,89 @@ def make_observable(
     if model_sd is ZERO and (relative or power):
         refuse_rows(
             setup,
-            (observed == 0) & ((sd == 0) | (power != 0)),
+            ((observed if limits is None else np.clip(observed, *limits)) == 0)
+            & ((sd == 0) | (power != 0)),
             column,
             lambda _: (
                 "the noise depends on the size of the value alone, so a value of 0 has no usable "
                 "sd. Give Noise(sd=..., relative=...), or empty the cell."
             ),
         )
-    return Observable(name, node, observed, sd, relative, model_sd, noise.log, power)
+    scaled = name in setup.scaled_outputs
+    if scaled and model_sd is ZERO:
+        model_sd = g.symbol(f"sd_{name}")
+    elif scaled:
+        # All of the stated noise goes into the graph, under the factor.
+        is_column = isinstance(noise.sd, str) and sd[seen].any()
+        stated = g.symbol(str(noise.sd)) if is_column else g.const(np.nanmax(sd, initial=0))
+        model_sd, sd = g.mul(g.symbol(f"sd_{name}"), g.add(model_sd, stated)), 1 + 0 * sd
+        if relative:
+            raise PyidentError(
+                f"With an expression for the sd of '{name}', use relative_to='fitted'."
+            )
+    added = (f"tau_{name}", f"nugget_{name}") if noise.correlation else ()
+    correlation = tuple(g.symbol(n) if n in setup.given_names else ZERO for n in added)
+    kind = noise.distribution, scaled, correlation, limits
+    return Observable(name, node, observed, sd, relative, model_sd, noise.log, power, *kind)
+
+
+def _limits(
+    setup: SimulationSetup, column: str, noise: Noise, observed: Floats, sides: Floats | None
+) -> Floats | None:
+    """A limit that all censored cells share holds for the other rows too, where data is redrawn."""
+    if noise.limits is None and (sides is None or not sides.any()):
+        return None
+    limits = np.outer(np.array(noise.limits or (-np.inf, np.inf), float), np.ones(len(observed)))
+    if sides is None:
+        return limits
+    if noise.distribution in COUNTS or noise.correlation:
+        kind = "correlation='ar1'" if noise.correlation else f"distribution='{noise.distribution}'"
+        cure = f"a censored value cannot go with {kind}. Empty the cell, or state other noise."
+        refuse_rows(setup, sides != 0, column, lambda _: cure)
+    for limit, side in zip(limits, (-1, 1), strict=True):
+        own, measured = observed[sides == side], observed[sides == 0]
+        if np.isinf(limit[0]) and len(set(own)) == 1 and not (side * (measured - own[0]) > 0).any():
+            limit[:] = np.nextafter(own[0], side * np.inf)
+        limit[sides == side], limit[sides == -side] = own, side * np.inf
+    return limits
+
+
+def _counts(setup: SimulationSetup, name: str, noise: Noise, observed: Floats) -> Observable:
+    column, rows = setup.column(name) or name, len(observed)
+    refuse_rows(
+        setup,
+        (observed < 0) | (observed % 1 > 0),
+        column,
+        lambda row: (
+            f"{observed[row]:g} is not a count, which is a whole number, 0 or more. Give the "
+            "counts as they were made, before any scaling, or state other noise."
+        ),
+    )
+    size = g.symbol(f"size_{name}") if noise.distribution == "negative_binomial" else ZERO
+    trials = np.full(rows, float(size is ZERO))
+    if isinstance(noise.trials, str):
+        if not (source := setup.columns.get(noise.trials)):
+            hint = suggestion(noise.trials, setup.table.columns) or " Name one, or give a number."
+            raise DataError(
+                f"trials='{noise.trials}' is not a column of {setup.table.source}.{hint}"
+            )
+        trials = setup.table.numbers(source)
+        fine = (trials >= 1) & (np.nan_to_num(trials, posinf=0.5) % 1 == 0)
+        cure = f"the trials must be a whole number, 1 or more. Correct it, or empty '{name}'."
+        refuse_rows(setup, ~fine & ~np.isnan(observed), source, lambda _: cure)
+        trials = np.where(fine, trials, np.nan)
+    elif noise.trials:
+        trials[:] = noise.trials
+    refuse_rows(
+        setup,
+        (observed > trials) & (noise.trials is not None),
+        column,
+        lambda row: (
+            f"{observed[row]:g} successes cannot come from {trials[row]:g} trials. Correct it."
+        ),
+    )
+    node = setup.equations.values[name]
+    return Observable(name, node, observed, trials, model_sd=size, distribution=noise.distribution)
 
 
 def noise_sources(setup: SimulationSetup, noise: Noise) -> list[Node]:
@@ -128,7 +215,7 @@ def noise_sources(setup: SimulationSetup, noise: Noise) -> list[Node]:
     model_sd = stated_sd(setup, "", noise, np.zeros(len(setup.table), dtype=bool))[1]
     if model_sd is not ZERO:
         return [model_sd]
-    named = [part for part in (noise.sd, noise.weights) if isinstance(part, str)]
+    named = [part for part in (noise.sd, noise.weights, noise.trials) if isinstance(part, str)]
     return [g.symbol(column) for column in filter(None, map(setup.columns.get, named))]
 
 

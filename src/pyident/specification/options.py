@@ -1,14 +1,19 @@
 """The plain data that describe a problem. Each is checked once, when it is made."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from pyident.checks import check_choice, is_array, number, positive, whole
 from pyident.errors import PyidentError
+
+Distribution = Literal["normal", "laplace", "poisson", "negative_binomial", "binomial"]
+COUNTS = ("poisson", "negative_binomial", "binomial")
+# Marks a field that the first release lacks. At its default, no checkpoint's digest includes it.
+LATER = {"later": True}
 
 
 def _check_flags(options: object, *names: str) -> None:
@@ -28,8 +33,8 @@ class Parameter:
 
     `scale` is the scale of the search: "log" keeps it above zero, and "logit" between its bounds
     (0 and 1 by default). `spread` is its prior uncertainty for `identifiability`. `prior` is a
-    Gaussian (mean, sd), of the natural logarithm if `prior_scale` is "log". With `per_experiment`
-    each experiment gets its own estimate, named `name[experiment]`.
+    (mean, sd) of `prior_distribution`, for the natural logarithm if `prior_scale` is "log". With
+    `per_experiment` each experiment gets its own estimate, named `name[experiment]`.
     """
 
     start: float
@@ -42,6 +47,7 @@ class Parameter:
     prior: tuple[float, float] | None = None
     prior_scale: Literal["linear", "log"] = "linear"
     per_experiment: bool = False
+    prior_distribution: Literal["normal", "laplace"] = field(default="normal", metadata=LATER)
 
     def __post_init__(self) -> None:
         _store(self, "start", number(self.start, "start"))
@@ -52,7 +58,10 @@ class Parameter:
             _store(self, "spread", positive(self.spread, "spread"))
         check_choice(self.scale, "scale", ("linear", "log", "logit"))
         check_choice(self.prior_scale, "prior_scale", ("linear", "log"))
+        check_choice(self.prior_distribution, "prior_distribution", ("normal", "laplace"))
         _check_flags(self, "fixed", "per_experiment")
+        if self.prior is None and self.prior_distribution != "normal":
+            raise PyidentError("prior_distribution needs a prior: give prior=(mean, sd).")
         if self.prior is not None:
             if not is_array(self.prior) or len(self.prior) != 2:
                 raise PyidentError(f"prior must be a pair (mean, sd), not {self.prior!r}.")
@@ -103,6 +112,11 @@ class Noise:
     "inverse" (1/|y|). With `log`, the noise is Gaussian in log y.
 
     Unless `known` is true, only the ratios count, and s² comes from the residuals.
+
+    For counts, `distribution` is "poisson", "negative_binomial" (which estimates `size_<output>`)
+    or "binomial", where the model gives the probability and `trials` is a number or a column.
+    `correlation="ar1"` is exp(-|Δt|/τ) within a run, and estimates `tau_<output>`. A value at or
+    beyond `limits`, (lower, upper), is censored there, as a cell such as "<0.1" is.
     """
 
     sd: float | str | None = None
@@ -112,6 +126,10 @@ class Noise:
     known: bool = False
     relative_to: Literal["observed", "fitted"] = "observed"
     estimate: bool = False
+    distribution: Distribution = field(default="normal", metadata=LATER)
+    trials: float | str | None = field(default=None, metadata=LATER)
+    correlation: Literal["ar1"] | None = field(default=None, metadata=LATER)
+    limits: tuple[float | None, float | None] | None = field(default=None, metadata=LATER)
 
     def __post_init__(self) -> None:
         _store(self, "relative", number(self.relative, "relative"))
@@ -124,11 +142,28 @@ class Noise:
             if value is not None and not isinstance(value, str):
                 check = number if name == "sd" and self.relative and value == 0 else positive
                 _store(self, name, check(value, name))
+        self._check_kind()
         sized = self.sd is not None or self.relative != 0
+        counts, kind = self.distribution in COUNTS, f"distribution='{self.distribution}'"
         contradictions = {
+            f"{kind} says how large the noise is. Leave out sd, relative, weights, log and "
+            "estimate.": counts
+            and (sized or self.weights is not None or self.log or self.estimate),
+            "distribution='binomial' needs trials=, a number or a column.": (
+                self.distribution == "binomial" and self.trials is None
+            ),
+            "trials goes only with distribution='binomial'.": (
+                self.distribution != "binomial" and self.trials is not None
+            ),
+            f"correlation='ar1' is for normal noise, not for {kind}. Leave one out.": (
+                self.correlation and self.distribution != "normal"
+            ),
+            f"limits cannot go with {kind if counts else 'correlation'}. Leave one out.": (
+                self.limits and (counts or self.correlation)
+            ),
             "relative cannot be negative.": self.relative < 0,
             "known=True needs the size of the noise. Give sd or relative; weights are only ratios, "
-            "so turn them into an sd, 1/√weight.": self.known and not sized,
+            "so turn them into an sd, 1/√weight.": self.known and not (sized or counts),
             "Give weights, or else sd and relative: each says how large the noise is.": (
                 sized and self.weights is not None
             ),
@@ -145,6 +180,29 @@ class Noise:
         for message, holds in contradictions.items():
             if holds:
                 raise PyidentError(f"Noise: {message}")
+
+    def _check_kind(self) -> None:
+        check_choice(self.distribution, "distribution", get_args(Distribution))
+        if self.correlation is not None:
+            check_choice(self.correlation, "correlation", ("ar1",))
+        if is_array(self.trials):
+            raise PyidentError("Put the values of trials in a data column, and give its name.")
+        if self.trials is not None and not isinstance(self.trials, str):
+            _store(self, "trials", whole(self.trials, "trials"))
+        if self.limits is None:
+            return
+        if not is_array(self.limits) or len(self.limits) != 2:
+            raise PyidentError(
+                f"limits must be a pair (lower, upper), with None or inf for no limit, not "
+                f"{self.limits!r}."
+            )
+        lower, upper = (
+            none if limit is None else number(limit, "A limit", finite=False)
+            for limit, none in zip(self.limits, (-math.inf, math.inf), strict=True)
+        )
+        if lower >= upper:
+            raise PyidentError(f"The lower limit, {lower:g}, must be below the upper, {upper:g}.")
+        _store(self, "limits", (lower, upper))
 
 
 @dataclass(frozen=True)

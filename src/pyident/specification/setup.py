@@ -36,6 +36,8 @@ class SimulationSetup:
     solver: Solver = field(default_factory=Solver)
     # The names in the sds and weights, which may be columns.
     noise_names: tuple[str, ...] = ()
+    # The outputs whose stated noise is a ratio, which the parameter `sd_<output>` multiplies.
+    scaled_outputs: tuple[str, ...] = ()
 
     @cached_property
     def estimated(self) -> Mapping[str, Parameter]:

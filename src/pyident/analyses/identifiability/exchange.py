@@ -5,6 +5,7 @@ from itertools import combinations, combinations_with_replacement
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyident.analyses.identifiability.columns import column_lengths, square_factor
 from pyident.arrays import Floats, Integers
@@ -23,14 +24,33 @@ _RIDGE = 1e-9
 _GAIN = 1e-9
 
 
+def decorrelated(rows: Floats, correlation: Floats | None, chosen: ArrayLike) -> Floats:
+    """The rows of a design, or of each of several, as independent measurements."""
+    own = np.asarray(chosen, dtype=int)
+    if correlation is None:
+        return np.asarray(rows[own])
+    blocks = correlation[own[..., None], own[..., None, :]] + _RIDGE * np.eye(own.shape[-1])
+    return np.asarray(np.linalg.solve(np.linalg.cholesky(blocks), rows[own]))
+
+
 class ExchangeSearch:
     """Adds some of `rows` to `base`. A score is a logarithm, and higher is better."""
 
-    def __init__(self, base: Floats, rows: Floats, n: int, replicates: bool, budget: int) -> None:
+    def __init__(
+        self,
+        base: Floats,
+        rows: Floats,
+        n: int,
+        replicates: bool,
+        budget: int,
+        correlation: Floats | None = None,
+    ) -> None:
         sizes = np.abs(np.vstack([base, rows])).max(axis=0)
         self._ridge = _RIDGE * np.where(sizes > 0, sizes, sizes.max() or 1)
         self._base = square_factor(np.vstack([base, np.diag(self._ridge)]))
-        self._rows, self._n, self._replicates, self._left = rows, n, replicates, budget
+        self._n, self._replicates, self._left = n, replicates, budget
+        self._offered, self._correlation = rows, correlation
+        self._rows = rows  # what each would add to the design that `_factor` was last asked about
 
     @property
     def exhausted(self) -> bool:
@@ -43,7 +63,7 @@ class ExchangeSearch:
         if designs <= self._left and designs * (n + p) * p <= _MOST_ENTRIES:
             choose = combinations_with_replacement if self._replicates else combinations
             every = np.array(list(choose(range(count), n)))
-            return every[self._scores(self._base, self._rows[every], criterion).argmax()], True
+            return every[self._scores(self._base, self._design(every), criterion).argmax()], True
 
         random = np.random.default_rng(seed)
         ends = []
@@ -56,7 +76,7 @@ class ExchangeSearch:
             ends.append(self._exchange(chosen, criterion))
             if self.exhausted:
                 break
-        scores = self._scores(self._base, self._rows[np.array(ends)], criterion)
+        scores = self._scores(self._base, self._design(ends), criterion)
         return np.sort(ends[scores.argmax()]), False
 
     def _complete(self, chosen: list[int]) -> list[int]:
@@ -82,7 +102,15 @@ class ExchangeSearch:
         return chosen
 
     def _factor(self, chosen: list[int]) -> Floats:
-        return square_factor(np.vstack([self._base, self._rows[chosen]]))
+        own = self._design(chosen)
+        if self._correlation is not None:
+            shared = decorrelated(self._correlation, self._correlation, chosen)
+            left = np.maximum(1 - (shared**2).sum(axis=0), _RIDGE)
+            self._rows = (self._offered - shared.T @ own) / np.sqrt(left)[:, None]
+        return square_factor(np.vstack([self._base, own]))
+
+    def _design(self, chosen: ArrayLike) -> Floats:
+        return decorrelated(self._offered, self._correlation, chosen)
 
     def _best_addition(self, factor: Floats, chosen: list[int], criterion: Criterion) -> int:
         self._left -= len(self._rows)

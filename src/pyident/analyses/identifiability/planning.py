@@ -10,7 +10,7 @@ import pandas as pd
 from pyident._core import Scope
 from pyident.analyses.identifiability.analysis import check_budget
 from pyident.analyses.identifiability.columns import Columns
-from pyident.analyses.identifiability.exchange import Criterion, ExchangeSearch
+from pyident.analyses.identifiability.exchange import Criterion, ExchangeSearch, decorrelated
 from pyident.analyses.identifiability.measurements import check_output, has_values
 from pyident.analyses.identifiability.searches import not_proven
 from pyident.analyses.identifiability.sensitivities import Derivatives, Point
@@ -98,6 +98,8 @@ def design(
     point = _point_of(problem, parameters)
     spreads, notes = point.spreads(spread, needed=criterion in ("A", "E"))
     offered = _offered(point, candidates, noise)
+    # A second reading at one time would repeat the error of the first.
+    replicates = replicates and offered.correlation is None
     if not replicates and n > len(offered.labels):
         raise PyidentError(
             f"n is {n}, but there are only {len(offered.labels)} candidates. Allow replicates."
@@ -119,10 +121,13 @@ def design(
         notes.append(f"Every design is singular, so D takes the place of {criterion}.")
         criterion = "D"
     units = spreads.to_numpy()
-    search = ExchangeSearch(base * units, rows * units, n, replicates, budget)
+    search = ExchangeSearch(base * units, rows * units, n, replicates, budget, offered.correlation)
     chosen, proven = search.run(criterion, seed)
 
-    stages = {"before": [measured], "after": [measured, rows[chosen]]}
+    stages = {
+        "before": [measured],
+        "after": [measured, decorrelated(rows, offered.correlation, chosen)],
+    }
     errors = {stage: columns(*parts, priors).stderr for stage, parts in stages.items()}
     stderr = pd.DataFrame(errors, point.names)
     if search.exhausted:
@@ -168,12 +173,14 @@ def _offered(point: Point, candidates: Any, noise: object) -> Derivatives:
     }
     for name, each in given.items():
         check_output(point.setup, name)
-        if each.estimate or each.relative_to == "fitted" or isinstance(each.sd, str):
+        adds = each.estimate or each.correlation or each.distribution == "negative_binomial"
+        if adds or each.relative_to == "fitted" or isinstance(each.sd, str):
             raise PyidentError(f"The noise of '{name}' must be given in numbers: sd or relative.")
     cure = "Give it as noise={output: Noise(sd=...)}."
-    found = point.at_plan(candidates, {**point.problem.noise, **given}, cure)
-
     model = objective_of(point.problem).noise
+    found = point.at_plan(
+        candidates, {**point.problem.noise, **given}, cure, apart=model.correlated
+    )
     scopes = {each.scope for each in model.inputs}
     shared = scopes - {Scope.row} or (scopes and found.labels["output"].nunique() > 1)
     if shared and not model.diagonal:

@@ -27,6 +27,8 @@ from pyident.specification.setup import SimulationSetup
 
 # An effect below this share of the outputs is what is left of terms that cancel.
 _ROUND_OFF = 16 * np.finfo(float).eps
+# Their correlation is a dense matrix, which at this size takes 32 MB and a second.
+_MOST_CORRELATED = 2000
 
 
 class Derivatives(NamedTuple):
@@ -36,6 +38,8 @@ class Derivatives(NamedTuple):
     plain: Floats  # ∂y/∂θ
     whitened: Floats  # by the noise as it is stated
     signal: Floats  # y in sds
+    # Between the rows, if that was asked for. `whitened` is then only divided by each row's sd.
+    correlation: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,9 +128,13 @@ class Point:
             [own_measurements(self.setup, ingredients_of(self.problem).observables)]
         )
 
-    def at_plan(self, plan: Any, noise: Mapping[str, Noise], cure: str) -> Derivatives:
+    def at_plan(
+        self, plan: Any, noise: Mapping[str, Noise], cure: str, *, apart: bool = False
+    ) -> Derivatives:
+        """`apart` keeps the rows of correlated noise apart, to be chosen among."""
         input_noise = ingredients_of(self.problem).cost_options.input_noise.values()
-        return self._differentiate(planned_measurements(self.setup, noise, input_noise, plan, cure))
+        parts = planned_measurements(self.setup, noise, input_noise, plan, cure)
+        return self._differentiate(parts, apart)
 
     def silent(self, found: Derivatives, spread: pd.Series) -> np.ndarray:
         """Which entries have no effect above round-off."""
@@ -134,11 +142,16 @@ class Point:
         noise = _ROUND_OFF * np.abs(found.signal)[:, None]
         return np.asarray((np.abs(found.whitened) * step <= noise).all(axis=0))
 
-    def _differentiate(self, parts: Iterable[Measurements]) -> Derivatives:
-        labels, *arrays = zip(*map(self._differentiate_part, parts), strict=True)
-        return Derivatives(pd.concat(labels, ignore_index=True), *map(np.concatenate, arrays))
+    def _differentiate(self, parts: Iterable[Measurements], apart: bool = False) -> Derivatives:
+        from scipy.linalg import block_diag
 
-    def _differentiate_part(self, part: Measurements) -> Derivatives:
+        found = [self._differentiate_part(part, apart) for part in parts]
+        labels, plain, whitened, signal, blocks = zip(*found, strict=True)
+        arrays = map(np.concatenate, (plain, whitened, signal))
+        joined = Derivatives(pd.concat(labels, ignore_index=True), *arrays)
+        return joined._replace(correlation=block_diag(*blocks)) if apart else joined
+
+    def _differentiate_part(self, part: Measurements, apart: bool) -> Derivatives:
         theta = self.theta
         objective = Objective(
             part.setup, part.observables, ingredients_of(self.problem).cost_options
@@ -164,7 +177,19 @@ class Point:
             )
         plain = jacobian * np.where(linear.is_log, values, 1)[:, None]
         signal = np.where(linear.is_log, 1, values) / np.where(linear.sd > 0, linear.sd, np.inf)
-        return Derivatives(labels, plain, linear.whiten(jacobian), signal)
+        if not apart:
+            return Derivatives(labels, plain, linear.whiten(jacobian), signal)
+        if len(values) > _MOST_CORRELATED:
+            raise PyidentError(
+                f"With correlated noise, offer at most {_MOST_CORRELATED:,} candidates."
+            )
+        # A measurement that could tell nothing, as one far below its limit, has no weight.
+        whitening = linear.whiten(np.eye(len(values)))
+        root = np.linalg.inv(whitening + np.diag(1e-100 * ~whitening.any(axis=0)))
+        sizes = column_lengths(root.T)[:, None]
+        return Derivatives(
+            labels, plain, jacobian / sizes, signal, (root / sizes) @ (root / sizes).T
+        )
 
 
 def given_spreads(names: list[str], given: object) -> dict[str, float]:

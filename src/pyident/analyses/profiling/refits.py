@@ -25,6 +25,8 @@ LARGEST, _NEAR_LARGEST = 1e150, 1e130
 LOST_AT = 10
 # Refits agree if their costs differ by less than this, in units of s².
 _SAME_COST = 1e-6
+# The same for two searches, each of which may end at a relative offset of 1e-3 in many parameters.
+_TIED = 1e-4
 # An error of the cost up to this, in the same units, moves an end by about 0.1% of its distance.
 _ACCURATE = 1e-2
 
@@ -94,6 +96,19 @@ class Baseline:
             math.isfinite(sum(costs))
             and abs(costs[0] - costs[1]) < _ACCURATE * self.solution.cost_per_variance
         )
+
+    def leads_to_a_copy(self, theta: Floats, errors: float) -> bool:
+        """Whether a search from here ends as low as the estimate, but so many `errors` from it.
+
+        That is the same fit under other labels, as when two exponentials change places.
+        """
+        solution = self.solution
+        jobs = FitJobs(starts=theta, methods=[Method.lm])
+        end = run_fits(self.objective.core, jobs, Resources(1, False))
+        both = np.sqrt([end.variance[0], np.diag(solution.covariance)])
+        apart = np.abs(end.theta[0] - solution.theta) > errors * both.min(axis=0)
+        ties = end.status[0] == CONVERGED and abs(self.excess(end.cost)[0]) < _TIED
+        return bool(ties and np.isfinite(both).all() and apart.any())
 
     @cached_property
     def sizes(self) -> Floats:

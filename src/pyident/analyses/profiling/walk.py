@@ -176,6 +176,9 @@ class _Walker:
             both = np.array([theta] if math.isnan(best.excess) else [theta, best.theta])
             best = yield Question(sample.position, both, theta, self.width, Effort.UTMOST)
         best = yield from self._settle(best)
+        is_lower = sample.converged and best.tau < sample.tau - LOWER
+        if is_lower and baseline.leads_to_a_copy(best.theta, path.threshold):
+            best = sample
         return best._replace(converged=best.converged and baseline.is_accurate(best.theta))
 
     def _settle(self, sample: Sample) -> Refitting:

@@ -1,0 +1,54 @@
+#include "assess/information.hpp"
+
+#include "numerics/eigen.hpp"
+// It must follow our configuration of Eigen.
+#include <Eigen/Cholesky>
+
+namespace pyident {
+namespace {
+
+// In standard errors. The difference has an error near its square, and a thousandth from noise.
+constexpr double kStep = 3e-3;
+constexpr double kStepOverNoise = 1e3;
+
+}  // namespace
+
+Task Information::compute(Estimate& estimate, Covariance& covariance, Index& evaluations) {
+  Search& search = *estimate.search;
+  const Problem& problem = estimate.problem();
+  const Index points = 2 * estimate.directions.columns();
+  point = estimate.point;
+  const bool observed = !problem.noise.has_kinks() && points <= evaluations;
+  evaluations = observed ? points : 0;
+  if (observed) {
+    const double step = std::max(kStep, kStepOverNoise * search.at_best().noise);
+    estimate.keep_within_bounds(step, lengths_);
+    const HessianOptions options{
+        .step = step, .judged = estimate.resolved, .lengths = lengths_, .gradients = true};
+    co_await hessian_.difference_once(*search.port, point.theta, estimate.directions, options);
+    correct_factor(estimate);
+  }
+  estimate.choose_directions(point);
+  local_ = search.at_best();
+  local_.column_norms = estimate.column_norms();
+  local_.reduce(point, search.context.rank_tolerance);
+  covariance.compute(point, local_, problem);
+}
+
+// With B = RK, whose columns are orthonormal, and ½KᵀHK = UᵀU, the factor becomes (I + B(U -
+// I)Bᵀ)R. Where H is not positive definite, there is no minimum, and the factor stays.
+void Information::correct_factor(const Estimate& estimate) {
+  const Index rank = estimate.resolved;
+  const Eigen::MatrixXd half = view(hessian_.matrix).topLeftCorner(rank, rank) / 2;
+  const Eigen::LLT<Eigen::MatrixXd> cholesky(half);
+  if (cholesky.info() != Eigen::Success || !half.allFinite()) return;
+  const Eigen::MatrixXd basis =
+      view(point.factor).lazyProduct(view(estimate.directions).leftCols(rank));
+  const Eigen::MatrixXd along = basis.transpose().lazyProduct(view(point.factor));
+  const Eigen::MatrixXd root = cholesky.matrixU();
+  const Eigen::MatrixXd change = root.lazyProduct(along) - along;
+  view(point.factor) += basis.lazyProduct(change);
+  triangularise(point.factor, point.projection);
+}
+
+}  // namespace pyident

@@ -1,0 +1,98 @@
+"""The parameters that a noise adds to a problem: sds, sizes and correlation times."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pyident.arrays import Floats
+from pyident.errors import DataError
+from pyident.language import graph as g
+from pyident.language.parser import parse_expression
+from pyident.specification.observables import make_observable
+from pyident.specification.options import COUNTS, Noise, Parameter
+from pyident.specification.setup import SimulationSetup
+
+# Where the data show no overdispersion, or no correlation, the estimate ends on a bound, and does
+# not run off. Here the variance is within 0.1% of Poisson's, and the correlation is below 1e-4.
+_SIZE_OVER_COUNT = 1e3
+_GAP_OVER_TAU = 10.0
+# An estimated sd starts at this share of the observations: it is quicker to shrink than to grow.
+FIRST_SD = 0.25
+
+
+def is_absolute(setup: SimulationSetup, noise: Noise) -> bool:
+    """Whether a noise has a size of its own, and is not only a ratio."""
+    if noise.known or noise.estimate or noise.distribution in COUNTS:
+        return True
+    if not isinstance(noise.sd, str) or setup.column(noise.sd):
+        return False
+    return not setup.parameters.keys().isdisjoint(g.names_in([parse_expression(noise.sd, "sd")]))
+
+
+def with_noise_parameters(
+    setup: SimulationSetup, noise: Mapping[str, Noise], read: Mapping[str, tuple[Floats, Floats]]
+) -> SimulationSetup:
+    """One that the user has given already, as a parameter or a constant, stays as it is.
+
+    Only least squares has an s² of its own. Beside any other noise, each ratio gets a factor.
+    """
+    by_likelihood = any(
+        each.distribution != "normal" or each.correlation or each.limits or read[name][1].any()
+        for name, each in noise.items()
+    )
+    scaled = [name for name in noise if by_likelihood and not is_absolute(setup, noise[name])]
+    added = {}
+    for name, each in noise.items():
+        observed = read[name][0]
+        values = observed[np.isfinite(observed)]
+        if each.estimate or name in scaled:
+            added[f"sd_{name}"] = Parameter(_first_sd(setup, name, each, observed), scale="log")
+        if each.distribution == "negative_binomial":
+            upper = _SIZE_OVER_COUNT * values.max(initial=10)
+            added[f"size_{name}"] = Parameter(2, upper=upper, scale="log")
+        if each.correlation:
+            gaps = time_gaps(setup, name, observed)
+            apart = gaps[gaps > 0] if (gaps > 0).any() else np.ones(1)
+            start, lower = float(np.median(apart)), apart.min() / _GAP_OVER_TAU
+            added[f"tau_{name}"] = Parameter(start, lower=lower, scale="log")
+            if (gaps == 0).any():
+                added[f"nugget_{name}"] = Parameter(0.5, scale="logit")
+    if not added:
+        return setup
+    added = {name: each for name, each in added.items() if name not in setup.given_names}
+    return replace(setup, parameters={**setup.parameters, **added}, scaled_outputs=tuple(scaled))
+
+
+def _first_sd(setup: SimulationSetup, name: str, noise: Noise, observed: Floats) -> float:
+    seen = np.isfinite(observed) & (observed != 0)
+    if not seen.any():
+        return 1.0
+    sizes = np.ones(seen.sum()) if noise.log else np.abs(observed[seen]) * FIRST_SD
+    if noise.estimate:
+        return float(
+            np.sqrt(np.sum(sizes**2) / (seen if noise.log else np.isfinite(observed)).sum())
+        )
+    own = make_observable(setup, name, noise, np.full(len(observed), np.nan))
+    y = np.abs(observed[seen])
+    with np.errstate(all="ignore"):
+        ratios = sizes / (own.sd[seen] * y**own.power + noise.relative * y)
+    ratios = ratios[np.isfinite(ratios)]
+    return float(np.sqrt(np.mean(ratios**2))) if len(ratios) else 1.0
+
+
+def time_gaps(setup: SimulationSetup, name: str, observed: Floats, by: str | None = None) -> Floats:
+    """Between the neighbouring observations of each run."""
+    table = setup.table
+    try:
+        column = setup.time_column(table)
+    except DataError as error:
+        raise DataError(f"The correlation of '{name}' is one in time. {error}") from None
+    runs = np.zeros(len(table), dtype=np.int64)
+    for group in filter(None, (by, setup.experiment)):
+        runs = runs * len(table) + pd.factorize(table.labels(group))[0]
+    seen = ~np.isnan(observed) | np.isnan(observed).all()
+    times, runs = table.times(column, pd.factorize(runs)[0])[seen], runs[seen]
+    order = np.lexsort((times, runs))
+    return np.asarray(np.diff(times[order])[np.diff(runs[order]) == 0])
