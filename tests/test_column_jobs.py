@@ -180,12 +180,12 @@ DATED = {"time (d)": pd.date_range("2020-03-11", periods=6), "y": Y}
 @pytest.mark.parametrize(
     "date",
     [
-        *("2020-03-21", "2020-12-21", "2020/3/21", "21/03/2020", "3/21/2020", "21-3-2020"),
+        *("2020-3-21", "2020/3/21", "21/03/2020", "3/21/2020", "21-3-2020"),
         *("21.03.2020", "21-Mar-2020", "3/21/20", "2020-03", "20200321", "2020 - 12 - 21"),
-        *("14:30", "2020-03-21 14:30", "'2020-03-21'"),
+        *("14:30", "'2020-03-21'"),
     ],
 )
-def test_a_date_in_a_model_is_refused(date):
+def test_a_date_in_another_form_is_refused(date):
     with pytest.raises(ModelError, match="For a date or a clock time"):
         Problem(f"y = where(t < {date}, a, 0)", DATED, {"a": 1})
 

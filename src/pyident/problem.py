@@ -19,9 +19,9 @@ from pyident.errors import DataError, ModelError, PyidentError, listing, suggest
 from pyident.language import graph as g
 from pyident.language.parser import parse_expression
 from pyident.language.syntax_hints import find_date
+from pyident.lowering.doses import check_doses
 from pyident.lowering.objective import Objective
 from pyident.lowering.runs import VaryingCondition
-from pyident.lowering.schedule import check_doses
 from pyident.lowering.typical_sizes import magnitude
 from pyident.model.model import Model, equations_of, refuse_defined
 from pyident.specification import coercion
@@ -278,7 +278,8 @@ def _make_setup(given: Mapping[str, Any]) -> SimulationSetup:
         table,
         **{k: given[k] for k in ("parameters", "constants", "t0", "inputs", "doses", "solver")},
         noise_names=tuple(_noise_names(given)),
-    )
+    ).with_dose_expressions()
+    equations = setup.equations
     if (time := given["time"]) is not None:
         others = set(_wanted_columns(given)) - {n for n in equations.free if n.casefold() == "time"}
         if (column := table.find(time, others)) is None:
@@ -291,7 +292,7 @@ def _make_setup(given: Mapping[str, Any]) -> SimulationSetup:
         labels = tuple(pd.unique(table.labels(group)).tolist())
         setup = replace(setup, experiment=group, experiments=labels)
     if setup.own_time and table.holds_times(setup.own_time):
-        for equation in equations.lines:
+        for equation in {line.text: line for line in equations.lines}.values():
             if doubt := find_date(equation.text, among_dates=True):
                 raise ModelError(f"{equation}: {doubt}")
     for name, parameter in setup.parameters.items():

@@ -55,8 +55,9 @@ _ADVICE = {
         "start, or bound the parameters."
     ),
     Status.ENDLESS_SWITCHING: (
-        "A switch flips back and forth without end. Replace it with a smooth function, such as "
-        "x/(x + small)."
+        "A switch flips back and forth, or an event fires, without end. Replace the switch with a "
+        "smooth function, such as x/(x + small), or let the event move its state clear of the "
+        "threshold."
     ),
     Status.NO_STEADY_STATE: (
         "There is no steady state: the model keeps growing or oscillating. Change the start, or "

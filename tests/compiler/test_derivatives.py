@@ -115,7 +115,9 @@ def test_every_function(name):
 
 
 def test_no_function_is_left_out():
-    assert set(CALLS) - set(FUNCTIONS) == {"pow", "min", "max", "where", "steady"}
+    assert set(CALLS) - set(FUNCTIONS) == {
+        *["pow", "min", "max", "where", "steady", "floor", "ceil", "mod", "change"]
+    }
 
 
 @pytest.mark.parametrize("lanes", [1, _core.LANES])

@@ -128,7 +128,7 @@ def test_any_text_gives_a_model_or_an_error_with_its_line():
         ("y = z / z(0)", "'z(0) = z_0'"),
         ("y(1) = 2", "set t0"),
         ("y[0] = 2", "'y(0) = ...'"),
-        ("A -> B", "as rates"),
+        ("A -> B", "and its rate"),
         ("+ b * x", "end that line with an operator"),
         ("dy/dt = -y", "Add 'y(0) = ...'"),
         ("y(0) = 1", "Add 'dy/dt = ...'"),

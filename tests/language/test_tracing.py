@@ -169,7 +169,7 @@ def forgiving(x, a):
         (forgiving, "plain number"),
         (lambda x, a: sum(x for _ in range(a)), "whole number"),
         (lambda x, a: special.j0(a * x), "uses j0"),
-        (lambda x, a: x % a, "uses remainder"),
+        (lambda x, a: np.fmod(x, a), "uses fmod"),
         (lambda x, a: a * 1j * x, "not a real number"),
         (lambda x, a: (x > a) + (x > 1), "adds two conditions"),
         (lambda x, a: x[x > a], "IndexError"),

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 namespace pyident {
 namespace {
@@ -49,6 +50,7 @@ void Trajectory::configure(const DataSet& data, Index position, std::span<const 
 
   rows_ = experiment().rows;
   times_ = data.time.data() + experiment().first_group * kLanes;
+  if (!system_->lookbacks.empty()) add_earlier_times();
   samples.resize(round_up(rows_, kLanes) * states * used_columns);
   columns = used_columns == 1 ? 1 : round_up(used_columns, kColumnGroup);
   configured_slots_ = slots;
@@ -92,6 +94,7 @@ void Trajectory::rewind() {
 
   Index width = std::max({system_->start.width(), system_->rhs.width(), system_->roots.width()});
   for (const Function& reset : system_->resets) width = std::max(width, reset.width());
+  for (const Event& event : system_->events) width = std::max(width, event.values.width());
   derivative_.resize(width);
   z.assign(states * columns, 0);
   scratch_.resize(std::max(states, system_->roots.size) * columns);
@@ -105,10 +108,12 @@ void Trajectory::rewind() {
   sample_errors.clear();
 
   time = 0;
+  clear_events();
   apply_actions(-kInfinity);
   if (table.from_steady_state[index] == 0) return begin_run();
   phase_ = Phase::before;
   start(kJustBefore);
+  run_events();
   if (!finished()) begin_settling(Phase::before);
   if (!finished()) plan();
 }
@@ -119,7 +124,11 @@ void Trajectory::start(double at) {
     return fail(Status::not_finite, 0, scratch_.data(), columns);
   }
   std::copy_n(scratch_.begin(), states * columns, z.begin());
-  choose_sides(true);
+  moment_ = Moment::before;
+  turned_at_.assign(system_->roots.size, -1);
+  choose_sides();
+  shift_.assign(columns, 0);
+  read_triggers();
 }
 
 void Trajectory::begin_run() {
@@ -129,16 +138,31 @@ void Trajectory::begin_run() {
   if (!finished()) arrive(0);
 }
 
+void Trajectory::finish() {
+  phase_ = Phase::finished;
+  if (!system_->lookbacks.empty()) look_back();
+}
+
 void Trajectory::arrive(double now) {
+  const bool is_new = now > time || moment_ == Moment::before;
+  moment_ = is_new && !system_->events.empty() ? Moment::at : Moment::after;
   time = now;
+  const Index executed = executions_;
   cross_switches();
+  run_events();
   if (finished()) return;
   if (clock_runs()) apply_actions(time);
+  while (next_sample() <= time) record(z.data());
+  if (std::exchange(moment_, Moment::after) == Moment::at && row_ < rows_ && !finished()) {
+    cross_switches();
+    run_events();
+  }
+  if (executions_ > executed) turn_back_roots();
+  if (finished()) return;
 
   if (phase_ == Phase::running) {
-    while (next_sample() <= time) record(z.data());
     if (row_ == rows_) {
-      phase_ = Phase::finished;
+      finish();
     } else if (time >= end_) {
       begin_settling(Phase::after);
     }
@@ -148,7 +172,7 @@ void Trajectory::arrive(double now) {
     note_unresolved_samples(sampled, sampled);
     if (phase_ == Phase::before) return begin_run();
     while (row_ < rows_) record(z.data());
-    phase_ = Phase::finished;
+    finish();
   }
   if (!finished()) plan();
 }
@@ -156,21 +180,28 @@ void Trajectory::arrive(double now) {
 void Trajectory::apply_actions(double until) {
   const Table& table = problem().table;
   const Index first = action_;
+  shift_.assign(columns, 0);
   for (; action_ < end_action_ && table.action_time[action_] <= until; ++action_) {
     const Index target = table.action_target[action_];
-    if (target >= 0) {
+    if (target >= system_->slots) {
+      trigger(target - system_->slots, shift_);
+    } else if (target >= 0) {
       slots[target] = table.action_value[action_];
     } else {
       z[(-1 - target) * columns] += table.action_value[action_];
     }
   }
-  if (action_ > first && until >= 0) choose_sides(false);
+  if (action_ == first || until < 0) return;
+  choose_sides();
+  run_events();
 }
 
 double Trajectory::next_event() const {
-  if (!clock_runs()) return kInfinity;
-  const double action = action_ < end_action_ ? problem().table.action_time[action_] : kInfinity;
-  return std::min(action, next_timed_switch());
+  double next = kInfinity;
+  for (const Pending& each : pending_) next = std::min(next, each.time);
+  if (!clock_runs()) return next;
+  if (action_ < end_action_) next = std::min(next, problem().table.action_time[action_]);
+  return std::min(next, next_timed_switch());
 }
 
 const Vector& Trajectory::find_breakpoints(double until) {
@@ -235,7 +266,7 @@ bool Trajectory::rhs_at_edge(double now, const double* at, double* out) {
                       slots.data() + system_->sides_at + switches);
   if (watches_states_ && on_wrong_side(now, rhs_before_.data(), columns)) {
     for (Index k = 0; k < switches; ++k) {
-      if (!system_->timed[k]) side(k) = derivative_[k] > 0 ? 1 : 0;
+      if (!system_->timed[k]) side(k) = side_of(k, derivative_[k]);
     }
   }
   const bool finite = rhs(now, rhs_before_.data(), out);

@@ -6,6 +6,7 @@
 #include "integrate/forcing.hpp"
 #include "integrate/newton_matrix.hpp"
 #include "model/data_set.hpp"
+#include "numerics/random.hpp"
 
 namespace pyident {
 
@@ -20,6 +21,8 @@ inline constexpr double kSensitivityShare = 1e-2;
 inline constexpr double kUnresolvedShare = kResolvedShare / 100;
 // The depth of an independent run. It is the second of the three in scales.cpp.
 inline constexpr double kDeep = 1e-45;
+// Of switches, and of events. A chosen budget, well below the default max_steps.
+inline constexpr Index kMostJumps = 20000;
 
 class Trajectory {
  public:
@@ -123,6 +126,25 @@ class Trajectory {
 
  private:
   enum class Phase : std::uint8_t { before, running, after, finished };
+  // Within one instant. At the time 5, t >= 5 holds from `at` on, and t > 5 only `after`. Samples
+  // are taken between the two.
+  enum class Moment : std::uint8_t { before, at, after };
+
+  // What is remembered of an event's condition. A `shift` is the derivative of a time by θ, with
+  // the columns of z.
+  struct Trigger {
+    bool held = false;  // when the events were last triggered
+    bool holds = false;
+    Buffer shift;  // of the time at which it last changed
+    double last_time = -kInfinity;
+  };
+  // An event that has been triggered, and waits for its time.
+  struct Pending {
+    Index event = 0;
+    double time = 0;
+    Buffer shift;
+    Buffer values;  // [target][column], along the moving time of the trigger
+  };
 
   double* next_row() {
     const auto row = static_cast<std::size_t>(row_++);
@@ -130,6 +152,7 @@ class Trajectory {
   }
   void start(double at);
   void begin_run();
+  void finish();
   void apply_actions(double until);
   void plan();
   [[nodiscard]] double next_event() const;
@@ -177,13 +200,34 @@ class Trajectory {
   bool has_settled();
 
   // In switches.cpp.
-  void choose_sides(bool from_the_left);
+  void choose_sides();
   void cross_switches();
   void cross(Index k);
-  void read_roots(bool from_the_left);
+  void turn_back_roots();
+  double rate_of_root(Index k);
+  void read_roots();
+  void read_timed_root(Index k, double root_at_zero, double rate);
+  bool follow_shift(double sign);
+  [[nodiscard]] double side_of(Index k, double root) const;
   bool on_wrong_side(double now, const double* at, Index stride);
   [[nodiscard]] double next_timed_switch() const;
   double& side(Index k) { return slots[system_->sides_at + k]; }
+
+  // In events.cpp.
+  void clear_events();
+  void read_triggers();
+  void run_events();
+  void trigger_events();
+  void trigger(Index e, const Buffer& shift);
+  void compute_values(const Event& event, const Buffer& shift, Buffer& values);
+  std::vector<Pending>::iterator next_due();
+  void execute(Pending due);
+  [[nodiscard]] double on_sample(double when) const;
+
+  // In lookbacks.cpp.
+  void add_earlier_times();
+  void look_back();
+  [[nodiscard]] double earlier_time(const Lookback& lookback, Index row) const;
 
   const DataSet* data_ = nullptr;
   const System* system_ = nullptr;
@@ -197,7 +241,17 @@ class Trajectory {
   Index end_action_ = 0;
   Index crossings_ = 0;
   Phase phase_ = Phase::finished;
+  Moment moment_ = Moment::before;
   bool watches_states_ = false;
+
+  std::vector<Trigger> triggers_;
+  Vector trigger_values_;  // the result of System::triggers
+  std::vector<Pending> pending_;
+  Index executions_ = 0;
+  RandomStream ties_{0, 0};
+
+  Vector all_times_;  // of the rows and their lookbacks
+  Buffer gathered_;
 
   double horizon_ = 0;
   Buffer at_last_horizon_;
@@ -225,9 +279,10 @@ class Trajectory {
   Buffer scratch_;
   Buffer rhs_before_;
   Buffer rhs_after_;
-  Buffer delay_;
+  Buffer shift_;  // of the time of the present jump
   Vector wanted_side_;
   Vector switch_time_;
+  Vector turned_at_;  // when turn_back_roots() last chose each side
   Vector saved_sides_;
   std::vector<bool> crossing_;
 };

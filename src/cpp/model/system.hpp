@@ -14,6 +14,24 @@ namespace pyident {
 using BlackBox = std::function<bool(std::span<const double> slots, std::span<const double> time,
                                     std::span<const double> covariates, std::span<double> out)>;
 
+// A jump of some states. It is triggered when its condition becomes true, or by an action, and is
+// executed after its delay. These are the events of SBML Level 3, and `adds` makes one a dose.
+struct Event {
+  std::vector<int> targets;
+  Function values;  // one for each target, then the delay
+  bool adds = false;
+  bool at_start = true;    // a condition that holds from the start triggers it
+  bool persistent = true;  // else it is called off if the condition ends before the execution
+  bool values_at_trigger = true;  // else they are computed at the execution
+};
+
+// In each row, the sample of state `target` is that of `source` at the time in a covariate.
+struct Lookback {
+  Index covariate = 0;
+  Index source = 0;
+  Index target = 0;
+};
+
 struct System {
   Index states = 0;
   Index slots = 0;
@@ -40,7 +58,12 @@ struct System {
   // switch is linear in time and free of states, so its crossing is computed, not searched for.
   Function roots;
   std::vector<bool> timed;
+  std::vector<bool> floors;      // the slot of such a switch is floor(roots[k])
   std::vector<Function> resets;  // none, or for each switch the states just after it
+
+  std::vector<Event> events;
+  Kernel triggers = nullptr;  // [event][condition, priority or NaN]
+  std::vector<Lookback> lookbacks;
 
   BlackBox black_box;
   bool thread_safe = true;  // else the black box stays on the caller's thread

@@ -24,7 +24,8 @@ struct Table {
   Array<bool> from_steady_state;
   std::vector<Binding> bindings;  // one for all experiments, or one each
 
-  // At its time an action sets slot `target`, or adds to state -1 - target.
+  // At its time an action sets slot `target`, adds to state -1 - target, or triggers event
+  // target - System::slots.
   Array<std::int64_t> action_range;  // [experiment][first, one past the last]
   Array<double> action_time;
   Array<std::int64_t> action_target;

@@ -37,6 +37,19 @@ class Function(_Record):
     parameter: list[int] = ...
     by_time: bool = ...
 
+class Event(_Record):
+    targets: list[int]
+    values: Function
+    adds: bool
+    at_start: bool
+    persistent: bool
+    values_at_trigger: bool
+
+class Lookback(_Record):
+    covariate: int
+    source: int
+    target: int
+
 class System(_Record):
     states: int
     slots: int
@@ -55,7 +68,11 @@ class System(_Record):
     forcing_terms: int
     may_run_empty: bool
     timed: list[bool]
+    floors: list[bool]
     resets: list[Function]
+    events: list[Event]
+    triggers: int
+    lookbacks: list[Lookback]
 
 class Integrator(IntEnum):
     auto = ...

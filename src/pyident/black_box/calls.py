@@ -26,8 +26,8 @@ from pyident.compiler.system import System
 from pyident.errors import ModelError, PyidentError
 from pyident.language import graph as g
 from pyident.language.equations import Equations
-from pyident.language.parser import Equation
 from pyident.language.signatures import Arguments, by_output, check_names, filled, flat, label_of
+from pyident.language.statements import Equation
 
 _locks: WeakSet[functions.Lock] = WeakSet()
 

@@ -24,7 +24,7 @@ def forcing_enclosures(rhs: Sequence[Node]) -> list[Node]:
     curved: list[Node] = []
     for node in g.in_order(rhs):
         moves = [arg in found for arg in node.args]
-        if not any(moves) or node.op in ("gt", "eq"):
+        if not any(moves) or node.op in g.STEPS:
             continue
         found[node] = _enclose(node, [found.get(arg, (arg, arg)) for arg in node.args])
         product = node.op in ("mul", "strong_mul") and all(moves)

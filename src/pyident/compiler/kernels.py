@@ -51,6 +51,8 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         functions["roots"] = _differentiate(system, system.roots, by_time=True)
     for k, reset in enumerate(system.resets):
         functions[f"reset{k}"] = _differentiate(system, reset, by_time=True)
+    for k, event in enumerate(system.events):
+        functions[f"event{k}"] = _differentiate(system, [*event.values, event.delay], by_time=True)
     moving = set(g.names_in(system.dynamics))
     columns = [name for name in estimated or () if name in moving]
     size = len(system.rhs) * (1 + len(columns))
@@ -89,7 +91,11 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
     over_time = replace(scalar, covariates={UNTIL.name: 0})
     single = {
         role: module.add_kernel(g.replace(nodes, derived), over_time)
-        for role, nodes in (("forcing", forcing), ("gross_rates", gross_rates(system.rhs)))
+        for role, nodes in (
+            ("forcing", forcing),
+            ("gross_rates", gross_rates(system.rhs)),
+            ("triggers", [node for e in system.events for node in (e.condition, e.priority)]),
+        )
         if nodes
     }
     code = MachineCode(str(module))
@@ -108,7 +114,28 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         may_run_empty=bool(fractional_powers(system.rhs, system.states)),
         timed=list(map(system.is_timed, system.roots)),
         resets=[functions[f"reset{k}"].pattern for k in range(len(system.resets))],
-        **{role: f.pattern for role, f in functions.items() if not role.startswith("reset")},
+        floors=[k in system.floors for k in range(len(system.roots))],
+        triggers=code.address(single["triggers"]) if system.events else 0,
+        events=[
+            _core.Event(
+                targets=[scalar.states[name] for name in event.targets],
+                values=functions[f"event{k}"].pattern,
+                adds=event.adds,
+                at_start=event.at_start,
+                persistent=event.persistent,
+                values_at_trigger=event.values_at_trigger,
+            )
+            for k, event in enumerate(system.events)
+        ],
+        lookbacks=[
+            _core.Lookback(
+                covariate=scalar.covariates[time],
+                source=scalar.states[source],
+                target=scalar.states[target],
+            )
+            for time, source, target in system.lookbacks
+        ],
+        **{role: f.pattern for role, f in functions.items() if not role[-1].isdigit()},
     )
     return CompiledSystem(dict(scalar.slots), in_lanes, core, code)
 

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from pyident.arrays import Floats, Integers
 from pyident.data.column import Array, CellError, Column, Conventions
+from pyident.data.dates import to_dates
 from pyident.data.labels import to_labels
 from pyident.data.matching import find_column, match_columns
 from pyident.data.numbers import to_censored, to_numbers
 from pyident.data.options import SECONDS_IN
-from pyident.data.times import holds_times, to_times
+from pyident.data.times import holds_dates, holds_times, to_times
 from pyident.errors import DataError, listing, suggestion
 
 
@@ -94,6 +95,13 @@ class Table:
         """
         others = {name: each for name, each in self._columns.items() if name != column}
         return self._read(column, to_times, self._conventions, column, run_of_row, others)
+
+    def dates(self, column: str) -> Array | None:
+        """The column as `datetime64`, or None if it does not hold dates."""
+        own = self._columns[column]
+        if not own.is_text or not holds_dates(own):
+            return own.cells.copy() if own.cells.dtype.kind == "M" else None
+        return self._read(column, lambda c: to_dates(c.cells.tolist(), self._conventions))
 
     def holds_times(self, column: str) -> bool:
         """Whether the column has dates, clock times or durations, and not plain numbers."""

@@ -36,6 +36,10 @@ def holds_times(column: Column) -> bool:
     return is_time(_first_text(column)) if column.is_text else column.cells.dtype.kind in "Mm"
 
 
+def holds_dates(column: Column) -> bool:
+    return bool(split_date(_first_text(column))) or column.cells.dtype.kind == "M"
+
+
 def to_times(
     column: Column,
     conventions: Conventions,

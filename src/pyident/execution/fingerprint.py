@@ -70,6 +70,8 @@ def _pieces(value: object) -> Iterator[bytes | memoryview]:
         yield value
     elif isinstance(value, str | int | float | None):
         yield ascii(value).encode()
+    elif isinstance(value, g.Node):
+        yield from _pieces([value])
     elif isinstance(value, Mapping):
         yield from _pieces(list(value.items()))
     elif is_dataclass(value):

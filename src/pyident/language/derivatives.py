@@ -63,7 +63,7 @@ def tangents(
     order = g.in_order(roots)
     _check_size(order, seeds)
     for node in order:
-        if not node.args or node.op in ("gt", "eq"):
+        if not node.args or node.op in g.STEPS:
             found[node] = seeds.get(node.name, {})
             continue
         inner = [found[arg] for arg in node.args]
@@ -94,7 +94,7 @@ def _check_size(order: list[Node], seeds: Mapping[str, Mapping[str, Node]]) -> N
         mask = 0
         for direction in seeds.get(node.name, ()):
             mask |= 1 << bits.setdefault(direction, len(bits))
-        for arg in () if node.op in ("gt", "eq") else node.args:
+        for arg in () if node.op in g.STEPS else node.args:
             mask |= reached[arg]
         reached[node] = mask
     if (count := sum(mask.bit_count() for mask in reached.values())) > MAX_DERIVATIVES:
@@ -117,6 +117,8 @@ def _chain(node: Node, changes: list[Node], strong: bool) -> Node:
             return g.add(times(da, b), times(a, db))
         case "div":
             return times(g.sub(da, times(node, db)), g.div(ONE, b))
+        case "change":
+            return g.apply("change", da, b)
         case "where":
             return g.where(a, changes[1], db)
         case "pow":

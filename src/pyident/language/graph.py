@@ -47,6 +47,8 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "div": np.divide,
     "pow": np.power,
     "neg": np.negative,
+    "floor": np.floor,
+    "change": lambda a, span: a - a,  # lowering/row_times.py writes it out unless `a` is constant
     "fabs": np.abs,  # only in graphs that are never differentiated
     # A product in which zero beats infinity and NaN, for derivatives.
     "strong_mul": lambda a, b: 0.0 if a == 0 or b == 0 else a * b,
@@ -55,6 +57,9 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "eq": lambda a, b: math.nan if math.isnan(a) or math.isnan(b) else a == b,
     "where": lambda c, a, b: a if c == 1 else b if c == 0 else math.nan,
 }
+
+# These are constant between their jumps.
+STEPS = ("gt", "eq", "floor")
 
 # How readily an expression gives infinity or NaN for finite arguments.
 POLYNOMIAL, RATIONAL, TRANSCENDENTAL = range(3)

@@ -1,40 +1,34 @@
-"""Reads model text. Nothing is ever evaluated as Python, and only a call makes a name a function.
+"""Reads expressions. Nothing is ever evaluated as Python, and only a call makes a name a function.
 
 Python's own parser is not used: it reserves `lambda`, gives `^` the wrong precedence, rewrites
 some Greek letters, and overflows its stack on a long sum.
 """
 
+import datetime as dt
 import math
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial, reduce
 from itertools import islice
-from typing import Literal, NoReturn
+from typing import NoReturn
 
 from pyident.errors import ModelError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.graph import ONE, Node
-from pyident.language.syntax_hints import expression_cure, find_date, left_side_cure
+from pyident.language.syntax_hints import ISO_DATE, expression_cure, find_date
 
-# Round limits, not measured ones, which refuse a runaway text before it fills the memory.
-MAX_CHARACTERS = 5_000_000
-MAX_TOKENS = 1_000_000
-MAX_EQUATIONS = 20_000
 # A level takes up to five calls, and Python allows 1,000 by default.
 MAX_NESTING = 100
 
 # An accent may be a character of its own.
-_NAME = r"[^\W\d][\w\u0300-\u036f]*"
-_LEFT_SIDE = re.compile(
-    rf"\s*(?:d\s*(?P<rhs>{_NAME})\s*/\s*dt|(?P<start>{_NAME})\s*\(\s*0\s*\)"
-    rf"|(?P<definition>{_NAME}))\s*"
+NAME = r"[^\W\d][\w\u0300-\u036f]*"
+TOKEN = re.compile(
+    rf"{ISO_DATE}|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S"
 )
-_TOKEN = re.compile(
-    rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|{_NAME}|\*\*|[<>=!]=|\S", re.UNICODE
-)
+# A date is a symbol whose name starts so, and goes on in ISO 8601.
+DATE = "date#"
 # What word processors and PDF files make of the operators.
-_TYPOGRAPHY = str.maketrans(
+TYPOGRAPHY = str.maketrans(
     {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
     | dict.fromkeys("−–‐‑", "-")
     | dict.fromkeys("×·⋅∗", "*")
@@ -75,95 +69,40 @@ CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     "log10": (1, partial(_logarithm, 10)),
     "log2": (1, partial(_logarithm, 2)),
     "abs": (1, g.absolute),
+    "floor": (1, partial(g.apply, "floor")),
+    "ceil": (1, lambda a: g.neg(g.apply("floor", g.neg(a)))),
+    "mod": (2, lambda a, b: g.sub(a, g.mul(b, g.apply("floor", g.div(a, b))))),
     "pow": (2, partial(g.apply, "pow")),
     "min": (None, lambda *args: reduce(_smaller, args)),
     "max": (None, lambda *args: reduce(_larger, args)),
     "where": (3, g.where),
     "steady": (1, partial(g.apply, "steady")),
+    # The second argument is the span, or 0 for the time since the last observation.
+    "change": (2, partial(g.apply, "change")),
 }
-
-
-@dataclass(frozen=True)
-class Equation:
-    kind: Literal["definition", "rhs", "start"]
-    name: str
-    right: Node
-    line: int
-    text: str
-
-    def __str__(self) -> str:
-        text = self.text if len(self.text) <= 70 else f"{self.text[:67]}..."
-        return f"Model line {self.line} ({text})"
-
-
-def parse_model(text: str) -> list[Equation]:
-    if len(text) > MAX_CHARACTERS:
-        raise ModelError(f"The model text is longer than the limit, {MAX_CHARACTERS:,} characters.")
-    statements = list(islice(_statements(text.translate(_TYPOGRAPHY)), MAX_EQUATIONS + 1))
-    if not statements:
-        raise ModelError("The model is empty. Write one equation a line, such as 'y = a * x + b'.")
-    if len(statements) > MAX_EQUATIONS:
-        raise ModelError(f"The model has more equations than the limit, {MAX_EQUATIONS:,}.")
-    tokens = (token for _, statement in statements for token in _TOKEN.finditer(statement))
-    if len(text) > MAX_TOKENS and next(islice(tokens, MAX_TOKENS, None), None):
-        raise ModelError(
-            f"The model has more names, numbers and operators than the limit, {MAX_TOKENS:,}."
-        )
-    return [_equation(line, statement) for line, statement in statements]
 
 
 def parse_expression(text: str, place: str) -> Node:
     """One right-hand side. `place` opens any error message."""
-    return _Parser(text.translate(_TYPOGRAPHY), place).whole()
+    return _Parser(text.translate(TYPOGRAPHY), place).whole(_Parser.sum)
 
 
-def _statements(text: str) -> Iterator[tuple[int, str]]:
-    """A line goes on after an open bracket or an operator, unless an equation starts."""
-    parts: list[str] = []
-    first = depth = 0
-    for number, full_line in enumerate(text.splitlines(), start=1):
-        line = full_line.partition("#")[0].strip()
-        if not line:
-            continue
-        goes_on = parts and (depth > 0 or parts[-1][-1] in "+-*/^,=")
-        if parts and (not goes_on or re.search(r"(?<![<>=!])=(?!=)", line)):
-            yield first, " ".join(parts)
-            parts = []
-        if not parts:
-            first, depth = number, 0
-        parts.append(line)
-        depth += line.count("(") - line.count(")")
-    if parts:
-        yield first, " ".join(parts)
-
-
-def _equation(line: int, text: str) -> Equation:
-    left, equals, right = text.partition("=")
-    match = _LEFT_SIDE.fullmatch(left)
-    if not equals or match is None or right.startswith("="):
-        raise ModelError(
-            f"Model line {line}: '{text[:70]}' is not an equation. {left_side_cure(text)}"
-        )
-    node = parse_expression(right, f"Model line {line}")
-    if name := match["rhs"]:
-        return Equation("rhs", name, node, line, text)
-    if name := match["start"]:
-        return Equation("start", name, node, line, text)
-    return Equation("definition", match["definition"], node, line, text)
+def parse_condition(text: str, place: str) -> Node:
+    return _Parser(text.translate(TYPOGRAPHY), place).whole(_Parser.condition)
 
 
 class _Parser:
     """Recursive descent. A condition may only stand first in `where`, so it has its own rules."""
 
     def __init__(self, text: str, place: str) -> None:
-        self.tokens = [*_TOKEN.findall(text), ""]
+        self.tokens = [*TOKEN.findall(text), ""]
         self.text = text
         self.place = place
         self.at = 0
         self.depth = -1
         self.closing: dict[int, int] = {}
 
-    def whole(self) -> Node:
+    def whole(self, rule: Callable[["_Parser"], Node]) -> Node:
         if doubt := find_date(self.text):
             self.fail(doubt)
         opened = []
@@ -173,7 +112,7 @@ class _Parser:
             elif token == ")" and opened:
                 self.closing[opened.pop()] = position
         try:
-            node = self.sum()
+            node = rule(self)
         except RecursionError:
             self.fail("it is nested too deeply. Give the inner parts names.")
         if self.next:
@@ -196,7 +135,7 @@ class _Parser:
 
     def refuse(self, position: int, cause: str, cure: str) -> NoReturn:
         """Fail at a token, with the cure for a well-known mistake if there is one there."""
-        match = next(islice(_TOKEN.finditer(self.text), position, None), None)
+        match = next(islice(TOKEN.finditer(self.text), position, None), None)
         self.fail(f"{cause} {(match and expression_cure(self.text, match.start())) or cure}")
 
     def unexpected(self) -> NoReturn:
@@ -207,7 +146,7 @@ class _Parser:
             self.refuse(self.at, f"'{token}' makes a condition.", "Write where(condition, a, b).")
         if token == ")" and before not in "+-*/^(,**":
             self.fail("there is a ')' too many. Remove it, or add its '('.")
-        if re.match(rf"{_NAME}|\.?[0-9]|\(", token):
+        if re.match(rf"{NAME}|\.?[0-9]|\(", token):
             cause = f"an operator is missing between '{before}' and '{token}'."
             self.refuse(self.at, cause, "For a product, put * between them.")
         cure = "The operators are +, -, *, / and ^ or **."
@@ -260,7 +199,7 @@ class _Parser:
     def bracket_holds_condition(self) -> bool:
         """After a bracket that only groups arithmetic comes an operator or a comparison."""
         end = self.closing.get(self.at)
-        return end is not None and self.tokens[end + 1] in (",", ")", "and", "or", "&", "|")
+        return end is not None and self.tokens[end + 1] in ("", ",", ")", "and", "or", "&", "|")
 
     def sum(self) -> Node:
         terms = [self.product()]
@@ -291,17 +230,26 @@ class _Parser:
             node = self.sum()
             self.close()
             return node
+        if re.fullmatch(ISO_DATE, token):
+            self.at += 1
+            return self.date(token)
         if re.match(r"\.?[0-9]", token):
             self.at += 1
             if math.isinf(float(token)):
                 self.fail(f"{token} is too large a number. The largest is about 1e308.")
             return g.const(float(token))
-        if not re.fullmatch(_NAME, token):
+        if not re.fullmatch(NAME, token):
             self.unexpected()
         self.at += 1
         if not token.isidentifier():
             self.fail(f"'{token}' is not a name. Write a power with ^, as in x^2.")
         return self.call(token) if self.accept("(") else g.symbol(token)
+
+    def date(self, token: str) -> Node:
+        try:
+            return g.symbol(DATE + dt.datetime.fromisoformat(token).isoformat())
+        except ValueError:
+            self.fail(f"there is no date {token}. Write year-month-day, as in 2020-03-21 14:30.")
 
     def call(self, name: str) -> Node:
         position = self.at - 2
@@ -317,6 +265,10 @@ class _Parser:
         while self.accept(","):
             args.append(self.sum())
         self.close()
+        if name == "change" and len(args) == 1:
+            args.append(g.ZERO)
+        elif name == "change" and not args[1].value > 0:
+            self.fail("the span in change() must be a number above 0, as in change(C, 7).")
         if len(args) != count and not (count is None and len(args) > 1):
             takes = {1: "one argument", None: "two or more arguments"}.get(
                 count, f"{count} arguments"

@@ -1,14 +1,17 @@
 """Cures for what people bring from other languages and from paper.
 
 They are looked up only in text that the parser has refused. The first pattern found wins.
-Dates are the exception, since they pass for arithmetic.
+Dates in other forms than ISO 8601 are the exception, since they pass for arithmetic.
 """
 
 import re
 
 _WHERE = "Write where(condition, a, b)."
 _ANYWHERE = (
-    (r"%|//", "A comment starts with #. There is no remainder or integer division."),
+    (
+        r"%|//",
+        "A comment starts with #. For a remainder write mod(a, b), and floor(a / b) for a // b.",
+    ),
     (r";", "Write one equation a line, without ';'."),
     (r"\\", "To go on to the next line, end this one with an operator."),
 )
@@ -22,10 +25,15 @@ _LEFT_SIDES = (
     (r"^(\w+)\s*\([-\d.]+\)", r"Write '\1(0) = ...'. To start at another time, set t0."),
     (r"^(\w+)\s*\([\w\s,]*\)\s*=", r"Write '\1 = ...', without arguments."),
     (r"^(\w+)\s*(?:~|<-|:=|:|==)", r"Write '\1 = ...'."),
-    (r"->|→", "Write a reaction as rates: 'dA/dt = -k * A' and 'dB/dt = k * A'."),
+    (r"->|→|=>", "Write a reaction as 'A + 2 B -> C ; k * A * B', with an arrow and no '='."),
+    (r"^(?:if|at|on|event)\b", "Write an event as 'when S < 1: S = 10'."),
     (r"^[\w\[\]. ]*[\[. ][\w\]]+\s*=", "A name has only letters, digits and _."),
 )
-_NO_DATES = "For a date or a clock time, write the time since t0, as a number in the model's unit."
+_NO_DATES = "For a date or a clock time, write 2020-03-21 or 2020-03-21 14:30, without quotes."
+ISO_DATE = (
+    r"(?<![\w.*/^])(?<![*/^] )(?:1[6-9]|20)\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?"
+    r"(?![\w.]|\s*[*/^])"
+)
 _EXPRESSIONS = (
     (r"""\d+:\d\d|["']\d+[-/.]\w+[-/.]\d|\d+\.\d+\.\d{4}|\d{4}\.\d+\.\d""", _NO_DATES),
     (r"\b(?:np|numpy|math|sp|scipy|sympy|jnp)\.(\w+)", r"Write \1 without the prefix."),
@@ -61,6 +69,7 @@ def find_date(text: str, *, among_dates: bool = False) -> str:
 
     Where the data has dates, less is needed to take numbers such as 3/21/20 for one.
     """
+    text = re.sub(ISO_DATE, "date", text)
     for match in _DATE.finditer(text):
         before, after = text[: match.start()].rstrip(), text[match.end() :].lstrip()
         # Nobody pads a number in a formula with a zero.

@@ -169,6 +169,7 @@ _BUILDERS: dict[str, Callable[..., Node]] = {
     "square": lambda a: g.mul(a, a),
     "reciprocal": partial(g.div, ONE),
     "exp2": partial(g.apply, "pow", g.TWO),
+    "remainder": CALLS["mod"][1],
     "hypot": lambda a, b: g.apply("sqrt", g.add(g.mul(a, a), g.mul(b, b))),
     "logaddexp": _log_of_sum,
     "sign": g.sign,

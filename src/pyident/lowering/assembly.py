@@ -7,9 +7,13 @@ from pyident.black_box.calls import with_calls_as_states
 from pyident.compiler.system import System, with_curved_times_resolved, with_gains, with_switches
 from pyident.language import graph as g
 from pyident.language.equations import BEFORE_START, Equations
+from pyident.language.events import map_events
 from pyident.language.graph import TIME, ZERO, Node
+from pyident.language.parser import DATE
+from pyident.lowering.doses import Dosing
 from pyident.lowering.input_noise import NoisyInputs
-from pyident.lowering.schedule import infusions, input_expressions
+from pyident.lowering.row_times import with_lookbacks, without_changes
+from pyident.lowering.schedule import input_expressions
 from pyident.specification.observables import Observable
 from pyident.specification.setup import SimulationSetup
 
@@ -30,9 +34,14 @@ def assemble(
     setup: SimulationSetup, observables: Sequence[Observable], noisy: NoisyInputs
 ) -> System:
     equations = setup.equations
-    segments, rates = input_expressions(setup), infusions(setup)
-    rhs = [g.add(f, rates.get(x, ZERO)) for x, f in equations.rhs.items()]
+    segments, dosing = input_expressions(setup), Dosing(setup)
+    pumps = tuple(rate.name for rate in dosing.state_rates.values())
+    rhs = [
+        g.add(g.add(f, dosing.slot_rates.get(x, ZERO)), dosing.state_rates.get(x, ZERO))
+        for x, f in equations.rhs.items()
+    ]
     rhs = g.substitute(_held_while_settling(equations, rhs), segments)
+    events = map_events([*dosing.events, *equations.events], lambda n: g.substitute(n, segments))
     starts = g.substitute([noisy.start(x, node) for x, node in equations.starts.items()], segments)
 
     layers = noise_layers(observables)
@@ -40,25 +49,30 @@ def assemble(
     for observable in observables:
         outputs.append(g.apply("log", observable.node) if observable.log else observable.node)
         outputs += [*observable.noise_nodes, ZERO, ZERO][:layers]
+    names = [each.name for each in observables for _ in range(1 + layers)]
+    outputs = without_changes(setup, outputs, names)
     at_rows = {name: g.symbol(sampled(name)) for name in setup.inputs}
     outputs = g.substitute(outputs, at_rows | noisy.replacements)
 
-    given = {"t", *equations.states, *setup.parameters, *setup.constants}
-    scheduled = [n for n in g.names_in([*segments.values(), *rates.values()]) if n != "t"]
-    from_data = [n for n in g.names_in([*starts, *rhs]) if n not in given and n not in scheduled]
-    conditions = tuple(dict.fromkeys([*from_data, *noisy.conditions]))
+    given = {"t", *equations.states, *pumps, *setup.parameters, *setup.constants}
+    scheduled = [n for n in g.names_in([*segments.values(), *dosing.slots]) if n != "t"]
+    dynamic = g.names_in([*starts, *rhs, *(node for event in events for node in event.nodes)])
+    from_data = [n for n in dynamic if n not in given and n not in scheduled]
+    dates = [name for name in g.names_in(outputs) if name.startswith(DATE)]
+    conditions = tuple(dict.fromkeys([*from_data, *noisy.conditions, *dates]))
     system = System(
         parameters=tuple(setup.parameters),
         constants=tuple(name for name in setup.constants if name not in conditions),
         conditions=conditions,
         scheduled=tuple(scheduled),
         covariates=tuple(n for n in g.names_in(outputs) if n not in given and n not in conditions),
-        states=equations.states,
-        starts=tuple(starts),
-        rhs=tuple(rhs),
+        states=equations.states + pumps,
+        starts=tuple(starts) + (ZERO,) * len(pumps),
+        rhs=tuple(rhs) + (ZERO,) * len(pumps),
         outputs=tuple(outputs),
+        events=events,
     )
-    system = with_calls_as_states(system, equations, noisy.symbols)
+    system = with_calls_as_states(with_lookbacks(system), equations, noisy.symbols)
     system = with_curved_times_resolved(with_switches(system))
     if not noisy.symbols:
         return system
@@ -73,7 +87,8 @@ def _held_while_settling(equations: Equations, rhs: list[Node]) -> list[Node]:
         return rhs
     settling = list(equations.steady)
     for state in settling:
-        used = g.names_in([equations.rhs[state]])
+        jumps = [n for event in equations.events if state in event.targets for n in event.nodes]
+        used = g.names_in([equations.rhs[state], *jumps])
         settling += [name for name in used if name in equations.rhs and name not in settling]
     return [
         rate if state in settling else g.where(BEFORE_START, ZERO, rate)

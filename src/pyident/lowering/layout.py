@@ -9,9 +9,11 @@ from pyident._core import Table
 from pyident.arrays import Floats
 from pyident.compiler.system import System
 from pyident.language import graph as g
+from pyident.language.parser import DATE
 from pyident.lowering.assembly import sampled, starts_from_steady_state
 from pyident.lowering.compiled_model import CompiledModel
 from pyident.lowering.input_noise import NoisyInputs
+from pyident.lowering.row_times import LAST, SPAN, date_in_runs, earlier_times, refuse_early_changes
 from pyident.lowering.runs import Runs
 from pyident.lowering.schedule import Schedule
 from pyident.specification.observables import Observable
@@ -33,6 +35,8 @@ def make_layout(
     def covariate(name: str) -> Floats:
         if name == "t#noisy":
             return runs.time
+        if name.startswith((SPAN, LAST)):
+            return earlier_times(runs, name)
         for source in setup.inputs:
             if name == sampled(source):
                 return schedule.input_at_rows(source)
@@ -44,8 +48,12 @@ def make_layout(
     def condition(name: str) -> Floats:
         if name in setup.constants or name.endswith("(0)"):
             return np.full(len(runs), setup.constants.get(name, 0.0))
+        if name.startswith(DATE):
+            return date_in_runs(runs, name)
         return runs.condition(setup.column(name) or name)
 
+    for observable in observables if system.lookbacks else ():
+        refuse_early_changes(runs, observable)
     covariates = np.reshape([covariate(name) for name in system.covariates], (-1, len(rows)))
     conditions = np.reshape([condition(name) for name in system.conditions], (-1, len(runs))).T
     action_range, actions = schedule.actions(model.code.slots)

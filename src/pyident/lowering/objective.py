@@ -47,6 +47,7 @@ class Objective:
         timed = bool(self.system.rhs or setup.inputs or noisy.replacements)
         timed |= "t" in g.names_in([*self.system.starts, *self.system.outputs])
         timed |= self.noise.correlated
+        timed |= bool(setup.equations.dates)
         self.observed: Floats = np.array([each.observed for each in observables])
         needed = np.asarray(~np.isnan(self.observed).all(axis=0))
         self.runs = Runs(setup, needed, timed=timed, by=by)
@@ -108,8 +109,9 @@ class Objective:
         if self.model.box:
             return True
         system = self.system
-        nodes = g.in_order([*system.starts, *system.rhs, *system.outputs])
-        tests = [*system.roots, *(node for node in nodes if node.op == "gt")]
+        nodes = g.in_order([*system.dynamics, *system.outputs])
+        tests = [*system.roots, *(node for node in nodes if node.op in ("gt", "floor"))]
+        tests += [event.delay for event in system.events]
         return not {*system.states, *system.parameters}.isdisjoint(g.names_in(tests))
 
     def evaluate(

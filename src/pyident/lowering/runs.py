@@ -89,6 +89,8 @@ class Runs:
         if not (first > last - first).any():
             return ""
         for dose in setup.doses:
+            if dose.time in setup.equations.in_doses:
+                return ""
             if isinstance(dose.time, str):
                 times = setup.table.numbers(setup.columns[dose.time])[self.rows] - setup.t0
                 first = np.fmin(first, np.fmin.reduceat(times, starts))

@@ -8,13 +8,14 @@ import numpy as np
 
 from pyident.arrays import Floats, Integers
 from pyident.data import Table
-from pyident.errors import DataError, PyidentError, listing, suggestion
+from pyident.errors import DataError
 from pyident.language import graph as g
 from pyident.language.graph import TIME, Node
+from pyident.lowering.doses import Dosing
 from pyident.lowering.runs import Runs
 from pyident.specification.setup import SimulationSetup
 
-# Rows of (time, target, value). A target is a slot, or -1 - state for an addition to a state.
+# Rows of (time, target, value). A target is a slot, an addition or an event: see model/table.hpp.
 Actions = Floats
 
 
@@ -60,11 +61,6 @@ def input_expressions(setup: SimulationSetup) -> dict[str, Node]:
     return result
 
 
-def infusions(setup: SimulationSetup) -> dict[str, Node]:
-    """The rate of infusion into each state that has one."""
-    return {d.state: g.symbol(f"{d.state}#infusion") for d in setup.doses if d.duration != 0}
-
-
 class Schedule:
     """The inputs and doses of each experiment."""
 
@@ -84,7 +80,8 @@ class Schedule:
         blocks = [np.empty((0, 3))]
         if not setup.equations.states or not (setup.inputs or setup.doses):
             return ranges, blocks[0]
-        doses = self._read_doses()
+        dosing = Dosing(setup)
+        doses = dosing.read(runs)
         known: dict[Any, tuple[int, int]] = {}
         count = 0
         for e in range(len(runs)):
@@ -92,7 +89,7 @@ class Schedule:
             key = (doses[e].tobytes(), *map(id, series.values()))
             if key not in known:
                 parts = [each.actions(name, slots) for name, each in series.items()]
-                block = np.concatenate([*parts, self._dose_actions(doses[e], slots)])
+                block = np.concatenate([*parts, dosing.actions(doses[e], slots)])
                 blocks.append(block[np.argsort(block[:, 0], kind="stable")])
                 known[key] = (count, count := count + len(block))
             ranges[e] = known[key]
@@ -160,55 +157,3 @@ class Schedule:
             )
 
         runs.refuse(runs.needed & ((begin > earliest) | too_late), runs.time_column, why)
-
-    def _read_doses(self) -> Floats:
-        """[experiment][dose][time, amount, duration], with an amount of 0 where it is not given."""
-        setup, runs = self._setup, self._runs
-        result = np.zeros((len(runs), len(setup.doses), 3))
-        labels = runs.labels.astype(str)
-        for k, dose in enumerate(setup.doses):
-            time = setup.t0 if dose.time is None else dose.time
-            for part, value in enumerate((time, dose.amount, dose.duration)):
-                if isinstance(value, str):
-                    result[:, k, part] = runs.condition(setup.columns.get(value, value))
-                else:
-                    result[:, k, part] = value
-            result[:, k, 0] -= setup.t0
-            if (result[:, k, [0, 2]] < 0).any():
-                raise PyidentError(
-                    f"Dose {k + 1} comes before the start, t0 = {setup.t0:g}, or has a negative "
-                    "duration. Correct it, or set t0."
-                )
-            if dose.experiment is not None:
-                result[labels != str(dose.experiment), k] = 0
-        return result
-
-    def _dose_actions(self, doses: Floats, slots: Mapping[str, int]) -> Actions:
-        states = self._setup.equations.states
-        targets = np.array([states.index(dose.state) for dose in self._setup.doses])
-        time, amount, duration = doses.T
-        at_once = (duration == 0) & (amount != 0)
-        blocks = [np.column_stack([time, -1 - targets, amount])[at_once]]
-        for state, rate in infusions(self._setup).items():
-            own = (targets == states.index(state)) & (duration > 0)
-            begin, end, rates = time[own], (time + duration)[own], amount[own] / duration[own]
-            changes = np.unique([begin, end])
-            total = [rates[(begin <= now) & (now < end)].sum() for now in changes]
-            blocks.append(
-                np.column_stack([changes, np.full(len(changes), slots[rate.name]), total])
-            )
-        return np.concatenate(blocks)
-
-
-def check_doses(setup: SimulationSetup) -> None:
-    states, experiments = setup.equations.states, list(map(str, setup.experiments))
-    for k, dose in enumerate(setup.doses, start=1):
-        if dose.state not in states:
-            hint = suggestion(str(dose.state), states) or f" The states are {listing(states)}."
-            cure = hint if states else " An algebraic model has none."
-            raise PyidentError(f"Dose {k} goes to '{dose.state}', which is not a state.{cure}")
-        if dose.experiment is not None and str(dose.experiment) not in experiments:
-            known = listing(experiments) or "none, until experiment= names their column"
-            raise PyidentError(
-                f"Dose {k} is for experiment '{dose.experiment}', but the experiments are {known}."
-            )

@@ -75,6 +75,9 @@ def sizes_from_graph(
         graph.upward(sizes)
         for state, start in zip(states, system.starts, strict=True):
             sizes[state] = _of_sum([sizes.get(state, _UNKNOWN), sizes[start]])
+        for event in system.events:
+            for target, value in zip(map(g.symbol, event.targets), event.values, strict=True):
+                sizes[target] = _of_sum([sizes[target], sizes[value]])
         graph.upward(sizes)
         seen = graph.downward(sizes, outputs, g.in_order(node for node, _ in outputs))
         sizes |= {state: max(sizes[state], seen.get(state, _UNKNOWN)) for state in states}
@@ -84,6 +87,9 @@ def sizes_from_graph(
         matches = list(outputs)
         for state, start, rate in zip(states, system.starts, system.rhs, strict=True):
             matches += [(start, sizes[state]), (rate, _times(sizes[state], span, -1))]
+        for event in system.events:
+            targets = (sizes[g.symbol(name)] for name in event.targets)
+            matches += [(event.delay, span), *zip(event.values, targets, strict=True)]
         needed = graph.downward(sizes, matches, graph.order)
         for state, rate in zip(states, system.rhs, strict=True):
             rank, reached = _times(sizes[rate], span)

@@ -17,7 +17,7 @@ from pyident.language import graph as g
 from pyident.language.equations import Equations, read_equations
 from pyident.language.signatures import GivenArguments, as_arguments, as_names, read_arguments
 from pyident.language.tracing import trace_curve, trace_ode
-from pyident.lowering.schedule import check_doses
+from pyident.lowering.doses import check_doses
 from pyident.model.simulation import objective_of_values, simulate
 from pyident.specification.coercion import as_doses, as_input, as_mapping, as_options, as_values
 from pyident.specification.options import Parameter, Solver
@@ -30,7 +30,8 @@ _SIMULATION_SOLVER = Solver(rtol=1e-10)
 class Model:
     """An ODE or algebraic model, from text with one equation a line, in any order.
 
-    A line is `name = ...`, `dname/dt = ...` or `name(0) = ...`, and `t` is the time since t0.
+    A line is `name = ...`, `dname/dt = ...`, `name(0) = ...`, a reaction `A -> 2 B ; rate`, or an
+    event `when S < 1: S = 10`. `t` is the time since t0.
     """
 
     __slots__ = ("_equations",)
@@ -133,7 +134,7 @@ class Model:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The names with a `d/dt` line, in the order of the text."""
+        """The names that `d/dt` lines and reactions change, in order; then those of events."""
         return self._equations.states
 
     @property
@@ -247,13 +248,15 @@ class Model:
             inputs=series,
             doses=as_doses(doses, None, None),
             solver=as_options(Solver, solver or _SIMULATION_SOLVER, "solver"),
-        )
+        ).with_dose_expressions()
+        free = setup.equations.free
+        missing = [name for name in free if name not in setup.given_names]
         # Bare times have no column but the time's, whatever the letter case of other names.
         if lacking := [
             n for n in missing if not setup.column(n) or (index is not None and n != index.name)
         ]:
             raise ModelError(
-                f"Model line {equations.free[lacking[0]].line}: '{lacking[0]}' has no value."
+                f"{free[lacking[0]].place}: '{lacking[0]}' has no value."
                 f"{suggestion(lacking[0], given)} Give values for {listing(lacking)}."
             )
         check_doses(setup)

@@ -84,7 +84,9 @@ class PredictionGrid:
             name: given if given.data is not None else replace(given, data=self._own_input(name))
             for name, given in setup.inputs.items()
         }
-        return replace(setup, table=read_table(columns), inputs=inputs)
+        return replace(
+            setup, table=read_table(columns), inputs=inputs, fitted=setup.fitted or setup
+        )
 
     def compute(self, theta: Floats, *, sensitivities: bool = True) -> Floats:
         """[expression][value, then its derivative by each θ][row]."""

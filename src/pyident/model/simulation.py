@@ -12,7 +12,7 @@ from pyident.errors import ModelError, listing
 from pyident.language import graph as g
 from pyident.language.derivatives import partials, tangents
 from pyident.language.graph import Node
-from pyident.language.parser import Equation
+from pyident.language.statements import Equation
 from pyident.lowering.objective import Objective
 from pyident.lowering.schedule import Schedule
 from pyident.specification.observables import Observable
@@ -117,6 +117,28 @@ def _find_emptied_root(objective: Objective, values: dict[str, float]) -> Equati
     return None
 
 
+def _find_bad_jump(objective: Objective, values: dict[str, float]) -> tuple[Equation, str] | None:
+    """A part of an event or a dose that has no value, or is a time that runs backwards."""
+    setup = objective.setup
+    equations = setup.equations
+    earliest = {event.delay: 0.0 for event in equations.events}
+    for dose in setup.doses:
+        for part, least in ((dose.time, setup.t0), (dose.duration, 0.0)):
+            if node := equations.in_doses.get(str(part)):
+                earliest[node] = least
+    for line in equations.lines:
+        used = g.names_in([line.right])
+        if line.kind in ("definition", "rhs", "start") or not all(n in values for n in used):
+            continue
+        value = g.compute([line.right], values)[0]
+        if used and not np.isfinite(value):
+            return line, "is not finite"
+        least = earliest.get(g.substitute([line.right], equations.values)[0], -np.inf)
+        if value < (0 if line.kind in ("lag", "duration") else least):
+            return line, "goes back in time"
+    return None
+
+
 def _find_cause(
     objective: Objective,
     status: Status,
@@ -161,9 +183,11 @@ def _find_cause(
         suspects = [e for e in definitions if e.name == observable.name]
     else:
         at_start = values["t"] <= 0 and not np.isfinite(failure.states).all()
+        if status == Status.NOT_FINITE and (fault := _find_bad_jump(objective, values)):
+            return blame(*fault)
         suspects = [e for e in equations.lines if e.kind == ("start" if at_start else "rhs")]
         if in_derivative and values["t"] <= 0:
-            suspects = [e for e in equations.lines if e.kind != "definition"]
+            suspects = [e for e in equations.lines if e.kind in ("rhs", "start")]
 
     def is_bad(equation: Equation) -> bool:
         right = g.rebuild([equation.right], lambda n: n.args[0] if n.op == "steady" else n)

@@ -127,11 +127,16 @@ def _doses_from_table(table: Table, time: str | None, experiment: str | None) ->
             f"The doses in {table.source} need the columns time, state and amount, "
             f"but there are only {listing(table.columns)}."
         )
-    found["duration"] = table.find("duration")
+    optional = ("duration", "interval", "count")
+    found |= {key: table.find(key) for key in optional}
     taken = list(filter(None, found.values()))
     found["experiment"] = table.find(experiment or "experiment", taken) or table.find("experiment")
     others = [column for column in table.columns if column not in found.values()]
-    for key, name in (("duration", "duration"), ("experiment", experiment)):
+    for key, name in (
+        ("duration", "duration"),
+        ("interval", "interval"),
+        ("experiment", experiment),
+    ):
         # Passing over a misspelt column would change every dose.
         if name and not found[key] and (close := get_close_matches(name, others, 1, 0.75)):
             raise DataError(
@@ -145,6 +150,7 @@ def _doses_from_table(table: Table, time: str | None, experiment: str | None) ->
     }
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     for row in rows:
-        if pd.isna(row.get("duration", 0.0)):
-            del row["duration"]
+        for key in optional:
+            if pd.isna(row.get(key, 0.0)):
+                del row[key]
     return tuple(as_options(Dose, row, table.place(k)) for k, row in enumerate(rows))

@@ -111,10 +111,9 @@ def _warn_of_sharing(table: Table, column: str, name: str) -> None:
 
 
 def dose_columns(doses: Iterable[Dose]) -> list[str]:
-    """The columns that doses name in place of numbers."""
-    return [
-        p for dose in doses for p in (dose.time, dose.amount, dose.duration) if isinstance(p, str)
-    ]
+    """The texts that doses have in place of numbers. Those that are no column are expressions."""
+    parts = ((d.time, d.amount, d.duration, d.interval, d.count) for d in doses)
+    return [part for own in parts for part in own if isinstance(part, str)]
 
 
 def check_time_unit(setup: "SimulationSetup", table: Table, column: str) -> None:

@@ -263,8 +263,10 @@ class Input:
 class Dose:
     """An amount added to a state: at once, or evenly over `duration`.
 
-    Each number may name a column that is constant within an experiment. Without `experiment`,
-    every experiment gets the dose. A sample at the time of a dose is taken just after it.
+    A number may be given as a column that is constant within an experiment, and `amount`, `time`
+    and `duration` as expressions, such as "F * weight". The dose is repeated after each `interval`,
+    until there have been `count` or the run ends. Without `experiment`, every experiment gets it.
+    A sample at the time of a dose is taken just after it.
     """
 
     state: str
@@ -273,6 +275,8 @@ class Dose:
     time: float | str | None = None  # None: at t0
     duration: float | str = 0.0
     experiment: str | float | None = None
+    interval: float | str | None = field(default=None, metadata=LATER)
+    count: int | str | None = field(default=None, metadata=LATER)
 
     def __post_init__(self) -> None:
         if not isinstance(self.state, str):
@@ -281,6 +285,11 @@ class Dose:
             value = getattr(self, name)
             if not isinstance(value, str) and (value is not None or name != "time"):
                 _store(self, name, number(value, f"A dose's {name}"))
+        for name, check in (("interval", positive), ("count", whole)):
+            if not isinstance(value := getattr(self, name), str | None):
+                _store(self, name, check(value, f"A dose's {name}"))
+        if self.interval is None and self.count not in (None, 1):
+            raise PyidentError("A dose with a count needs the interval at which it is repeated.")
         if isinstance(self.experiment, np.generic):
             _store(self, "experiment", self.experiment.item())
         if not isinstance(self.experiment, str | Real | None):

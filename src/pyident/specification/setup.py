@@ -1,7 +1,7 @@
 """A model with a value or a source for each of its names: all that a simulation needs."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from pyident.data import Table
 from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.equations import Equations
+from pyident.language.parser import DATE
 from pyident.specification.columns import assign_columns, check_time_unit, dose_columns, find_time
 from pyident.specification.options import Dose, Input, Parameter, Solver, fault_of
 
@@ -38,6 +39,21 @@ class SimulationSetup:
     noise_names: tuple[str, ...] = ()
     # The outputs whose stated noise is a ratio, which the parameter `sd_<output>` multiplies.
     scaled_outputs: tuple[str, ...] = ()
+    # Where the table only has rows to predict: the setup with the data.
+    fitted: "SimulationSetup | None" = None
+
+    def with_dose_expressions(self) -> "SimulationSetup":
+        """A dose's text is an expression unless it names a column."""
+        table, names = self.table, {*self.given_names, *self.equations.values}
+        parts = (part for d in self.doses for part in (d.time, d.amount, d.duration))
+        texts = [
+            text
+            for text in dict.fromkeys(parts)
+            if isinstance(text, str)
+            and text not in table.columns
+            and (text in names or not table.find(text))
+        ]
+        return replace(self, equations=self.equations.with_dose_expressions(texts))
 
     @cached_property
     def estimated(self) -> Mapping[str, Parameter]:
@@ -128,9 +144,10 @@ class SimulationSetup:
         """Check that each name has a value. `place` says where they are, unless in the model."""
         given = [*self.parameters, *self.constants, *self.inputs]
         for name in names:
-            if name in (*given, "t", *self.equations.values) or self.column(name):
+            is_known = name in (*given, "t", *self.equations.values) or name.startswith(DATE)
+            if is_known or self.column(name):
                 continue
-            where = place or f"Model line {self.equations.free[name].line}"
+            where = place or self.equations.free[name].place
             known = [*given, *self.table.columns, *self.equations.values]
             cure = _HABITS.get(name) or suggestion(name, known)
             cure = cure or " Give it a value, or define it in the model."
