@@ -27,8 +27,7 @@ TEST_CASE("the Newton matrix recovers x from (I - γJ)x, for one column and for 
   // NOLINTNEXTLINE(bugprone-random-generator-seed): the test must repeat.
   std::mt19937 random(2);
   std::normal_distribution<double> normal;
-  NewtonMatrix matrix;
-  for (const Index n : {1, 2, 30, 7}) {
+  for (const Index n : {1, 2, 30, 7, 150}) {
     for (const Index columns : {Index{1}, kColumnGroup, 3 * kColumnGroup}) {
       const double gamma = columns == 1 ? 0.1 : 50;
       Dense jacobian(n, Vector(n));
@@ -41,6 +40,7 @@ TEST_CASE("the Newton matrix recovers x from (I - γJ)x, for one column and for 
           b[i] -= gamma * jacobian[i / columns][j] * x[j * columns + i % columns];
         }
       }
+      NewtonMatrix matrix;
       REQUIRE(factorise(matrix, jacobian, gamma));
       Vector found(x.size());
       matrix.solve(b.data(), found.data(), columns);

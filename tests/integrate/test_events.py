@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import pyident
 from pyident import Dose, Model, ModelError, Noise, Problem, PyidentError, Solver
 
-METHODS = ["explicit", "radau", "cvodes"]
+METHODS = ["explicit", "implicit", "cvodes"]
 
 
 def check(text, values, times, exact, *, method="explicit", output="x", **options):
@@ -134,7 +134,9 @@ def test_doses_set_off_events_and_events_work_before_a_steady_start():
 def test_events_that_set_each_other_off_for_ever_are_a_status():
     text = "x(0) = 0\ny = a * x\nwhen x < 1: x = 2\nwhen x > 1: x = 0"
     problem = Problem(text, {"t": [1, 2], "y": [1, 2]}, {"a": 1})
-    assert list(pyident.fit_many(problem, observations=np.array([[1, 2]])).to_frame()["status"]) == ["endless_switching"]
+    assert list(pyident.fit_many(problem, observations={"y": [[1, 2]]}).to_frame()["status"]) == [
+        "endless_switching"
+    ]
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -21,8 +21,8 @@ void bind_system(py::module_& module) {
   PYIDENT_RECORD(module, Event, targets, values, adds, at_start, persistent, values_at_trigger);
   PYIDENT_RECORD(module, Lookback, covariate, source, target);
   auto system = PYIDENT_RECORD(module, System, states, slots, conditions_at, sides_at, derived_at,
-                               start, rhs, lane_rhs, stage_rhs, outputs, roots, timed, floors, resets, events,
-                               lookbacks, forcing_terms, may_run_empty);
+                               start, rhs, lane_rhs, stage_rhs, outputs, roots, timed, floors,
+                               resets, events, lookbacks, forcing_terms, may_run_empty);
   bind_kernel(system, "triggers", &System::triggers);
   bind_kernel(system, "forcing", &System::forcing);
   bind_kernel(system, "gross_rates", &System::gross_rates);
@@ -41,8 +41,8 @@ void bind_table(py::module_& module) {
   PYIDENT_RECORD(module, Binding, theta_of_parameter, column_of_parameter, theta_of_column,
                  dynamic);
   PYIDENT_RECORD(module, Table, time, source_row, covariates, observed, sd, limits, input_sd,
-                 first_experiment, first_row, conditions, from_steady_state, bindings, action_range,
-                 action_time, action_target, action_value, pin_row, pin_output);
+                 first_experiment, first_row, conditions, from_steady_state, steady_group, bindings,
+                 action_range, action_time, action_target, action_value, pin_row, pin_output);
 }
 
 void bind_noise(py::module_& module) {
@@ -78,6 +78,7 @@ Problem make_problem(std::shared_ptr<System> system, SolverOptions solver, Table
   check(table.limits.size() == (noise.censored() ? 2 * table.sd.size() : 0),
         "limits has the wrong size");
   check(std::ssize(table.action_range) == 2 * experiments, "action_range has the wrong size");
+  check(std::ssize(table.steady_group) == experiments, "steady_group has the wrong size");
   check(std::ssize(slots) == system->slots, "slots has the wrong size");
   check(std::ssize(space.typical) == space.size(), "typical has the wrong size");
   check(table.outputs * noise.layers() == system->outputs.size,

@@ -10,10 +10,13 @@ namespace {
 // The diagonal stays the pivot unless another entry is this much larger, which keeps L and U
 // sparse. It is the usual threshold of 0.1 (Duff, Erisman and Reid, on threshold pivoting).
 constexpr double kPivotRatio = 10;
+// With more states, the sparse factorisation is the faster one.
+constexpr Index kMostForDense = 100;
 
 struct Factors {
   Index size;
   const Index* row_order;
+  const Index* column_order;
   const int* start;
   const int* column;
   const double* value;
@@ -25,7 +28,8 @@ PYIDENT_INLINE void substitute_group(const Factors& f, const double* b, double* 
   for (Index pass = 0; pass < 2 * f.size; ++pass) {
     const bool forward = pass < f.size;
     const Index row = forward ? pass : 2 * f.size - 1 - pass;
-    const double* source = forward ? b + f.row_order[row] * columns : x + row * columns;
+    double* target = x + f.column_order[row] * columns;
+    const double* source = forward ? b + f.row_order[row] * columns : target;
     const double scale = forward ? 1 : f.inverse_pivot[row];
     for (Index c = 0; c < columns; c += Group) {
       double sum[Group];
@@ -37,7 +41,7 @@ PYIDENT_INLINE void substitute_group(const Factors& f, const double* b, double* 
         for (Index l = 0; l < Group; ++l) sum[l] -= f.value[e] * known[l];
       }
 #pragma omp simd
-      for (Index l = 0; l < Group; ++l) x[row * columns + c + l] = scale * sum[l];
+      for (Index l = 0; l < Group; ++l) target[c + l] = scale * sum[l];
     }
   }
 }
@@ -50,7 +54,14 @@ PYIDENT_VECTORISED void substitute(const Factors& f, const double* b, double* x,
 
 bool NewtonMatrix::factorise(const Function& rhs, const double* d, double gamma,
                              const double* units) {
-  const Index n = size_ = rhs.size;
+  size_ = rhs.size;
+  return size_ <= kMostForDense ? factorise_dense(rhs, d, gamma, units)
+                                : factorise_sparse(rhs, d, gamma, units);
+}
+
+bool NewtonMatrix::factorise_dense(const Function& rhs, const double* d, double gamma,
+                                   const double* units) {
+  const Index n = size_;
   dense_.assign(n * n, 0);
   const auto row = [&](Index i) { return dense_.data() + i * n; };
   for (Index i = 0; i < n; ++i) {
@@ -62,6 +73,7 @@ bool NewtonMatrix::factorise(const Function& rhs, const double* d, double gamma,
   }
   row_order_.resize(n);
   std::iota(row_order_.begin(), row_order_.end(), 0);
+  column_order_ = row_order_;
   inverse_pivot_.resize(n);
   const auto size = [&](Index i, Index k) {
     return units == nullptr ? std::abs(row(i)[k]) : std::abs(row(i)[k]) / units[row_order_[i]];
@@ -69,7 +81,9 @@ bool NewtonMatrix::factorise(const Function& rhs, const double* d, double gamma,
   for (Index k = 0; k < n; ++k) {
     Index pivot = k;
     double largest = kPivotRatio * size(k, k);
-    for (Index i = k + 1; i < n; ++i) {
+    // A state whose rate depends on none keeps its own row, so that a constant one stays exact.
+    const bool is_alone = rhs.row_start[k] == rhs.row_start[k + 1];
+    for (Index i = k + 1; i < n && !is_alone; ++i) {
       if (row(i)[k] == 0 || size(i, k) <= largest) continue;
       largest = size(i, k);
       pivot = i;
@@ -107,8 +121,8 @@ void NewtonMatrix::compress() {
 }
 
 void NewtonMatrix::solve(const double* b, double* x, Index columns) const {
-  substitute({size_, row_order_.data(), start_.data(), column_.data(), value_.data(),
-              inverse_pivot_.data()},
+  substitute({size_, row_order_.data(), column_order_.data(), start_.data(), column_.data(),
+              value_.data(), inverse_pivot_.data()},
              b, x, columns);
 }
 

@@ -2,6 +2,8 @@
 // factorised once and solved for all columns of z together.
 #pragma once
 
+#include <memory>
+
 #include "model/function.hpp"
 
 namespace pyident {
@@ -15,14 +17,21 @@ class NewtonMatrix {
   void solve(const double* b, double* x, Index columns) const;
 
  private:
+  bool factorise_dense(const Function& rhs, const double* d, double gamma, const double* units);
   void compress();
+  // In newton_matrix_sparse.cpp.
+  struct Sparse;
+  bool factorise_sparse(const Function& rhs, const double* d, double gamma, const double* units);
 
   Index size_ = 0;
   Vector dense_;  // L and U, by rows
+  std::shared_ptr<Sparse> sparse_;
+  // The equation and the state of each pivot.
   std::vector<Index> row_order_;
+  std::vector<Index> column_order_;
   // Their nonzeros: the rows of L from the top, then the rows of U from the bottom.
   std::vector<int> start_;
-  std::vector<int> column_;
+  std::vector<int> column_;  // as a state
   Vector value_;
   Vector inverse_pivot_;
 };

@@ -43,6 +43,46 @@ void Trajectory::begin_settling(Phase phase) {
   horizon_ = fastest > 0 ? std::min(1 / fastest, kLongestTime) : kShortestTime;
 }
 
+void Trajectory::leave_steady_state() {
+  const double sampled = phase_ == Phase::before ? 0 : kInfinity;
+  find_unresolved(time, time);
+  note_unresolved_samples(sampled, sampled);
+  if (phase_ == Phase::before) return begin_run();
+  while (row_ < rows_) record(z.data());
+  finish();
+}
+
+void Trajectory::keep_steady_start() {
+  if (steady_start_out == nullptr) return;
+  *steady_start_out = {binding_, columns,     depth,  guess_share, z,
+                       peak,     state_depth, guess_, round_off_};
+  for (const Trigger& each : triggers_) steady_start_out->held.push_back(each.held);
+}
+
+// Unless this run must be more exact. A parameter that the other has no column for cannot have
+// moved the steady state.
+bool Trajectory::take_steady_start() {
+  const SteadyStart* from = steady_start_in;
+  if (from == nullptr || from->binding == nullptr) return false;
+  if (from->depth > depth || from->guess_share > guess_share) return false;
+  const auto theirs = std::span(from->binding->theta_of_column).first(from->binding->dynamic);
+  for (Index c = 0; c < used_columns; ++c) {
+    const auto found =
+        c == 0 ? theirs.begin() : std::ranges::find(theirs, binding_->theta_of_column[c - 1]);
+    const Index source = c == 0 ? 0 : 1 + (found - theirs.begin());
+    const bool has_source = c == 0 || found != theirs.end();
+    for (Index i = 0; i < states; ++i) {
+      z[i * columns + c] = has_source ? from->z[i * from->columns + source] : 0;
+    }
+  }
+  peak = from->peak;
+  state_depth = from->state_depth;
+  guess_ = from->guess;
+  round_off_ = from->round_off;
+  for (Index e = 0; e < std::ssize(triggers_); ++e) triggers_[e].held = from->held[e];
+  return true;
+}
+
 double Trajectory::steady_tolerance(Index i, Index c) const {
   return kSteadyTolerance * rtol * (std::abs(z[i * columns + c]) + scale(i) * atol_factor[c]);
 }

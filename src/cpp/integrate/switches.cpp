@@ -10,8 +10,8 @@ namespace {
 
 // A step is searched in this many parts, to see a root that crosses zero and comes back.
 constexpr int kPartsOfStep = 4;
-// A root that would be back at 0 within this share of the time so far has not left it: a crossing is
-// found to a few ε, and a bounce may come back ten thousand times more slowly.
+// A root that would be back at 0 within this share of the time so far has not left it: a crossing
+// is found to a few ε, and a bounce may come back ten thousand times more slowly.
 constexpr double kAtOnce = 1e-11;
 
 }  // namespace

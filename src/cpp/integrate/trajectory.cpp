@@ -31,6 +31,7 @@ void Trajectory::configure(const DataSet& data, Index position, std::span<const 
   binding_ = &problem().binding(experiment().index);
   status = Status::ok;
   independent = is_independent;
+  steady_start_in = steady_start_out = nullptr;
   sample_errors.clear();
   states = system_->states;
   used_columns = sensitivities ? 1 + binding_->dynamic : 1;
@@ -113,6 +114,7 @@ void Trajectory::rewind() {
   if (table.from_steady_state[index] == 0) return begin_run();
   phase_ = Phase::before;
   start(kJustBefore);
+  if (!finished() && take_steady_start()) return leave_steady_state();
   run_events();
   if (!finished()) begin_settling(Phase::before);
   if (!finished()) plan();
@@ -167,12 +169,8 @@ void Trajectory::arrive(double now) {
       begin_settling(Phase::after);
     }
   } else if (time >= horizon_ && has_settled()) {
-    const double sampled = phase_ == Phase::before ? 0 : kInfinity;
-    find_unresolved(time, time);
-    note_unresolved_samples(sampled, sampled);
-    if (phase_ == Phase::before) return begin_run();
-    while (row_ < rows_) record(z.data());
-    finish();
+    if (phase_ == Phase::before) keep_steady_start();
+    return leave_steady_state();
   }
   if (!finished()) plan();
 }

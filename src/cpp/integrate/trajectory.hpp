@@ -24,6 +24,20 @@ inline constexpr double kDeep = 1e-45;
 // Of switches, and of events. A chosen budget, well below the default max_steps.
 inline constexpr Index kMostJumps = 20000;
 
+// The steady state that one trajectory has found, for others that start from the same.
+struct SteadyStart {
+  const Binding* binding = nullptr;  // null until it is found
+  Index columns = 0;
+  double depth = 0;
+  double guess_share = 0;
+  Buffer z;
+  Vector peak;
+  Vector state_depth;
+  Vector guess;
+  Vector round_off;
+  std::vector<bool> held;  // the conditions of the events
+};
+
 class Trajectory {
  public:
   // Chooses what to compute, and fills the slots. `position` counts within the data set.
@@ -104,6 +118,10 @@ class Trajectory {
   bool automatic_atol = true;
   bool independent = false;  // as in Point
   bool one_method = false;   // it stays with the first method that takes it
+
+  // Set after configure(): where to keep its steady start, or where to take it from.
+  SteadyStart* steady_start_out = nullptr;
+  const SteadyStart* steady_start_in = nullptr;
 
   Index states = 0;
   Index used_columns = 1;
@@ -198,6 +216,9 @@ class Trajectory {
   [[nodiscard]] double steady_tolerance(Index i, Index c) const;
   bool is_at_rest(double now);
   bool has_settled();
+  void keep_steady_start();
+  bool take_steady_start();
+  void leave_steady_state();
 
   // In switches.cpp.
   void choose_sides();

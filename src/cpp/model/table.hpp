@@ -22,6 +22,8 @@ struct Table {
   Array<std::int64_t> first_row;         // of each experiment, and one past the last
   Array<double> conditions;              // [experiment][condition]
   Array<bool> from_steady_state;
+  // Experiments of a data set with the same number here, unless 0, start from one steady state.
+  Array<std::int64_t> steady_group;
   std::vector<Binding> bindings;  // one for all experiments, or one each
 
   // At its time an action sets slot `target`, adds to state -1 - target, or triggers event

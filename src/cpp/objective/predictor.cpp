@@ -31,8 +31,11 @@ double Predictor::rtol(const Request& request) const {
   return std::max(usual * factor, std::min(usual, kTightestTolerance));
 }
 
+// An experiment waits if an earlier one will find its steady start.
 void Predictor::predict(std::span<const Request> requests, std::span<Prediction> predictions) {
   pending_ = 0;
+  steady_starts_.clear();
+  std::vector<std::pair<std::size_t, Index>> waiting;
   for (std::size_t r = 0; r < requests.size(); ++r) {
     const DataSet& data = *requests[r].data;
     Point& point = *requests[r].point;
@@ -45,22 +48,42 @@ void Predictor::predict(std::span<const Request> requests, std::span<Prediction>
     prediction.values.resize(problem_.noise.layers() * prediction.columns * prediction.cells);
 
     for (Index position = 0; position < std::ssize(data.experiments); ++position) {
-      if (data.experiments[position].rows == 0 || prediction.status != Status::ok) continue;
-      Trajectory& trajectory = trajectories_[pending_];
-      const bool independent = point.independent && problem_.integrated();
-      trajectory.configure(data, position, point.theta, point.linearise, rtol(requests[r]),
-                           independent);
-      trajectory.max_steps = std::min(requests[r].hints.max_steps, problem_.solver.max_steps);
-      if (independent) trajectory.max_steps = problem_.solver.max_steps;
-      trajectory.one_method = requests[r].step_ration > 0;
-      if (trajectory.one_method)
-        trajectory.max_steps = std::min(trajectory.max_steps, requests[r].step_ration);
-      trajectory.stiff = requests[r].hints.stiff && problem_.integrated();
-      work_[pending_++] = {&point, &prediction};
-      if (pending_ == width()) finish_pending();
+      const Experiment& experiment = data.experiments[position];
+      if (experiment.rows == 0) continue;
+      const Index group = problem_.table.steady_group[experiment.index];
+      if (group != 0 && steady_starts_.contains({&requests[r], group})) {
+        waiting.emplace_back(r, position);
+      } else {
+        enqueue(requests[r], prediction, position);
+      }
     }
   }
   if (pending_ > 0) finish_pending();
+  for (const auto& [r, position] : waiting) enqueue(requests[r], predictions[r], position);
+  if (pending_ > 0) finish_pending();
+}
+
+void Predictor::enqueue(const Request& request, Prediction& prediction, Index position) {
+  if (prediction.status != Status::ok) return;
+  Point& point = *request.point;
+  Trajectory& trajectory = trajectories_[pending_];
+  const bool independent = point.independent && problem_.integrated();
+  trajectory.configure(*request.data, position, point.theta, point.linearise, rtol(request),
+                       independent);
+  trajectory.max_steps = std::min(request.hints.max_steps, problem_.solver.max_steps);
+  if (independent) trajectory.max_steps = problem_.solver.max_steps;
+  trajectory.one_method = request.step_ration > 0;
+  if (trajectory.one_method) {
+    trajectory.max_steps = std::min(trajectory.max_steps, request.step_ration);
+  }
+  trajectory.stiff = request.hints.stiff && problem_.integrated();
+  if (const Index group = problem_.table.steady_group[trajectory.experiment().index]; group != 0) {
+    const auto [start, is_first] = steady_starts_.try_emplace({&request, group});
+    if (is_first) trajectory.steady_start_out = &start->second;
+    if (!is_first) trajectory.steady_start_in = &start->second;
+  }
+  work_[pending_++] = {&point, &prediction};
+  if (pending_ == width()) finish_pending();
 }
 
 // A trajectory runs again, deeper, while an output is unresolved. If a deeper run fails, the one

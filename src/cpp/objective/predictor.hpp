@@ -2,6 +2,8 @@
 // simulated, and computes the outputs.
 #pragma once
 
+#include <map>
+
 #include "integrate/simulator.hpp"
 #include "objective/point.hpp"
 
@@ -29,6 +31,7 @@ class Predictor {
     double error = 0;  // among those that are too large
   };
 
+  void enqueue(const Request& request, Prediction& prediction, Index position);
   void simulate_pending();
   bool has_unresolved_output(const Trajectory& trajectory);
   void finish_pending();
@@ -40,6 +43,7 @@ class Predictor {
   std::array<Trajectory, kLanes> trajectories_;
   std::array<Work, kLanes> work_;
   Index pending_ = 0;
+  std::map<std::pair<const Request*, Index>, SteadyStart> steady_starts_;  // by group
   Buffer derivative_;
   Buffer outputs_;
   std::vector<Largest> largest_;

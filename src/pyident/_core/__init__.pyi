@@ -117,6 +117,7 @@ class Table(_Record):
     first_row: _Integers
     conditions: _Floats
     from_steady_state: _Flags
+    steady_group: _Integers
     bindings: list[Binding] = ...
     action_range: _Integers
     action_time: _Floats

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyident._core import Table
-from pyident.arrays import Floats
+from pyident.arrays import Floats, Integers
 from pyident.compiler.system import System
 from pyident.language import graph as g
 from pyident.language.parser import DATE
@@ -20,7 +20,7 @@ from pyident.specification.observables import Observable
 
 # The arrays by what their last index counts, or for experiments their first.
 _BY_ROW = ("time", "covariates", "observed", "sd", "limits", "input_sd")
-_BY_EXPERIMENT = ("conditions", "from_steady_state", "action_range")
+_BY_EXPERIMENT = ("conditions", "from_steady_state", "steady_group", "action_range")
 _BY_ACTION = ("action_time", "action_target", "action_value")
 
 
@@ -66,6 +66,7 @@ def make_layout(
     limits = [
         none if o.limits is None else o.limits[:, rows] for o in observables if none is not None
     ]
+    steady = _from_steady_state(system, conditions, bool(setup.equations.steady))
     return Table(
         time=runs.time,
         source_row=rows,
@@ -77,7 +78,8 @@ def make_layout(
         first_experiment=runs.first_experiment,
         first_row=runs.first_row,
         conditions=conditions,
-        from_steady_state=_from_steady_state(system, conditions, bool(setup.equations.steady)),
+        from_steady_state=steady,
+        steady_group=_steady_groups(runs, model, conditions, action_range) * steady,
         action_range=action_range,
         action_time=actions[:, 0],
         action_target=actions[:, 1].astype(np.int64),
@@ -130,6 +132,7 @@ def cut(table: Table, sets: range) -> Table:
         **{name: getattr(table, name)[actions] for name in _BY_ACTION},
         conditions=table.conditions[runs],
         from_steady_state=table.from_steady_state[runs],
+        steady_group=table.steady_group[runs],
         action_range=np.column_stack([new_ends - lengths, new_ends])[which],
         first_experiment=first_experiment - first,
         first_row=first_row - first_row[0],
@@ -150,3 +153,22 @@ def _from_steady_state(system: System, conditions: Floats, possible: bool) -> ND
         for row in distinct
     ]
     return np.array(answers)[which.ravel()]
+
+
+def _steady_groups(
+    runs: Runs, model: CompiledModel, conditions: Floats, actions: Integers
+) -> Integers:
+    """Experiments share a steady start if they agree in all that the model reads before time 0."""
+    setup, equations = runs.setup, runs.setup.equations
+    alone = np.zeros(len(runs), dtype=np.int64)
+    if not equations.steady or len(runs) == 1 or model.noise.inputs:
+        return alone
+    nodes = [*equations.rhs.values(), *equations.starts.values()]
+    nodes += [node for event in equations.events for node in event.nodes]
+    used = g.names_in(g.substitute(nodes, {"t": g.const(-1e-300)}))
+    if any(p.per_experiment and name in used for name, p in setup.parameters.items()):
+        return alone
+    inputs = actions * any(name in used for name in setup.inputs)
+    read = np.column_stack([conditions[:, np.isin(model.system.conditions, used)], inputs])
+    _, group, size = np.unique(read, axis=0, return_inverse=True, return_counts=True)
+    return np.where(size[group.ravel()] > 1, 1 + group.ravel(), alone)

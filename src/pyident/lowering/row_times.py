@@ -127,11 +127,10 @@ def date_in_runs(runs: Runs, name: str) -> Floats:
             f"{line}: {date.removesuffix('T00:00:00')} is a date, but the times in {table.source} "
             "are not. Write the time since t0 as a number. If it is arithmetic, write its result."
         )
-    unit = np.timedelta64(1, "us") * round(
-        1e6 * SECONDS_IN[table.time_unit(str(data.time_column)) or "s"]
-    )
+    seconds = SECONDS_IN[table.time_unit(str(data.time_column)) or "s"]
     first = data.first_row[:-1]
-    times: Floats = data.time[first] + (np.datetime64(date) - dates[data.rows[first]]) / unit
+    elapsed = np.subtract(np.datetime64(date, "us"), dates[data.rows[first]])
+    times: Floats = data.time[first] + elapsed / np.timedelta64(1, "s") / seconds
     return times[_in_data(runs, data)]
 
 
