@@ -222,7 +222,6 @@ def add_cycle(document):
         (lambda d: d.add("Constraint", math="A > 0"), "constraints"),
         (lambda d: d.rule("y", "delay(A, 1)"), "'y' uses the function 'delay'"),
         (lambda d: d.rule("y", "rateOf(A)"), "'rateOf'"),
-        (lambda d: d.rule("y", "floor(A)"), "'floor'"),
         (lambda d: d.rule("y", "hill(A)"), "calls 'hill'"),
         (lambda d: d.rule("y", "kk"), "'kk', which is not defined. Did you mean 'k'"),
         (lambda d: d.rule("A", "1"), "rule for 'A' conflicts with a reaction"),
