@@ -208,7 +208,7 @@ def test_arithmetic_is_no_date(text, value):
     ],
 )
 def test_dates_and_durations_never_pass_for_numbers(times):
-    problem = Problem(decay("X"), DATED, {"k": 0.3})
+    problem = Problem(decay("X"), {"time": T, "y": Y}, {"k": 0.3})
     fit = pyident.evaluate(problem)
     for attempt in (
         lambda: problem.model.simulate(times, {"k": 0.3}),

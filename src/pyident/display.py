@@ -25,6 +25,15 @@ def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
+def as_dated(name: str, value: pd.Timestamp, lower: pd.Timestamp, upper: pd.Timestamp) -> str:
+    """To the minute, or to the second where the interval is short."""
+    if pd.isna(value):
+        return ""
+    form = "%Y-%m-%d %H:%M" + ":%S" * (upper - lower < pd.Timedelta(minutes=20))
+    interval = "" if pd.isna(lower) else f" ({lower:{form}} to {upper:{form}})"
+    return f"{name} is {value:{form}}{interval}."
+
+
 def as_notes(notes: Iterable[str]) -> str:
     return "\n".join(f"Note: {note}" for note in notes)
 

@@ -1,5 +1,6 @@
 """A calibration problem: a model, data, parameters and noise, checked together."""
 
+import datetime as dt
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -26,6 +27,12 @@ from pyident.lowering.typical_sizes import magnitude
 from pyident.model.model import Model, equations_of, refuse_defined
 from pyident.specification import coercion
 from pyident.specification.columns import check_time_unit, dose_columns, group_column
+from pyident.specification.dosing_records import (
+    RECORD_COLUMNS,
+    names_records,
+    warn_of_unread_records,
+    with_records,
+)
 from pyident.specification.noise_parameters import FIRST_SD, is_absolute, with_noise_parameters
 from pyident.specification.observables import (
     CostOptions,
@@ -35,6 +42,7 @@ from pyident.specification.observables import (
     read_observations,
 )
 from pyident.specification.options import Noise, Parameter, Solver
+from pyident.specification.quantities import check_named
 from pyident.specification.setup import SimulationSetup
 
 MAX_PARAMETERS = 5_000
@@ -45,10 +53,11 @@ class Problem:
 
     `parameters` maps names to starts or to `Parameter`s. `noise` is one `Noise`, or one for each
     output. `time` names the time column, unless it is `t` or `time`, and `experiment` the column
-    that separates runs. `inputs` maps names to `Input`s, and `doses` is a list of `Dose`s or a
-    table. `input_noise` maps predictors, constants and initial states ("X(0)") to their `Noise`;
-    `input_covariance="diagonal"` ignores the correlation that it causes. A robust `loss` takes
-    over from the square at `loss_cutoff` standard deviations.
+    that separates runs. `inputs` maps names to `Input`s, and `doses` is a list of `Dose`s, a table,
+    or "AMT" for dosing records in the data. `input_noise` maps predictors, constants and initial
+    states ("X(0)") to their `Noise`; `input_covariance="diagonal"` ignores the correlation that it
+    causes. A robust `loss` takes over from the square at `loss_cutoff` standard deviations.
+    `derived` names expressions, as `derive` takes them, that come with every fit.
     """
 
     _arguments: dict[str, Any]
@@ -69,7 +78,7 @@ class Problem:
         constants: Mapping[str, float] | None = None,
         noise: Noise | Mapping[str, Noise] | None = None,
         time: str | None = None,
-        t0: float = 0.0,
+        t0: float | str | dt.date = 0.0,
         experiment: str | None = None,
         inputs: Mapping[str, Any] | None = None,
         doses: Any = None,
@@ -78,6 +87,7 @@ class Problem:
         loss: Literal["squares", "huber", "soft_l1"] = "squares",
         loss_cutoff: float = 1.345,
         solver: Solver | None = None,
+        derived: Mapping[str, str] | None = None,
     ) -> None:
         check_choice(input_covariance, "input_covariance", ("full", "diagonal"))
         check_choice(loss, "loss", ("squares", "huber", "soft_l1"))
@@ -85,7 +95,7 @@ class Problem:
             if not isinstance(column, str | None):
                 raise PyidentError(f"{key} must be the name of a column, not {column!r}.")
         mapping = coercion.as_mapping
-        dose_table = coercion.dose_table(doses)
+        dose_table = None if names_records(doses) else coercion.dose_table(doses)
         given: dict[str, Any] = {
             "model": model if isinstance(model, Model) else Model(model),
             "parameters": coercion.as_parameters(parameters),
@@ -95,12 +105,12 @@ class Problem:
             },
             "noise": coercion.as_noise(Noise() if noise is None else noise, "noise") or Noise(),
             "time": time,
-            "t0": number(t0, "t0"),
+            "t0": coercion.as_start(t0),
             "experiment": experiment,
             "inputs": {n: coercion.as_input(n, v) for n, v in mapping(inputs, "inputs").items()},
-            "doses": coercion.as_doses(
-                doses if dose_table is None else dose_table, time, experiment
-            ),
+            "doses": doses
+            if names_records(doses)
+            else coercion.as_doses(doses if dose_table is None else dose_table, time, experiment),
             "input_noise": {
                 name: coercion.as_options(Noise, value, f"input_noise of '{name}'")
                 for name, value in mapping(input_noise, "input_noise").items()
@@ -109,6 +119,7 @@ class Problem:
             "loss": loss,
             "loss_cutoff": positive(loss_cutoff, "loss_cutoff"),
             "solver": coercion.as_options(Solver, solver or Solver(), "solver"),
+            "derived": mapping(derived, "derived"),
         }
         given["data"] = read_table(data, wanted=_wanted_columns(given))
         setup = _make_setup(given)
@@ -121,6 +132,7 @@ class Problem:
             make_observable(setup, n, by_output[n], *observed[n]) for n in by_output
         )
         _check_all_used(setup, observables)
+        check_named(setup, given["derived"])
         cost_options = _make_cost_options(given, setup, by_output, observables)
         vars(self).update(
             _arguments=given,
@@ -173,6 +185,11 @@ class Problem:
     @property
     def solver(self) -> Solver:
         return self._setup.solver
+
+    @property
+    def derived(self) -> Mapping[str, str]:
+        """The expression of each named quantity."""
+        return MappingProxyType(self._arguments.get("derived", {}))
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some of the constructor's arguments changed."""
@@ -260,7 +277,8 @@ def _wanted_columns(given: Mapping[str, Any]) -> list[str]:
     free = [n for n in equations.free if n not in (*given["parameters"], *given["constants"])]
     inputs = [each.column for each in given["inputs"].values() if each.data is None]
     names = [*equations.values, *free, given["time"], given["experiment"], *_noise_names(given)]
-    return [name for name in (*names, *inputs, *dose_columns(given["doses"])) if name is not None]
+    doses = RECORD_COLUMNS if names_records(given["doses"]) else dose_columns(given["doses"])
+    return [name for name in (*names, *inputs, *doses) if name is not None]
 
 
 def _make_setup(given: Mapping[str, Any]) -> SimulationSetup:
@@ -273,10 +291,12 @@ def _make_setup(given: Mapping[str, Any]) -> SimulationSetup:
         twice = next(name for name in names if names.count(name) > 1)
         raise PyidentError(f"'{twice}' is in more than one of parameters, constants and inputs.")
 
+    has_records = names_records(given["doses"])
     setup = SimulationSetup(
         equations,
         table,
-        **{k: given[k] for k in ("parameters", "constants", "t0", "inputs", "doses", "solver")},
+        **{k: given[k] for k in ("parameters", "constants", "inputs", "solver")},
+        doses=() if has_records else given["doses"],
         noise_names=tuple(_noise_names(given)),
     ).with_dose_expressions()
     equations = setup.equations
@@ -286,11 +306,17 @@ def _make_setup(given: Mapping[str, Any]) -> SimulationSetup:
             hint = suggestion(time, table.columns) or f" It has {listing(table.columns)}."
             raise DataError(f"time='{time}' is not a column of {table.source}.{hint}")
         setup = replace(setup, time=column)
-    if (group := given["experiment"]) is not None:
+    if (group := given["experiment"] or (table.find("ID") if has_records else None)) is not None:
         if group not in table.columns:
             group = group_column(setup, "experiment", group)
         labels = tuple(pd.unique(table.labels(group)).tolist())
         setup = replace(setup, experiment=group, experiments=labels)
+    if given["t0"] != 0:
+        setup = setup.starting(given["t0"])
+    if has_records:
+        setup = with_records(setup)
+    else:
+        warn_of_unread_records(setup)
     if setup.own_time and table.holds_times(setup.own_time):
         for equation in {line.text: line for line in equations.lines}.values():
             if doubt := find_date(equation.text, among_dates=True):

@@ -93,7 +93,7 @@ def test_header_is_found_without_names(read, variant):
         ('t,S,note\n0,1,"a\n1,2,b\n', "row 2: a cell cannot be read"),
         ("t,S,S\n0,1,2\n", "both named 'S'"),
         ("t,S (mg/L),S (mM)\n0,1,2\n", "both named 'S'"),
-        ("t,S\n0,1\n\nt,S\n1,2\n", "row 4, column 'S': 'S' is not a number"),
+        ("t,S\n0,1\n\nt,S\n1,2\n", "several tables. Its tables are: row 1 and row 4"),
         ("id,t,S\nA,0,1\n\nid,t,S,X\nA,0,4,5\n", "row 4"),
         ("id,S\na,1\nb,2\nTotal,3\n", "row 4: the row starts with 'Total'"),
         ("0,1\n1,2\n", "no header"),

@@ -26,6 +26,7 @@ input_covariance = "diagonal"
 loss = "squares"
 loss_cutoff = 2
 constants = { V = 2 }
+derived = { rate = "k / V" }
 doses = [{ state = "C", amount = 1, time = 1.5 }]
 
 [noise]
@@ -73,6 +74,7 @@ def test_every_argument_of_problem(read, tmp_path):
         tmp_path / "runs/table.csv",
         {"k": Parameter(0.5, lower=0, prior=(0.5, 2)), "C0": 1},
         constants={"V": 2},
+        derived={"rate": "k / V"},
         noise=Noise(sd=0.1),
         time="hours",
         t0=-0.5,

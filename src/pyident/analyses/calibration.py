@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pyident.analyses.prediction import Bands
-from pyident.analyses.propagation import notes_on_bounds, standard_errors
 from pyident.arrays import Floats
 from pyident.checks import number, whole
 from pyident.display import Result, Section, as_notes, figure, percent
 from pyident.errors import PyidentError, listing
+from pyident.fitting.delta_method import notes_on_bounds, standard_errors
 from pyident.fitting.result import Fit, t_quantile_of
 from pyident.fitting.solution import check_level, intervals
 from pyident.problem import ingredients_of

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pyident._core import FitJobs, FitResults, Resample, Resampling, Role
-from pyident.analyses.propagation import variance_from_bounds
 from pyident.arrays import Floats
 from pyident.checks import check_choice, whole
 from pyident.display import Result, Section, as_notes, percent
@@ -20,6 +19,7 @@ from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.batch import labelled, tally
 from pyident.fitting.chunks import spread_fits
+from pyident.fitting.delta_method import variance_from_bounds
 from pyident.fitting.jobs import methods_called
 from pyident.fitting.result import (
     Fit,

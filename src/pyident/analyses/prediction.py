@@ -8,18 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pyident.analyses.profiling.profile import notes_on_minimum
-from pyident.analyses.propagation import (
-    METHODS,
-    Method,
-    notes_on_bounds,
-    profile_quantity,
-    standard_errors,
-)
+from pyident.analyses.propagation import METHODS, Method, profile_quantity
 from pyident.arrays import Floats
 from pyident.checks import check_choice
 from pyident.errors import PyidentError, listing
 from pyident.execution.progress import Progress, reporting
 from pyident.execution.resources import Resources
+from pyident.fitting.delta_method import notes_on_bounds, standard_errors
 from pyident.fitting.result import Fit, solution_of, t_quantile_of
 from pyident.fitting.solution import check_level
 from pyident.language import graph as g
@@ -47,7 +42,8 @@ def predict(
     """The model with its band, in the columns `output`, `value`, `se`, `lower` and `upper`.
 
     `at` is a table of times, predictors and conditions, or just the times or the only predictor;
-    by default, the data's own rows. `outputs` are any of the model's names; by default, the
+    by default, the data's own rows. Where the data has dates, times may be dates; as numbers,
+    they get a column `datetime`. `outputs` are any of the model's names; by default, the
     observed ones. `se` is that of the model's value; a "prediction" band adds the noise of one new
     observation, by the quantiles of its own distribution; a binomial one is a share of its trials.
     Where the noise is on a log scale, so is the band. The values in `at` count as
@@ -62,7 +58,7 @@ def predict(
     notes = notes_on_bounds(fit)
     if method == "profile":
         frame[["lower", "upper"]], notes = bands.profile(grid, level, Resources(workers), progress)
-    rows = pd.concat([grid.rows] * len(bands.names), ignore_index=True)
+    rows = pd.concat([grid.dated_rows] * len(bands.names), ignore_index=True)
     # A predictor that is called like a column of the result gets a prime.
     table = rows.rename(columns=lambda name: f"{name}'" if name in frame else name).join(frame)
     table.attrs["notes"] = notes

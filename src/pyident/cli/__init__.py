@@ -26,6 +26,7 @@ for command in (
     simulate.simulate,
     analyses.profile,
     analyses.identify,
+    fitting.select,
     analyses.monte_carlo,
     fitting.batch,
 ):

@@ -82,9 +82,7 @@ def identify(
     fitted: o.Fitted = False,
     at: o.At = None,
     parameter: o.Parameters = None,
-    threshold: Annotated[
-        float | None, Option(metavar="GAMMA", help="Above this, a subset is unidentifiable.")
-    ] = None,
+    threshold: o.Threshold = None,
     size: Annotated[
         int | None, Option(metavar="N", help="Also find the best subset of this size.")
     ] = None,

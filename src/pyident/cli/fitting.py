@@ -23,6 +23,8 @@ def fit(
     placement: Placement,
 ) -> None:
     """Estimate the parameters, and give the verdict."""
+    from pyident.fitting.result import scaled_intervals
+
     search = o.given(method=method, starts=starts, seed=seed, max_evaluations=max_evaluations)
     with placement.entered() as where:
         output.check(source)
@@ -37,6 +39,8 @@ def fit(
             **attributes(check, "verdict explanation offset ratio threshold checks"),
             **attributes(found, "status dof observations sigma loglik aic bic evaluations"),
             "intervals": found.confint(),
+            "scaled_intervals": scaled_intervals(found),
+            "derived": found.derived,
             **attributes(found, "correlation parameter_status minima notes"),
         },
         text=lambda: f"{found}\n\n{check}",
@@ -47,7 +51,12 @@ def fit(
 def batch(
     *,
     source: Source,
-    by: Annotated[str, Option(metavar="COLUMN", help="The column that names the data sets.")],
+    by: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMN", help="What names the data sets: by default, wells or experiments."
+        ),
+    ] = None,
     assess: Annotated[bool, Option("--assess", help="Add each fit's verdict.")] = False,
     method: o.Method = None,
     max_evaluations: o.MaxEvaluations = None,
@@ -62,6 +71,46 @@ def batch(
     output.show(
         found,
         table=lambda: labelled(found.to_frame(), found.status.index.name),
-        content=lambda: attributes(found, "estimates stderr wrss dof converged status verdict"),
+        content=lambda: attributes(
+            found, "estimates stderr wrss dof converged status verdict derived"
+        ),
     )
     exit_unless(found.converged.any())
+
+
+def select(
+    *,
+    source: Source,
+    parameter: o.Parameters = None,
+    threshold: o.Threshold = None,
+    min_importance: Annotated[
+        float | None, Option(metavar="SHARE", help="Of the most important parameter's.")
+    ] = None,
+    max_rounds: Annotated[int | None, Option(metavar="N", help="Of choosing and fitting.")] = None,
+    method: o.Method = None,
+    starts: o.Starts = None,
+    seed: o.Seed = None,
+    workers: o.Workers = None,
+    output: Output,
+) -> None:
+    """Choose the parameters that the data can determine, and fit those."""
+    output.check(source)
+    choice = o.given(
+        parameters=parameter,
+        threshold=threshold,
+        min_importance=min_importance,
+        max_rounds=max_rounds,
+    )
+    search = o.given(method=method, starts=starts, seed=seed, workers=workers)
+    found = pyident.select(source.problem, **choice, **search)
+    output.show(
+        found,
+        table=lambda: labelled(found.fit.to_frame()),
+        content=lambda: {
+            **attributes(found, "parameters fixed status notes"),
+            **attributes(found.fit, "estimates stderr converged derived"),
+            "collinearity": found.identifiability.collinearity(found.parameters),
+            "rounds": found.to_frame(),
+        },
+    )
+    exit_unless(found.fit.converged)

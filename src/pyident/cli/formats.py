@@ -17,7 +17,7 @@ def to_csv(table: pd.DataFrame) -> str:
     """Every digit of the numbers. Text that could pass for a formula gets a ' in front."""
     columns = {}
     for position, (_, column) in enumerate(table.items()):
-        numeric = pd.api.types.is_numeric_dtype(column)
+        numeric = pd.api.types.is_numeric_dtype(column) or column.dtype.kind == "M"
         columns[position] = column if numeric else column.astype(object).map(_as_text)
     header = [_as_text(str(name)) for name in table.columns]
     # With both marks in the line ending, text that holds either one is quoted.
@@ -34,6 +34,10 @@ def to_json(content: Mapping[str, Any]) -> str:
 
 def _plain(value: Any) -> Any:
     """JSON has no NaN or infinity: they become null, and the text that `float` reads back."""
+    if value is pd.NaT:
+        return None
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat()
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):

@@ -20,6 +20,9 @@ Workers = Annotated[int | None, Option(metavar="N", help="The number of threads 
 Parameters = Annotated[
     list[str] | None, Option(metavar="NAME", help="Only this parameter. Repeat it for more.")
 ]
+Threshold = Annotated[
+    float | None, Option(metavar="GAMMA", help="Above this, a subset is unidentifiable.")
+]
 Fitted = Annotated[bool, Option("--fitted", help="Fit first, and use the estimates.")]
 At = Annotated[
     list[str] | None,

@@ -84,11 +84,13 @@ def _simulate(
     nodes = {name: setup.equations.values[name] for name in names or setup.equations.values}
     where = PredictionGrid(setup, nodes, at)
     found = where.compute(setup.theta(values), sensitivities=False)[:, 0]
-    return where.rows, pd.DataFrame(found.T, where.rows.index, list(nodes))
+    return where.dated_rows, pd.DataFrame(found.T, where.rows.index, list(nodes))
 
 
 def _along_one_column(rows: "DataFrame", computed: "DataFrame") -> "DataFrame":
     varying = [name for name, column in rows.items() if column.nunique() > 1]
+    if len(varying) == 2 and rows[varying[1]].dtype.kind == "M":
+        del varying[0]
     if len(varying) != 1:
         raise PyidentError(
             f"--plot draws along one column, but the rows differ in {listing(varying) or 'none'}. "

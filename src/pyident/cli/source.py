@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 # A guard against a mistyped step: this many times take 80 MB.
 _MOST_TIMES = 10_000_000
+_DATE = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?"
 _TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".xlsm", ".ods")
 
 
@@ -53,6 +54,10 @@ class Source:
         return content if isinstance(content, pyident.Problem) else content.problem
 
     @property
+    def saved_batch(self) -> "Batch | None":
+        return self._content if isinstance(self._content, pyident.Batch) else None
+
+    @property
     def saved_fit(self) -> "Fit | None":
         return self._content if isinstance(self._content, pyident.Fit) else None
 
@@ -76,7 +81,8 @@ class Source:
                 )
             inputs = filter(None, (self.file, self.data))
             if os.path.exists(path) and (
-                path.name == table.source or any(map(path.samefile, inputs))
+                f" {path.name} " in f" {table.source} ".replace(",", " ")
+                or any(map(path.samefile, inputs))
             ):
                 raise PyidentError(f"{path} is what this command reads. Write to another file.")
 
@@ -100,7 +106,9 @@ class Source:
 
     def _usable(self, saved: object) -> "Problem | Fit | Batch":
         name, kind = self.file.name, type(saved).__name__
-        if isinstance(saved, pyident.Callables):
+        if isinstance(saved, pyident.Selection):
+            saved = saved.fit
+        elif isinstance(saved, pyident.Callables):
             saved = saved.problem
         elif isinstance(inner := getattr(saved, "fit", None), pyident.Fit):
             warnings.warn(f"{name} holds a {kind}. Only the fit in it is used.", stacklevel=1)
@@ -146,6 +154,8 @@ def read_at(texts: list[str] | None) -> Any:
 def _numbers(text: str) -> Any:
     import numpy as np
 
+    if re.match(_DATE, text):
+        return _dates(text)
     try:
         numbers = [float(part) for part in text.split(":" if ":" in text else ",")]
     except ValueError:
@@ -165,3 +175,22 @@ def _numbers(text: str) -> Any:
         )
     count = math.floor((last - first) / step * (1 + 1e-12)) + 1
     return np.minimum(first + step * np.arange(count), last)
+
+
+def _dates(text: str) -> Any:
+    import numpy as np
+
+    from pyident.data.options import SECONDS_IN
+
+    span = re.fullmatch(rf"({_DATE}):({_DATE}):(\d+\.?\d*) ?({'|'.join(SECONDS_IN)})", text)
+    with suppress(ValueError):
+        if all(re.fullmatch(_DATE, part) for part in text.split(",")):
+            return np.array(text.split(","), "datetime64[us]")
+        if span and (step := round(1e6 * float(span[3]) * SECONDS_IN[span[4]])):
+            first, last = np.array(span.group(1, 2), "datetime64[us]")
+            if 0 <= (last - first).astype(int) / step < _MOST_TIMES:
+                return np.arange(first, last + 1, step)
+    raise PyidentError(
+        f"--at '{text}' is not a list of dates such as 2020-03-01,2020-04-01T12:00, nor a rising "
+        "range such as 2020-03-01:2020-06-01:7d."
+    )

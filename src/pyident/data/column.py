@@ -43,6 +43,10 @@ class Conventions(NamedTuple):
     likely_decimal: str | None = "."
     dayfirst: bool | None = None
     time_unit: str | None = None
+    sets: str | None = None
+    """The column that names the wells or samples of a wide table."""
+    origin: str | None = None
+    """The date from which all runs count, in place of the first of each."""
 
 
 class CellError(Exception):

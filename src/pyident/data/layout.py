@@ -30,7 +30,7 @@ def find_table(
     headers = _headers(top[at])
     body = _without_remarks(grid, filled, used[at + 1 :])
     units = [""] * len(headers)
-    if len(body) and _is_units_row(first := grid.cells[body[0]].tolist()):
+    if len(body) and is_units_row(first := grid.cells[body[0]].tolist()):
         units = [_unit(cell) for cell in first]
         body = body[1:]
     if not len(body):
@@ -48,6 +48,12 @@ def find_table(
         typed = None if grid.typed is None else grid.typed[:, position][rows]
         columns[name] = Column(grid.cells[:, position][rows], unit or units[position], typed)
     return columns, body + 1, headers
+
+
+def header_row(grid: Grid, expected: Collection[str]) -> int:
+    used = np.flatnonzero((grid.cells != "").any(axis=1))
+    top = grid.cells[used[: HEADER_WITHIN + 1]].tolist()
+    return int(used[_header_position(grid.source, top, used, expected)])
 
 
 def _headers(row: list[str]) -> list[str]:
@@ -76,7 +82,7 @@ def _header_position(
         follower = (
             below_words
             and counts[position - 1] >= counts[position] > matches
-            and (_is_units_row(top[position]) or (matches < 2 and _is_labels(top, position, wordy)))
+            and (is_units_row(top[position]) or (matches < 2 and _is_labels(top, position, wordy)))
         )
         lone_title = counts[position] == 1 < width
         return (
@@ -126,7 +132,7 @@ def _is_labels(top: list[list[str]], position: int, wordy: list[bool]) -> bool:
     )
 
 
-def _is_units_row(row: list[str]) -> bool:
+def is_units_row(row: list[str]) -> bool:
     cells = [cell for cell in row if not is_missing(cell)]
     if any(map(is_value, cells)):
         return False

@@ -1,7 +1,7 @@
 """Numbers from text, with a decimal point or comma, and never by a guess between the two."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -25,6 +25,8 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+# Cells, spread over the table, that decide its decimal mark. A round size, not tuned.
+_SAMPLE_CELLS = 20_000
 _OTHER = {".": ",", ",": "."}
 _NO_DATES = (
     "is a date or a duration, not a number. Only the time column of the data can hold those. "
@@ -53,6 +55,19 @@ def likely_decimal(cells: Iterable[str], otherwise: str | None) -> str | None:
     if not marks:
         return otherwise
     return marks.pop() if len(marks) == 1 else None
+
+
+def decimal_of(columns: Collection[Column], delimiter: str | None) -> str | None:
+    """The decimal mark of a table, if it shows one alone."""
+    sample: list[str] = []
+    for column in columns:
+        written = column.cells if column.typed is None else column.cells[~column.typed]
+        cells = written[:: 1 + len(written) * len(columns) // _SAMPLE_CELLS].tolist()
+        # A stray "1,2" among remarks says nothing about the numbers.
+        if 2 * sum(map(is_number, cells)) >= sum(not is_missing(cell) for cell in cells):
+            sample += cells
+    # Where semicolons separate cells, 1.234 is as likely to be a thousand.
+    return likely_decimal(sample, None if delimiter == ";" else ".")
 
 
 def to_numbers(column: Column, conventions: Conventions) -> Floats:

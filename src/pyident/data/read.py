@@ -1,15 +1,16 @@
 """From any source of data to a `Table`."""
 
 import os
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from pyident.data import bulk, long, memory
+from pyident.data.blocks import only_block
 from pyident.data.column import Array, Column, Conventions
 from pyident.data.dates import shown_order
 from pyident.data.decoding import decode
@@ -18,18 +19,20 @@ from pyident.data.grid import Grid
 from pyident.data.headers import rename_keys, tidy
 from pyident.data.layout import find_table
 from pyident.data.limits import MAX_BYTES, check_bytes
-from pyident.data.numbers import is_missing, is_number, likely_decimal
+from pyident.data.missing import blanked
+from pyident.data.numbers import decimal_of
 from pyident.data.options import DataFile
+from pyident.data.stacking import stack
 from pyident.data.table import Table
 from pyident.data.text import read_text
 from pyident.data.times import is_time
+from pyident.data.wide import read_wide
 from pyident.data.workbook import is_workbook, read_workbook
 from pyident.errors import DataError, listing, suggestion
 
-Source: TypeAlias = str | os.PathLike[str] | DataFile | pd.DataFrame | Mapping[str, Any] | Table
-
-# Cells, spread over the table, that decide its decimal mark. A round size, not tuned.
-_SAMPLE_CELLS = 20_000
+_One: TypeAlias = str | os.PathLike[str] | DataFile | pd.DataFrame | Mapping[str, Any] | Table
+Source: TypeAlias = _One | Sequence[_One]
+_SOURCES = str, os.PathLike, DataFile, pd.DataFrame, Mapping, Table
 
 
 class _Found(NamedTuple):
@@ -43,7 +46,7 @@ class _Found(NamedTuple):
 
 
 def read_table(source: Source, *, wanted: Iterable[str] = ()) -> Table:
-    """Read a file, or copy a DataFrame or a mapping of arrays.
+    """Read a file, or copy a DataFrame or a mapping of arrays. Several make one table.
 
     `wanted` are the names that the model could use. They help to find the sheet and the header,
     and to recognise a long table.
@@ -51,6 +54,8 @@ def read_table(source: Source, *, wanted: Iterable[str] = ()) -> Table:
     if isinstance(source, Table):
         return source
     names = frozenset(wanted)
+    if isinstance(source, list | tuple) and source and all(isinstance(s, _SOURCES) for s in source):
+        return stack([read_table(each, wanted=names) for each in source], names)
     if isinstance(source, Mapping):
         columns, rows = memory.read_mapping(source, names)
     elif isinstance(source, pd.DataFrame):
@@ -60,12 +65,12 @@ def read_table(source: Source, *, wanted: Iterable[str] = ()) -> Table:
     else:
         raise DataError(
             f"The data is of type {type(source).__name__}. "
-            "Give the path of a file, a DataFrame or a dict of arrays."
+            "Give the path of a file, a DataFrame, a dict of arrays, or a list of those."
         )
     if not columns or not len(rows):
         raise DataError(f"The data has no {'rows' if columns else 'columns'}.")
     texts = [column for column in columns.values() if column.is_text]
-    conventions = Conventions(likely_decimal=_likely_decimal(texts, None) or ".")
+    conventions = Conventions(likely_decimal=decimal_of(texts, None) or ".")
     if pair := long.recognise(memory.SOURCE, columns, names, {}):
         columns, rows = long.pivot(memory.SOURCE, columns, rows, pair, names, {})
     warn_of_doubts(memory.SOURCE, columns, names, from_file=False)
@@ -73,7 +78,23 @@ def read_table(source: Source, *, wanted: Iterable[str] = ()) -> Table:
 
 
 def _read_file(options: DataFile, wanted: frozenset[str]) -> Table:
-    source, columns, rows, headers, decimal = _find(options, wanted)
+    sheets = options.sheet if isinstance(options.sheet, tuple) else [options.sheet]
+    parts = [replace(options, sheet=sheet) for sheet in sheets]
+    expected = {*wanted, *map(tidy, options.columns)}
+    expected.update(filter(None, (options.names, options.values)))
+    if options.wide:
+        return stack([read_wide(_grid(part, expected), part, wanted) for part in parts], wanted)
+    read = [_read_sheet(part, wanted, expected) for part in parts]
+    table = stack([table for table, _ in read], wanted)
+    _check_renames(table.source, options.columns, [h for _, headers in read for h in headers])
+    return table
+
+
+def _read_sheet(
+    options: DataFile, wanted: frozenset[str], expected: Collection[str]
+) -> tuple[Table, list[str]]:
+    """The table, and its headers as they are written."""
+    source, columns, rows, headers, decimal = _find(options, wanted, expected)
     if options.names is not None and options.values is not None:
         pair: tuple[str, str] | None = (
             _chosen_column(source, "names", options.names, columns, headers),
@@ -81,46 +102,60 @@ def _read_file(options: DataFile, wanted: frozenset[str]) -> Table:
         )
     else:
         pair = long.recognise(source, columns, wanted, options.columns)
-    if options.missing:
-        columns = {name: _blanked(column, options) for name, column in columns.items()}
+    columns = {name: blanked(column, options) for name, column in columns.items()}
     # This is settled for the whole table, so that a part of it is read in the same way.
     dayfirst = _likely_dayfirst(columns.values()) if options.dayfirst is None else options.dayfirst
     conventions = Conventions(True, options.decimal, decimal, dayfirst, options.time_unit)
     if pair:
         headers += [tidy(str(name)) for name in dict.fromkeys(columns[pair[0]].cells.tolist())]
         columns, rows = long.pivot(source, columns, rows, pair, wanted, options.columns)
-    _check_renames(source, options.columns, headers)
     warn_of_doubts(source, columns, wanted, from_file=True)
-    return Table(source, columns, rows, conventions)
+    return Table(source, columns, rows, conventions), headers
 
 
-def _find(options: DataFile, wanted: frozenset[str]) -> _Found:
+def _contents(options: DataFile, expected: Collection[str]) -> tuple[str, Grid | str]:
+    """The file's name, and a workbook's sheet or the text."""
     path = Path(os.path.expanduser(options.path))
     data = read_bytes(path)
-    expected = {*wanted, *map(tidy, options.columns)}
-    expected.update(filter(None, (options.names, options.values)))
-
-    def found_in(grid: Grid) -> _Found:
-        columns, rows, headers = find_table(grid, options, wanted, expected)
-        decimal = _likely_decimal(columns.values(), grid.delimiter)
-        return _Found(grid.source, columns, rows, headers, decimal)
-
     if is_workbook(data):
-        return found_in(read_workbook(path.name, data, options.sheet, expected))
+        assert isinstance(options.sheet, str | int | None)
+        return path.name, read_workbook(path.name, data, options.sheet, expected)
     if options.sheet is not None:
         raise DataError(f"{path.name} is not a workbook. Remove the data option 'sheet'.")
-    text = decode(path.name, data, options.encoding, expected)
+    return path.name, decode(path.name, data, options.encoding, expected)
+
+
+def _grid(options: DataFile, expected: Collection[str]) -> Grid:
+    """For a file whose table is one part among others."""
+    name, contents = _contents(options, expected)
+    if isinstance(contents, Grid):
+        return contents
+    return read_text(name, contents, options.delimiter, among_others=True)
+
+
+def _find(options: DataFile, wanted: frozenset[str], expected: Collection[str]) -> _Found:
+    def found_in(grid: Grid) -> _Found:
+        grid = only_block(grid, options.block, expected)
+        columns, rows, headers = find_table(grid, options, wanted, expected)
+        decimal = decimal_of(columns.values(), grid.delimiter)
+        return _Found(grid.source, columns, rows, headers, decimal)
+
+    if options.block is not None:
+        return found_in(_grid(options, expected))
+    name, text = _contents(options, expected)
+    if isinstance(text, Grid):
+        return found_in(text)
     if head := bulk.head_of(text):
         # The head may end inside a cell. A real fault in it is raised again below.
         with suppress(DataError):
-            grid = read_text(path.name, head, options.delimiter)
+            grid = read_text(name, head, options.delimiter)
             found = found_in(grid)
             decimal = options.decimal or found.likely_decimal
             missing = list(map(str, options.missing))
             rest = text[len(head) :]
             if whole := bulk.read_bulk(rest, grid, found.columns, found.rows, decimal, missing):
                 return found._replace(columns=whole[0], rows=whole[1])
-    return found_in(read_text(path.name, text, options.delimiter))
+    return found_in(read_text(name, text, options.delimiter))
 
 
 def read_bytes(path: Path, what: str = "data file") -> bytes:
@@ -168,45 +203,6 @@ def _check_renames(source: str, renames: Mapping[str, str], headers: list[str]) 
                 f"The data option 'columns' renames '{key}', but the headers of {source} are "
                 f"{listing(map(repr, headers))}.{suggestion(key, headers)}"
             )
-
-
-def _blanked(column: Column, options: DataFile) -> Column:
-    """Empty the cells that the option `missing` lists, so that -999 also covers -999.0."""
-    words = {str(word).strip().casefold() for word in options.missing}
-    numbers = set(map(_value, words)) - {None}
-    if not column.is_text:
-        listed = np.isin(column.cells, np.array(list(numbers), dtype=float))
-        return column._replace(cells=np.where(listed, np.nan, column.cells))
-    blank = np.array(
-        [
-            cell.casefold() in words or (bool(numbers) and _value(cell) in numbers)
-            for cell in column.cells.tolist()
-        ]
-    )
-    cells = column.cells.copy()
-    cells[blank] = ""
-    return column._replace(
-        cells=cells, typed=None if column.typed is None else column.typed & ~blank
-    )
-
-
-def _value(text: str) -> float | None:
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return None
-
-
-def _likely_decimal(columns: Collection[Column], delimiter: str | None) -> str | None:
-    sample: list[str] = []
-    for column in columns:
-        written = column.cells if column.typed is None else column.cells[~column.typed]
-        cells = written[:: 1 + len(written) * len(columns) // _SAMPLE_CELLS].tolist()
-        # A stray "1,2" among remarks says nothing about the numbers.
-        if 2 * sum(map(is_number, cells)) >= sum(not is_missing(cell) for cell in cells):
-            sample += cells
-    # Where semicolons separate cells, 1.234 is as likely to be a thousand.
-    return likely_decimal(sample, None if delimiter == ";" else ".")
 
 
 def _likely_dayfirst(columns: Collection[Column]) -> bool | None:

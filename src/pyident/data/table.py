@@ -50,6 +50,11 @@ class Table:
         return {name: column.unit for name, column in self._columns.items() if column.unit}
 
     @property
+    def sets(self) -> str | None:
+        """The column that names the wells or samples, if the table was a wide one."""
+        return self._conventions.sets
+
+    @property
     def parts(self) -> tuple[dict[str, Column], Array, Conventions]:
         """What the constructor takes after the source. These arrays are not copies."""
         return dict(self._columns), self._rows, self._conventions
@@ -102,6 +107,22 @@ class Table:
         if not own.is_text or not holds_dates(own):
             return own.cells.copy() if own.cells.dtype.kind == "M" else None
         return self._read(column, lambda c: to_dates(c.cells.tolist(), self._conventions))
+
+    def origins(self, column: str, run_of_row: Integers) -> Array | None:
+        """For a column of dates, that from which `times` counts in each of the runs 0, 1, ..."""
+        if (dates := self.dates(column)) is None:
+            return None
+        first = pd.Series(dates.astype("datetime64[us]")).groupby(run_of_row).min().to_numpy()
+        origin = self._conventions.origin
+        return first if origin is None else np.full(len(first), np.datetime64(origin, "us"))
+
+    def counting(self, **changes: str | None) -> "Table":
+        """With another `time_unit` or `origin`."""
+        conventions = self._conventions._replace(**changes)  # type: ignore[arg-type]
+        return Table(self._source, self._columns, self._rows, conventions)
+
+    def holds_dates(self, column: str) -> bool:
+        return holds_dates(self._columns[column])
 
     def holds_times(self, column: str) -> bool:
         """Whether the column has dates, clock times or durations, and not plain numbers."""

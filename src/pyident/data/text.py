@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, islice
 
 import numpy as np
@@ -24,15 +25,20 @@ _SAMPLE_ROWS = 300
 _BLOCK_ROWS = 500
 
 
-def read_text(source: str, text: str, delimiter: str | None) -> Grid:
-    """Split text into cells, at the given delimiter or at the one that makes it a table."""
+def read_text(source: str, text: str, delimiter: str | None, *, among_others: bool = False) -> Grid:
+    """Split text into cells, at the given delimiter or at the one that makes it a table.
+
+    A table `among_others` need not fill the file, so the delimiter that gives most numbers wins.
+    """
     check_shape(source, max(text.count("\n"), text.count("\r")) - 1, 1)
     if declared := _DECLARED.match(text):
         delimiter = delimiter or declared[1]
         text = text[declared.end() :]
     if '" ' in text:
         text = _SPACE_AFTER_QUOTE.sub("", text)
-    delimiter = delimiter or _find_delimiter(text[:200_000])
+    delimiter = delimiter or (_richest_delimiter if among_others else _find_delimiter)(
+        text[:200_000]
+    )
     blocks: list[Array] = []
     widths: list[int] = []
     widest = 1
@@ -92,6 +98,18 @@ def _find_delimiter(sample: str) -> str:
     if _score(sample, " ")[0] > scores[best][0]:
         return " "
     return best
+
+
+def _richest_delimiter(sample: str) -> str:
+    def numbers(delimiter: str) -> int:
+        with suppress(csv.Error):
+            rows = islice(_rows(sample, delimiter, strict=False), 2 * _SAMPLE_ROWS)
+            return sum(is_number(c.strip()) for row in rows if len(row) > 1 for c in row[:20])
+        return 0
+
+    counts = {delimiter: numbers(delimiter) for delimiter in "\t;|, "}
+    # Spaces also split tabs, empty cells and prose, and commas split decimals.
+    return next(mark for mark, count in counts.items() if 2 * count >= max(counts.values()))
 
 
 def _score(sample: str, delimiter: str) -> tuple[int, int]:

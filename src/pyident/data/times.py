@@ -72,15 +72,22 @@ def to_times(
     dates = to_dates(cells.tolist(), conventions) if column.is_text else cells
     if np.datetime_data(dates.dtype)[0] in "YM":
         dates = dates.astype("datetime64[D]")
-    elapsed = np.full(len(cells), np.nan)
-    for rows in runs:
+    seconds = np.full(len(cells), np.nan)
+    for rows in runs if conventions.origin is None else ():
         if len(rows := rows[~np.isnat(dates[rows])]):
-            elapsed[rows] = _seconds(dates[rows], since=dates[rows].min())
+            seconds[rows] = _seconds(dates[rows], since=dates[rows].min())
+    if conventions.origin is not None:
+        seconds = elapsed(dates, np.array(conventions.origin, "datetime64[us]"))
     if column.is_text:
         _check_half_days(column, dates, runs, name)
-    if not np.nansum(elapsed % SECONDS_IN["d"]):
+    if not np.nansum(seconds % SECONDS_IN["d"]):
         _check_clock_apart(name, others)
-    return np.asarray(elapsed / unit)
+    return np.asarray(seconds / unit)
+
+
+def elapsed(dates: Array, since: Array) -> Floats:
+    """In seconds, to the microsecond."""
+    return _seconds(dates.astype("datetime64[us]") - since.astype("datetime64[us]"))
 
 
 def _first_text(column: Column) -> str:

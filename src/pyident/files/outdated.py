@@ -13,13 +13,10 @@ import numpy as np
 import pandas as pd
 
 from pyident.errors import Outdated, PyidentError
-from pyident.fitting.result import Fit, solution_of
+from pyident.fitting.result import Fit, has_wrss
 from pyident.model.model import Model
-from pyident.problem import Problem, ingredients_of, objective_of
+from pyident.problem import Problem, ingredients_of
 from pyident.specification.options import Noise, Parameter, Solver
-
-# Of the whitened observations' length: far above the error of an integration at any default.
-_SAME_RESIDUALS = 1e-4
 
 
 class OutdatedModel(Model):
@@ -118,18 +115,10 @@ def warn_if_read_differently(fit: Fit) -> None:
     observables = ingredients_of(fit.problem).observables
     if fit.observations != (count := sum(np.sum(~np.isnan(o.observed)) for o in observables)):
         change = f"is to {fit.observations} observations, but its data has {count}"
-    elif fit.problem.model.text is None:
+    elif fit.problem.model.text is None or has_wrss(fit, fit.wrss):
         return
     else:
-        objective, theta = objective_of(fit.problem), solution_of(fit).theta
-        wrss = objective.evaluate(theta).wrss[0]
-        if np.isclose(wrss, fit.wrss, rtol=_SAME_RESIDUALS, atol=0):
-            return
-        linear = objective.linearise(theta, sensitivities=False)
-        size = np.linalg.norm(linear.observed / linear.sd) if linear.has_values else 0
-        if abs(np.sqrt(wrss) - np.sqrt(fit.wrss)) <= _SAME_RESIDUALS * size:
-            return
-        change = f"has a weighted sum of squares of {fit.wrss:.6g}, but its problem has {wrss:.6g}"
+        change = f"has a weighted sum of squares of {fit.wrss:.6g}, but its problem has another"
     warnings.warn(
         f"The saved fit {change}: the release that made it read the problem differently. "
         "Fit its problem again.",

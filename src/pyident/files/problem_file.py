@@ -13,6 +13,7 @@ from pyident.files.problem_keys import check_layout, is_columns
 from pyident.files.toml_text import read_toml
 from pyident.problem import Problem
 from pyident.specification.coercion import as_options
+from pyident.specification.dosing_records import names_records
 
 
 def read_problem(path: str | os.PathLike[str], *, data: Source | None = None) -> Problem:
@@ -40,7 +41,9 @@ def _with_files(content: dict[str, Any], folder: Path, data: Source | None) -> d
     else:
         given["data"] = data
     doses = content.get("doses", ())
-    if isinstance(doses, str) or "path" in doses:
+    if (isinstance(doses, str) and not names_records(doses)) or (
+        isinstance(doses, Mapping) and "path" in doses
+    ):
         given["doses"] = _locate(doses, folder, "doses")
     given["inputs"] = {}
     for name, each in content.get("inputs", {}).items():
@@ -54,6 +57,8 @@ def _with_files(content: dict[str, Any], folder: Path, data: Source | None) -> d
 
 def _locate(source: Any, folder: Path, what: str) -> Any:
     """A path, or a table of DataFile's options, as a DataFile. Inline columns stay as they are."""
+    if isinstance(source, list) and all(isinstance(each, str | Mapping) for each in source):
+        return [_locate(each, folder, what) for each in source]
     if isinstance(source, str):
         source = {"path": source}
     if not isinstance(source, Mapping) or is_columns(source):

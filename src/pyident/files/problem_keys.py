@@ -17,13 +17,14 @@ _FIRST = "Move it above the first [section]."
 # The types of the keys that are not plain values, with an example.
 _FORMS: dict[str, tuple[Any, str]] = {
     "model": (str, 'model = "y = a * x", with several lines between """ and """'),
-    "data": (str | dict, 'data = "growth.csv"'),
+    "data": (str | dict | list, 'data = "growth.csv"'),
     "parameters": (dict, "[parameters], with a line such as k = 0.5 for each"),
     "constants": (dict, "constants = { V = 2.5 }"),
     "noise": (dict, "noise = { sd = 0.1 }"),
     "inputs": (dict, 'inputs = { light = "light.csv" }'),
     "doses": (str | list | dict, 'doses = [{ state = "S", amount = 10, time = 2 }]'),
     "input_noise": (dict, "input_noise = { x = { sd = 0.1 } }"),
+    "derived": (dict, 'derived = { half_life = "log(2) / k" }'),
     "solver": (dict, 'solver = { method = "cvodes" }'),
 }
 _HOMES: dict[Any, str] = {
@@ -96,7 +97,9 @@ def _tables(content: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]
         yield section, content.get(section, {}), None
         for name, table in content.get(section, {}).items() if kind else ():
             yield from options(f"{section}.{name}", table, kind)
-    yield from options("data", content.get("data"), DataFile)
+    for each in data if isinstance(data := content.get("data"), list) else [data]:
+        yield from options("data", each, DataFile)
+    yield "derived", content.get("derived", {}), None
     yield from options("solver", content.get("solver"), Solver)
     doses = content.get("doses")
     for dose in doses if isinstance(doses, list) else [doses]:
@@ -136,6 +139,7 @@ def _check_names(place: str, table: Mapping[str, Any], names: set[str]) -> None:
     misplaced = {
         "constants": (*_KEYS, *_fields_of(Noise), *_fields_of(Solver)),
         "data": _KEYS,
+        "derived": _KEYS,
         "doses": (),
     }
     for key in table:

@@ -27,6 +27,7 @@ from pyident.fitting.solution import Solution
 from pyident.fitting.verdict import Verdict
 from pyident.model.model import Model
 from pyident.problem import Problem, arguments_of
+from pyident.specification.dosing_records import names_records
 from pyident.specification.options import Dose
 from pyident.status import STATUSES, Status
 
@@ -85,7 +86,8 @@ def _problem(given: Fields) -> Problem:
     tables = [each.data for each in given["inputs"].values() if each.data is not None]
     if not all(isinstance(table, Table) for table in (given["data"], *tables)):
         raise ValueError("a problem has no table")
-    if not all(isinstance(dose, Dose) for dose in given["doses"]):
+    doses = given["doses"]
+    if not names_records(doses) and not all(isinstance(dose, Dose) for dose in doses):
         raise ValueError("a problem's doses are not a list")
     return saved_problem(given)
 
@@ -175,7 +177,7 @@ def _word(kind: type[StrEnum]) -> Record:
 
 
 _PUBLIC = (
-    "Parameter Noise Solver Input Dose Batch Calibration Callables Comparison Curvature Derived "
+    "Parameter Noise Solver Input Dose Calibration Callables Comparison Curvature Derived "
     "Design MonteCarlo Profile Region Reliability Residuals Selection Surface "
     "Bias Hessian Round Subset Subsets Sweep"
 )
@@ -188,6 +190,7 @@ RECORDS: dict[str, Record] = {
     "Status": _word(Status),
     "Verdict": _word(Verdict),
     **{name: _dataclass(name) for name in _PUBLIC.split()},
+    "Batch": _dataclass("Batch", renamed={"_observations": "observations"}),
     "Identifiability": _dataclass(
         "Identifiability",
         renamed={"_information": "information_factor", "_bias_notes": "bias_notes"},

@@ -1,9 +1,12 @@
 """One model fitted to many data sets."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from enum import StrEnum
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,18 +14,29 @@ from numpy.typing import ArrayLike, NDArray
 
 from pyident._core import Check, FitJobs, FitResults
 from pyident.arrays import Floats
+from pyident.data import Table
+from pyident.data.column import Column
 from pyident.display import Result, Section
-from pyident.errors import DataError, PyidentError, listing
+from pyident.errors import DataError, PyidentError, listing, suggestion
 from pyident.execution.checkpoint import Checkpoint
 from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.chunks import spread_fits
 from pyident.fitting.jobs import evaluation_limit, method_names, methods_called, run_fits
+from pyident.fitting.result import Fit, has_wrss, solution_of
+from pyident.fitting.single import evaluate
 from pyident.fitting.verdict import VERDICT_TOLERANCE, VERDICTS, assessing, findings, judge
 from pyident.lowering.objective import Objective
 from pyident.lowering.typical_sizes import magnitude, magnitudes_for_sets
-from pyident.problem import Problem, arguments_of, ingredients_of, objective_of, start_for
+from pyident.problem import (
+    Problem,
+    arguments_of,
+    estimated_names,
+    ingredients_of,
+    objective_of,
+    start_for,
+)
 from pyident.specification.coercion import as_mapping, check_keys
 from pyident.specification.columns import group_column
 from pyident.specification.noise_parameters import time_gaps
@@ -32,7 +46,10 @@ from pyident.status import FIRST_FAILURE, STATUSES, Status
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Batch(Result):
-    """A row for each data set. A set that failed has NaN, and its `status` says why."""
+    """A row for each data set. A set that failed has NaN, and its `status` says why.
+
+    `batch[label]` is the `Fit` of one set, and a loop over a batch gives the labels.
+    """
 
     problem: Problem
     estimates: pd.DataFrame
@@ -44,6 +61,41 @@ class Batch(Result):
     verdict: pd.Series | None  # with assess=True
     method: tuple[str, ...] = ("auto",)
     max_evaluations: int | None = None
+    # The caller's [set, row] of each output, where the sets are not groups of the problem's rows.
+    _observations: Mapping[str, Floats] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Batch, tuple(getattr(self, field.name) for field in fields(self))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.status.index)
+
+    def __getitem__(self, label: Any) -> Fit:
+        known = self.status.index
+        places = np.flatnonzero(known.isin([label]) if isinstance(label, Hashable) else [])
+        if not len(places):
+            places = np.flatnonzero(known.map(str) == str(label))
+        if len(places) != 1:
+            hint = suggestion(str(label), map(str, known[:1000])) or f" They are {listing(known)}."
+            fault = "labels several" if len(places) else "is not one"
+            raise PyidentError(f"{label!r} {fault} of the batch's data sets.{hint}")
+        return fit_at(self, int(places[0]))
+
+    @cached_property
+    def _rows(self) -> Mapping[Any, Any]:
+        """Of each group in the problem's data."""
+        labels = arguments_of(self.problem)["data"].labels(self.status.index.name)
+        return pd.Series(labels).groupby(labels).indices
+
+    @cached_property
+    def derived(self) -> pd.DataFrame:
+        """The quantities that the problem names, with their standard errors as `<name>_se`."""
+        rows: list[dict[Any, float]] = [{} for _ in range(len(self) * bool(self.problem.derived))]
+        for k, row in enumerate(rows):
+            with suppress(PyidentError):
+                table = fit_at(self, k).derived
+                row.update(table["value"].to_dict() | table["se"].add_suffix("_se").to_dict())
+        return pd.DataFrame(rows or None, self.status.index, dtype=float)
 
     @property
     def converged(self) -> pd.Series:
@@ -53,10 +105,11 @@ class Batch(Result):
         return len(self.status)
 
     def to_frame(self) -> pd.DataFrame:
-        """The estimates, their standard errors as `<name>_stderr`, and the outcomes."""
+        """The estimates, their standard errors as `<name>_stderr`, `derived`, and the outcomes."""
         columns = [
             self.estimates,
             self.stderr.add_suffix("_stderr"),
+            *([self.derived] if self.problem.derived else []),
             self.wrss,
             self.dof,
             self.status,
@@ -69,6 +122,52 @@ class Batch(Result):
             headline += f"\nVerdicts: {tally(self.verdict)}."
         failures = [Status(s) for s in self.status.unique() if s != Status.CONVERGED]
         return [headline, self.to_frame(), "\n".join(f"{s}: {s.advice}" for s in failures)]
+
+
+def problem_at(batch: Batch, position: int) -> Problem:
+    """The problem of one data set."""
+    problem, labels = batch.problem, batch.status.index
+    given, setup = arguments_of(problem), ingredients_of(problem).setup
+    if batch._observations is not None:
+        columns, rows, conventions = setup.table.parts
+        for name, values in batch._observations.items():
+            column = setup.column(name) or name
+            columns[column] = Column(values[position], setup.table.units.get(column, ""))
+        table = Table(setup.table.source, columns, rows, conventions)
+        changes = {"data": table, "doses": setup.doses}
+    elif labels.name in given["data"].columns:
+        changes = {"data": (table := given["data"].take(batch._rows[labels[position]]))}
+        if setup.experiment and not isinstance(given["doses"], str):
+            runs = set(map(str, table.labels(setup.experiment).tolist()))
+            changes["doses"] = [
+                d for d in given["doses"] if d.experiment is None or str(d.experiment) in runs
+            ]
+    else:
+        raise PyidentError(
+            "This batch was saved by a release that did not keep its observations. Fit it again."
+        )
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        # The whole problem has given its warnings already.
+        return problem.replace(**changes)
+
+
+def fit_at(batch: Batch, position: int) -> Fit:
+    """At the batch's own estimates, with no further search."""
+    label, status = batch.status.index[position], Status(batch.status.iloc[position])
+    if STATUSES.index(status) >= FIRST_FAILURE:
+        raise PyidentError(f"The data set '{label}' has no fit: {status}. {status.advice}")
+    problem, estimates = problem_at(batch, position), batch.estimates.iloc[position]
+    fit = evaluate(problem, estimates[estimates.index.isin(estimated_names(problem))])
+    if batch._observations is not None and not has_wrss(fit, batch.wrss.iloc[position]):
+        raise PyidentError(
+            f"The observations of the data set '{label}' have been changed since the fit. A batch "
+            "keeps the arrays that it was given, so give it copies."
+        )
+    count = int(batch.evaluations.iloc[position])
+    solution = replace(solution_of(fit), status=STATUSES.index(status), evaluations=count)
+    return replace(
+        fit, method=batch.method, _solution=solution, max_evaluations=batch.max_evaluations
+    )
 
 
 def tally(outcomes: pd.Series) -> str:
@@ -101,6 +200,7 @@ def fit_many(
 
     The sets are the groups of the column `by`; or they share the problem's rows, and
     `observations` maps each output to an array [set, row], with NaN for an empty cell.
+    By default, they are the wells of a wide table, or else the experiments.
     `assess=True` adds each fit's verdict.
 
     `executor` is a `concurrent.futures` executor, a Dask client or an mpi4py pool. `checkpoint` is
@@ -108,6 +208,10 @@ def fit_many(
     result.
     """
     objective, jobs, index = _plan(problem, by, observations)
+    kept = None
+    if observations is not None:
+        rows = len(objective.setup.table)
+        kept = {name: _as_sets(name, observations[name], rows) for name in problem.outputs}
     if doubt := objective.runs.late_start():
         warnings.warn(doubt, stacklevel=2)
     jobs = jobs._replace(
@@ -121,12 +225,16 @@ def fit_many(
     if assess:
         _complete_checks(objective, jobs, outcomes, resources)
     batch = _collect(problem, objective, outcomes, index)
-    return replace(batch, method=method_names(method), max_evaluations=jobs.max_evaluations or None)
+    limit = jobs.max_evaluations or None
+    return replace(batch, method=method_names(method), max_evaluations=limit, _observations=kept)
 
 
 def _plan(
     problem: Problem, by: str | None, observations: Mapping[str, ArrayLike] | None
 ) -> tuple[Objective, FitJobs, pd.Index]:
+    if by is None and observations is None:
+        setup = ingredients_of(problem).setup
+        by = setup.table.sets or setup.experiment
     if (by is None) == (observations is None):
         raise PyidentError("fit_many needs either by=, a column, or observations=, arrays.")
     return _plan_arrays(problem, observations) if by is None else _plan_groups(problem, by)

@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pyident._core import Linearisation, NoiseModel, Role
 from pyident.data.headers import TIME_NAMES
-from pyident.display import Result, Section, as_notes, figure, percent
+from pyident.display import Result, Section, as_dated, as_notes, figure, percent
 from pyident.errors import PyidentError, listing, suggestion
 from pyident.fitting.multistart import TIE
 from pyident.fitting.solution import (
@@ -23,9 +23,20 @@ from pyident.fitting.solution import (
     region_size,
     tail_probability,
 )
-from pyident.problem import Problem, estimated_names, ingredients_of, objective_of, why_outdated
+from pyident.problem import (
+    Problem,
+    arguments_of,
+    estimated_names,
+    ingredients_of,
+    objective_of,
+    why_outdated,
+)
+from pyident.specification.dosing_records import RECORD_COLUMNS, names_records
 from pyident.specification.noise_parameters import time_gaps
 from pyident.status import STATUSES, Status
+
+if TYPE_CHECKING:
+    from pyident.fitting.named_quantities import Named
 
 _ROLE_NAMES = {
     Role.free: "estimated",
@@ -35,6 +46,8 @@ _ROLE_NAMES = {
     Role.compensated: "compensated",
 }
 _LARGEST_PRINTED_CORRELATION = 12
+# Of the whitened observations' length: far above the error of an integration at any default.
+_SAME_RESIDUALS = 1e-4
 # Maximum likelihood underestimates an sd by a factor √(dof/N); below this, the print says so.
 _NOTABLE_SD_BIAS = 0.95
 # In standard errors. With this bias, a 95% interval covers 94%.
@@ -151,6 +164,11 @@ class Fit(Result):
         """Whatever should be known before the numbers are used."""
         return (why,) if (why := why_outdated(self.problem)) else tuple(_notes(self))
 
+    @property
+    def derived(self) -> pd.DataFrame:
+        """The quantities that the problem names: `value`, `se` and the 95% interval, ± t·se."""
+        return self._named.table.copy()
+
     def confint(self, level: float = 0.95, *, log: Iterable[str] = ()) -> pd.DataFrame:
         """Intervals of ± t·stderr. For the parameters in `log`, they are symmetric in log θ."""
         theta = self._solution.theta
@@ -175,19 +193,34 @@ class Fit(Result):
         return index_of(names_of(self))
 
     @cached_property
+    def _named(self) -> "Named":
+        from pyident.fitting.named_quantities import named_quantities
+
+        return named_quantities(self)
+
+    @cached_property
     def _linearisation(self) -> Linearisation:
         return objective_of(self.problem).linearise(self._solution.theta)
 
     def _sections(self) -> list[Section]:
         table = self.to_frame()
+        table[["lower", "upper"]] = scaled_intervals(self)
         table["t"], table["p"] = table["t"].map("{:.2f}".format), table["p"].map("{:.2g}".format)
         if (table["status"] == _ROLE_NAMES[Role.free]).all():
             del table["status"]
         sections: list[Section] = [
             _headline(self),
             table.rename(columns={"lower": "lower 95%", "upper": "upper 95%"}),
-            _goodness(self),
+            note_on_scales(self),
         ]
+        if self.problem.derived:
+            named = self._named
+            sections += [
+                "Derived quantities, by the delta method:",
+                named.table.rename(columns={"lower": "lower 95%", "upper": "upper 95%"}),
+                "\n".join(as_dated(name, *dates) for name, dates in named.dates.items()),
+            ]
+        sections.append(_goodness(self))
         determined = self.stderr.dropna().index
         if 1 < len(determined) <= _LARGEST_PRINTED_CORRELATION:
             correlation = self.correlation.loc[determined, determined].map("{:.3f}".format)
@@ -235,15 +268,58 @@ def region_size_of(fit: Fit, level: float, p: int) -> float:
     return float(region_size(level, p, fit.dof, _is_noise_known(fit)))
 
 
+def scaled_intervals(fit: Fit, level: float = 0.95) -> pd.DataFrame:
+    """± t·stderr on the scale of each parameter's search, so within what that scale allows."""
+    from scipy.special import expit, logit
+
+    table, theta = fit.confint(level), fit._solution.theta
+    half = t_quantile_of(fit, level) * fit._solution.stderr
+    with np.errstate(all="ignore"):
+        for j, parameter in enumerate(ingredients_of(fit.problem).setup.estimated.values()):
+            ends = np.array([-1, 1]) * half[j]
+            if parameter.scale == "log":
+                table.iloc[j] = theta[j] * np.exp(ends / theta[j])
+            elif parameter.scale == "logit":
+                lower, width = parameter.bounds[0], np.ptp(parameter.bounds)
+                share = (theta[j] - lower) / width
+                table.iloc[j] = lower + width * expit(
+                    logit(share) + ends / width / share / (1 - share)
+                )
+    return table
+
+
+def note_on_scales(fit: Fit) -> str:
+    estimated = {name: p for name, p in fit.problem.parameters.items() if not p.fixed}
+    count = len(estimated)
+    return " ".join(
+        f"Intervals on a {scale} scale: {'all' if 1 < len(own) == count else listing(own)}."
+        for scale in ("log", "logit")
+        if (own := [name for name, p in estimated.items() if p.scale == scale])
+    )
+
+
+def has_wrss(fit: Fit, wrss: float) -> bool:
+    """Whether the fit's problem has these residuals at its estimates, up to numerical error."""
+    objective, theta = objective_of(fit.problem), fit._solution.theta
+    gap = abs(np.sqrt(objective.evaluate(theta).wrss[0]) - np.sqrt(wrss))
+    if gap <= _SAME_RESIDUALS * np.sqrt(wrss):
+        return True
+    linear = objective.linearise(theta, sensitivities=False)
+    size = np.linalg.norm(linear.observed / linear.sd) if linear.has_values else 0
+    return bool(gap <= _SAME_RESIDUALS * size)
+
+
 def parameter_count(fit: Fit) -> int:
     """For information criteria: σ counts too, where it comes from the residuals."""
     return len(fit._solution.theta) + (not noise_of(fit).known)
 
 
 def positions_of(fit: Fit, names: Iterable[str]) -> list[int]:
-    """The places of parameters in θ."""
-    known = names_of(fit)
-    names = [names] if isinstance(names, str) else list(names)
+    """The places of parameters in θ. One that is `per_experiment` stands for all of its own."""
+    known, names = names_of(fit), [names] if isinstance(names, str) else list(names)
+    if not set(names) <= set(known):
+        setup = ingredients_of(fit.problem).setup
+        names = [e for n in names for e in (setup.labels_of(n) if n in setup.parameters else [n])]
     for name in names:
         if name not in known:
             hint = suggestion(str(name), known) or f" They are {listing(known)}."
@@ -324,6 +400,7 @@ def _notes(fit: Fit) -> Iterable[str]:
     yield from note_on_weights(fit)
     yield from note_on_correlation(fit, 0.95)
     yield from _notes_on_columns(fit.problem)
+    yield from fit._named.notes if fit.problem.derived else ()
     if solution.failures:
         yield f"The model failed at {solution.failures} trial points, which were rejected."
 
@@ -412,7 +489,15 @@ def _notes_on_columns(problem: Problem) -> Iterable[str]:
                 and other not in setup.taken
             ):
                 yield f"The time is read from '{time}', not from '{other}'. Choose with time=."
-    used = {*setup.columns.values(), time, setup.experiment}
+    sets = setup.table.sets
+    if sets and sets != setup.experiment and (count := len(set(setup.table.labels(sets)))) > 1:
+        yield (
+            f"All {count} values of '{sets}' are fitted as replicates. For a fit to each, use "
+            "fit_many() or 'pyident batch'."
+        )
+    used = {*setup.columns.values(), time, setup.experiment, sets}
+    if names_records(arguments_of(problem)["doses"]):
+        used |= set(setup.table.match(RECORD_COLUMNS).values())
     unobserved = [name for name in setup.equations.values if name not in problem.outputs]
     table = setup.table
     unused = [c for c in table.columns if c not in used and table.is_numeric(c)]

@@ -58,11 +58,13 @@ def _bind(
             )
         theta[name] = position[entry]
     moving = [name for name in theta if name in dynamic]
-    columns = [*moving, *(name for name in theta if name in read and name not in dynamic)]
-    column_of = {name: c for c, name in enumerate(columns, start=1)}
+    others = [name for name in theta if name in read and name not in dynamic]
+    # In a derived quantity, `k` and `k[2]` may be one entry of θ, which has one column.
+    columns = list(dict.fromkeys(theta[name] for name in (*moving, *others)))
+    column_of = {name: 1 + columns.index(theta[name]) for name in (*moving, *others)}
     return Binding(
         theta_of_parameter=[theta.get(name, -1) for name in setup.parameters],
         column_of_parameter=[column_of.get(name, 0) for name in setup.parameters],
-        theta_of_column=[theta[name] for name in columns],
-        dynamic=len(moving),
+        theta_of_column=columns,
+        dynamic=len({theta[name] for name in moving}),
     )

@@ -15,6 +15,7 @@ from pyident.language import graph as g
 from pyident.language.events import Event
 from pyident.language.graph import ONE, ZERO, Node
 from pyident.lowering.runs import Runs
+from pyident.specification.calendar import is_date
 from pyident.specification.options import Dose
 from pyident.specification.setup import SimulationSetup
 
@@ -86,6 +87,9 @@ class Dosing:
         def numbers(
             value: float | str | None, neutral: float, runs_of: slice | list[int]
         ) -> Floats:
+            if is_date(value):
+                date, what = np.array(value, "datetime64[us]"), f"The time of a dose, {value},"
+                return np.array([runs.times_of(date, e, what) for e in experiments[runs_of]])
             if not isinstance(value, str) or value in setup.equations.in_doses:
                 return np.array(neutral if isinstance(value, str | None) else value)
             return runs.condition(setup.columns.get(value, value))[runs_of]

@@ -86,7 +86,8 @@ class Objective:
             called = {n: setup.parameters[n] for n in free if n in setup.equations.free}
             sizes |= sizes_from_probes(self._predict, called, observed)
         typical = {name: typical_size(setup.parameters[name], sizes.get(name, 0)) for name in free}
-        return [typical[name] for name in free for _ in setup.labels_of(name)]
+        by_entry = {label: typical[n] for n in reversed(free) for label in setup.labels_of(n)}
+        return [by_entry[label] for label in setup.estimated]
 
     def _predict(self, changes: Mapping[str, float]) -> Floats:
         """[row][output]. A probe may go where no search would, so an error only rejects it."""

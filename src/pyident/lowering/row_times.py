@@ -8,7 +8,6 @@ import numpy as np
 from pyident.arrays import Floats
 from pyident.black_box.calls import box_of
 from pyident.compiler.system import System
-from pyident.data.options import SECONDS_IN
 from pyident.errors import ModelError
 from pyident.language import graph as g
 from pyident.language.graph import ZERO, Node
@@ -117,21 +116,16 @@ def refuse_early_changes(runs: Runs, observable: Observable) -> None:
 
 def date_in_runs(runs: Runs, name: str) -> Floats:
     """A date's time since t0 in each experiment, whose own dates count from its first."""
-    data = _runs_of_data(runs)
-    setup, table = data.setup, data.setup.table
-    dates = table.dates(data.time_column) if data.time_column else None
-    date = name.removeprefix(DATE)
-    if dates is None:
+    setup, date = runs.setup, name.removeprefix(DATE)
+    if setup.calendar is None:
         line = setup.equations.dates.get(name, "An expression")
+        source = (setup.fitted or setup).table.source
         raise ModelError(
-            f"{line}: {date.removesuffix('T00:00:00')} is a date, but the times in {table.source} "
+            f"{line}: {date.removesuffix('T00:00:00')} is a date, but the times in {source} "
             "are not. Write the time since t0 as a number. If it is arithmetic, write its result."
         )
-    seconds = SECONDS_IN[table.time_unit(str(data.time_column)) or "s"]
-    first = data.first_row[:-1]
-    elapsed = np.subtract(np.datetime64(date, "us"), dates[data.rows[first]])
-    times: Floats = data.time[first] + elapsed / np.timedelta64(1, "s") / seconds
-    return times[_in_data(runs, data)]
+    instant = np.array(date, "datetime64[us]")
+    return np.array([runs.times_of(instant, e, date) for e in range(len(runs))]) - setup.t0
 
 
 def _runs_of_data(runs: Runs) -> Runs:

@@ -1,6 +1,7 @@
 """The rows of a table, grouped into data sets and experiments, and sorted by time."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pyident.arrays import Floats, Integers
+from pyident.data.column import Array
+from pyident.data.options import SECONDS_IN
+from pyident.data.times import elapsed
 from pyident.errors import DataError
+from pyident.specification.calendar import is_date, needs_dates
 from pyident.specification.setup import SimulationSetup
 
 # Data begin far from t0 if the wait is longer than they last, and than this many mean intervals
@@ -42,7 +47,8 @@ class Runs:
         set_codes, self.set_labels = self._codes(by)
         run_codes, labels = self._codes(setup.experiment)
         self.time_column = setup.time_column(table) if timed else None
-        time = self._read_time(set_codes * len(labels) + run_codes)
+        self._run_of_row = set_codes * len(labels) + run_codes
+        time = self._read_time(self._run_of_row)
 
         # Rows without observations stay where they can be computed, so that emptying a cell
         # leaves the layout as it was.
@@ -77,6 +83,24 @@ class Runs:
         times = np.where(self.needed & np.isfinite(self.time), self.time, 0)
         return np.maximum.reduceat(times, self.first_row[:-1])
 
+    def times_of(self, dates: Array, experiment: int, what: str) -> Floats:
+        """Dates on the data's scale of time, in one experiment."""
+        setup = self.setup
+        if setup.calendar is None:
+            raise needs_dates(what, (setup.fitted or setup).table)
+        return elapsed(dates, self._origins[experiment]) / SECONDS_IN[setup.calendar.unit]
+
+    @cached_property
+    def _origins(self) -> Array:
+        """The data sets of a batch may each have begun at another date."""
+        table, calendar = self.setup.table, self.setup.calendar
+        assert calendar
+        runs = pd.factorize(self._run_of_row)[0]
+        own = table.origins(self.time_column, runs) if self.time_column else None
+        if own is None:
+            return calendar.origins_of(self.labels)
+        return np.asarray(own[runs[self.rows[self.first_row[:-1]]]])
+
     def late_start(self) -> str:
         """A warning if the data begin so long after t0 that it was probably left unset."""
         setup = self.setup
@@ -89,7 +113,7 @@ class Runs:
         if not (first > last - first).any():
             return ""
         for dose in setup.doses:
-            if dose.time in setup.equations.in_doses:
+            if dose.time in setup.equations.in_doses or is_date(dose.time):
                 return ""
             if isinstance(dose.time, str):
                 times = setup.table.numbers(setup.columns[dose.time])[self.rows] - setup.t0

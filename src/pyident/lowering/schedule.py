@@ -99,7 +99,7 @@ class Schedule:
         setup, runs = self._setup, self._runs
         given = setup.inputs[name]
         table: Table = setup.table if given.data is None else given.data
-        column = given.column or name
+        column, dates = given.column or name, None
         if given.data is None:
             values = table.numbers(column := setup.columns.get(column, column))
             times = np.full(len(table), np.nan)
@@ -109,17 +109,21 @@ class Schedule:
             time = setup.time_column(table, [column])
             found = table.match(filter(None, (column, setup.experiment)), [time])
             values = table.numbers(column := found.get(column, column))
-            times = table.numbers(time) - setup.t0
+            dates = table.dates(time)
+            times = (table.numbers(time) if dates is None else np.zeros(len(table))) - setup.t0
             members = [np.arange(len(table))] * len(runs)
             if group := found.get(setup.experiment or ""):
                 labels = table.labels(group).astype(str)
                 members = [np.flatnonzero(labels == str(label)) for label in runs.labels]
 
-        made: dict[int, Series] = {}
-        for rows in members:
-            if id(rows) not in made:
-                made[id(rows)] = self._make_series(name, table, column, rows, times, values)
-        series = [made[id(rows)] for rows in members]
+        made: dict[Any, Series] = {}
+        series = []
+        for e, rows in enumerate(members):
+            if dates is not None:
+                times = runs.times_of(dates, e, f"The time of the input '{name}'") - setup.t0
+            if (key := (id(rows), times[:1].tobytes())) not in made:
+                made[key] = self._make_series(name, table, column, rows, times, values)
+            series.append(made[key])
         self._check_cover(name, series)
         return series
 
@@ -150,6 +154,8 @@ class Schedule:
 
         def why(k: int) -> str:
             span = f"covers only {begin[k] + t0:g} to {end[k] + t0:g}"
+            if calendar := self._setup.calendar:
+                span += f", counted in {calendar.unit} from the first date"
             return (
                 f"this row needs the input '{name}' from time {earliest[k] + t0:g} to "
                 f"{runs.time[k] + t0:g}, but it {span if begin[k] < np.inf else 'has no values'} "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from pyident.black_box.c_function import CFunction
 from pyident.black_box.calls import BlackBox, black_box_equations, box_of
-from pyident.checks import number
+from pyident.checks import check_choice, number
 from pyident.data import read_table
+from pyident.data.options import SECONDS_IN
 from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.equations import Equations, read_equations
@@ -19,7 +21,15 @@ from pyident.language.signatures import GivenArguments, as_arguments, as_names, 
 from pyident.language.tracing import trace_curve, trace_ode
 from pyident.lowering.doses import check_doses
 from pyident.model.simulation import objective_of_values, simulate
-from pyident.specification.coercion import as_doses, as_input, as_mapping, as_options, as_values
+from pyident.specification.calendar import is_date
+from pyident.specification.coercion import (
+    as_doses,
+    as_input,
+    as_mapping,
+    as_options,
+    as_start,
+    as_values,
+)
 from pyident.specification.options import Parameter, Solver
 from pyident.specification.setup import SimulationSetup
 
@@ -168,17 +178,19 @@ class Model:
         times: Any,
         values: Mapping[str, float] | pd.Series | None = None,
         *,
-        t0: float = 0.0,
+        t0: Any = 0.0,
         inputs: Mapping[str, Any] | None = None,
         doses: Any = None,
         solver: Solver | None = None,
+        time_unit: str | None = None,
     ) -> pd.DataFrame:
         """A column for each state and defined name, and a row for each time, in the given order.
 
         `values` gives the unknowns. For a model with predictors, `times` is a table of them, or
-        the values of the only one. Without `solver`, rtol is 1e-10.
+        the values of the only one. Without `solver`, rtol is 1e-10. Dates count in `time_unit`,
+        such as "d", from the earliest or from a date given as `t0`.
         """
-        setup, index = self._set_up(times, values, (), t0, inputs, doses, solver)
+        setup, index = self._set_up(times, values, (), t0, inputs, doses, solver, time_unit)
         found = simulate(objective_of_values(setup, setup.equations.values), setup.start)
         return pd.DataFrame(found[:, 0].T, index, list(setup.equations.values))
 
@@ -188,10 +200,11 @@ class Model:
         values: Mapping[str, float] | pd.Series | None = None,
         *,
         parameters: Iterable[str] | None = None,
-        t0: float = 0.0,
+        t0: Any = 0.0,
         inputs: Mapping[str, Any] | None = None,
         doses: Any = None,
         solver: Solver | None = None,
+        time_unit: str | None = None,
     ) -> pd.DataFrame:
         """The derivatives of `simulate`, with columns (output, parameter).
 
@@ -199,7 +212,7 @@ class Model:
         """
         chosen = as_values(values) if parameters is None else parameters
         varied = [chosen] if isinstance(chosen, str) else list(chosen)
-        setup, index = self._set_up(times, values, varied, t0, inputs, doses, solver)
+        setup, index = self._set_up(times, values, varied, t0, inputs, doses, solver, time_unit)
         objective = objective_of_values(setup, setup.equations.values)
         found = simulate(objective, setup.start, sensitivities=True)[:, 1:]
         columns = pd.MultiIndex.from_product(
@@ -212,10 +225,11 @@ class Model:
         times: Any,
         values: object,
         varied: Iterable[str],
-        t0: float,
+        t0: object,
         inputs: object,
         doses: object,
         solver: Solver | None,
+        time_unit: str | None,
     ) -> tuple[SimulationSetup, pd.Index]:
         given = as_values(values)
         series = {n: as_input(n, v) for n, v in as_mapping(inputs, "inputs").items()}
@@ -237,6 +251,14 @@ class Model:
         missing = [n for n in equations.free if n not in (*given, *parameters, *series)]
         index = self._as_index(times, missing)
         table = read_table(times if index is None else {str(index.name): index}, wanted=missing)
+        if time_unit is not None:
+            check_choice(time_unit, "time_unit", SECONDS_IN)
+            table = table.counting(time_unit=time_unit)
+        elif index is not None and index.dtype.kind in "Mm":
+            raise DataError(
+                "The times are dates or durations, and the model counts in numbers. Give its "
+                'unit, as in time_unit="d".'
+            )
         if not len(table):
             raise PyidentError("There are no times to simulate. Give at least one.")
         setup = SimulationSetup(
@@ -244,11 +266,11 @@ class Model:
             table,
             parameters,
             given,
-            t0=number(t0, "t0"),
             inputs=series,
             doses=as_doses(doses, None, None),
             solver=as_options(Solver, solver or _SIMULATION_SOLVER, "solver"),
         ).with_dose_expressions()
+        setup = setup.starting(as_start(t0))
         free = setup.equations.free
         missing = [name for name in free if name not in setup.given_names]
         # Bare times have no column but the time's, whatever the letter case of other names.
@@ -264,13 +286,19 @@ class Model:
 
     def _as_index(self, times: ArrayLike, missing: list[str]) -> pd.Index | None:
         """The times, or the only predictor, as a named index; None for a table."""
-        if isinstance(times, Mapping | pd.DataFrame | str) or hasattr(times, "__fspath__"):
+        if isinstance(times, Mapping | pd.DataFrame | str | PathLike) and not is_date(times):
             return None
         timed = self.states or "t" in g.names_in(self._equations.values.values())
         name = "t" if timed or len(missing) != 1 else missing[0]
         try:
-            if np.asarray(times).dtype.kind in "MmO":
-                times = read_table({name: np.ravel(times)}).numbers(name)
+            if (kind := np.asarray(times).dtype.kind) in "MmOU":
+                table = read_table({name: np.ravel(times)})
+                dates = np.ravel(times) if kind == "m" else table.dates(name)
+                if timed and dates is not None:
+                    return (pd.TimedeltaIndex if kind == "m" else pd.DatetimeIndex)(
+                        dates, name=name
+                    )
+                times = table.numbers(name)
             values = np.ma.filled(np.ma.asarray(times, dtype=np.float64), np.nan)
             index: pd.Index = pd.Index(np.atleast_1d(values), name=name)
             return index
@@ -278,7 +306,7 @@ class Model:
             raise
         except (TypeError, ValueError):
             raise PyidentError(
-                "times must be a list of numbers, or a table. For dates and clock times, give the "
+                "times must be a list of numbers, or a table. For clock times, give the "
                 "time since the start."
             ) from None
 

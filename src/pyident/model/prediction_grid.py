@@ -12,13 +12,18 @@ from numpy.typing import NDArray
 from pyident.arrays import Floats, Integers
 from pyident.checks import is_array
 from pyident.data import Table, read_table
+from pyident.data.column import Array
 from pyident.errors import DataError, PyidentError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.graph import Node
+from pyident.language.parser import DATE
 from pyident.lowering.runs import Runs
 from pyident.model.simulation import objective_of_values, simulate
+from pyident.specification.calendar import is_date, needs_dates
 from pyident.specification.columns import dose_columns
 from pyident.specification.setup import SimulationSetup
+
+DATETIME = "datetime"
 
 
 class PredictionGrid:
@@ -42,7 +47,29 @@ class PredictionGrid:
         self.time = setup.time_column(setup.table) if has_time else None
         self.columns = self._data_columns(self._used, dynamic)
         self._conditions = self._data_columns(equations.dynamic, bool(equations.states))
+        self._dates: Array | None = None
         self.rows = self._own_rows() if at is None else self._complete(self._read(at))
+        if self.timed and self.rows[self.time].dtype.kind == "M":
+            assert setup.calendar
+            self._dates = self.rows[self.time].to_numpy()
+            self.rows[self.time] = setup.calendar.times(self._dates, self._labels)
+
+    @property
+    def _labels(self) -> list[Any]:
+        group = self._setup.experiment
+        return self.rows[group].tolist() if group in self.rows else [None]
+
+    @property
+    def dated_rows(self) -> pd.DataFrame:
+        """Times that were given as dates are dates. Beside numbers, there is a column of them."""
+        if self._dates is not None:
+            return self.rows.assign(**{str(self.time): self._dates})
+        calendar, rows = self._setup.calendar, self.rows.copy()
+        is_open = calendar and calendar.differs and self._setup.experiment not in rows
+        if self.timed and calendar and not is_open and DATETIME not in rows:
+            dates = calendar.dates(rows[self.time].to_numpy(), self._labels)
+            rows.insert(list(rows).index(self.time) + 1, DATETIME, dates)
+        return rows
 
     @property
     def predictor(self) -> str:
@@ -84,9 +111,8 @@ class PredictionGrid:
             name: given if given.data is not None else replace(given, data=self._own_input(name))
             for name, given in setup.inputs.items()
         }
-        return replace(
-            setup, table=read_table(columns), inputs=inputs, fitted=setup.fitted or setup
-        )
+        table, time = read_table(columns), self.time or setup.time
+        return replace(setup, table=table, time=time, inputs=inputs, fitted=setup.fitted or setup)
 
     def compute(self, theta: Floats, *, sensitivities: bool = True) -> Floats:
         """[expression][value, then its derivative by each θ][row]."""
@@ -149,7 +175,7 @@ class PredictionGrid:
             if not at:
                 return pd.DataFrame(index=pd.RangeIndex(1))
         elif not isinstance(at, pd.DataFrame) and (
-            is_array(at) or np.asarray(at).dtype.kind in "iufMm"
+            is_array(at) or is_date(at) or np.asarray(at).dtype.kind in "iufMm"
         ):
             at = {self.predictor: np.ravel(at)}
         table = read_table(at, wanted=[*self.columns, *filter(None, (self.time, setup.experiment))])
@@ -171,7 +197,7 @@ class PredictionGrid:
         if setup.experiment in found:
             rows[setup.experiment] = self._known_labels(table.labels(found[setup.experiment]))
         if time:
-            rows[self.time] = table.numbers(time)
+            rows[self.time] = self._read_times(table, time)
         for column in self.columns:
             if column in found:
                 rows[column] = table.numbers(found[column])
@@ -181,6 +207,18 @@ class PredictionGrid:
             if is_unknown and (hint := suggestion(column, lacking)):
                 warnings.warn(f"at has '{column}', which is not used.{hint}", stacklevel=2)
         return rows
+
+    def _read_times(self, table: Table, column: str) -> Array:
+        """Numbers or dates. A duration takes the unit of the data's time."""
+        setup = self._setup
+        if (dates := table.dates(column)) is not None:
+            if setup.calendar is None:
+                raise needs_dates(f"The time in {table.place(0)}", setup.table)
+            return dates.astype("datetime64[us]")
+        unit = setup.table.time_unit(str(self.time))
+        if unit and table.parts[0][column].cells.dtype.kind == "m":
+            return table.counting(time_unit=unit).times(column)
+        return table.numbers(column)
 
     def _known_labels(self, labels: Any) -> list[Any]:
         known = {str(label): label for label in self._setup.experiments}
@@ -199,8 +237,14 @@ class PredictionGrid:
             for name, given in setup.inputs.items()
             if name in self._used
         )
+        dated = (
+            any(name.startswith(DATE) for name in self._used)
+            or (self._dynamic and any(is_date(dose.time) for dose in setup.doses))
+            or not self._used.isdisjoint(setup.inputs)
+        )
         return (
-            any(p.per_experiment for name, p in setup.parameters.items() if name in self._used)
+            bool(dated and setup.calendar and setup.calendar.differs)
+            or any(p.per_experiment for name, p in setup.parameters.items() if name in self._used)
             or any(own_inputs)
             or (self._dynamic and any(dose.experiment is not None for dose in setup.doses))
         )
@@ -224,6 +268,12 @@ class PredictionGrid:
             )
         known = {column: values for column, values in missing.items() if values is not None}
         differs = any(values.nunique() > 1 for values in known.values())
+        differs |= bool(
+            setup.calendar
+            and setup.calendar.differs
+            and self.timed
+            and rows[self.time].dtype.kind == "M"
+        )
         if group and group not in rows and (differs or self._differs_by_experiment()):
             rows = pd.DataFrame({group: setup.experiments}).merge(rows.assign(_=0), how="cross")
             del rows["_"]

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pyident.analyses.prediction import Bands, Scatter
-from pyident.analyses.propagation import standard_errors
 from pyident.arrays import Floats, Integers
+from pyident.fitting.delta_method import standard_errors
 from pyident.fitting.result import Fit, linearisation_of, t_quantile_of
 from pyident.plots.canvas import choose, setting
 from pyident.problem import ingredients_of, objective_of

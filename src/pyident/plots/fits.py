@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pyident.analyses.propagation import notes_on_bounds
 from pyident.arrays import Floats, Integers
 from pyident.display import percent
 from pyident.errors import ModelError, PyidentError
+from pyident.fitting.delta_method import notes_on_bounds
 from pyident.fitting.result import Fit, linearisation_of, names_of, noise_of
 from pyident.fitting.single import evaluate
 from pyident.fitting.solution import check_level

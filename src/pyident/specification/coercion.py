@@ -11,6 +11,7 @@ import pandas as pd
 from pyident.checks import is_array, number
 from pyident.data import DataFile, Table, read_table
 from pyident.errors import DataError, PyidentError, listing, suggestion
+from pyident.specification.calendar import date_text, is_date
 from pyident.specification.options import Dose, Input, Noise, Parameter
 
 Options = TypeVar("Options")
@@ -55,6 +56,11 @@ def as_mapping(value: object, what: str) -> dict[str, Any]:
 
 def as_values(value: object) -> dict[str, float]:
     return {name: number(v, f"'{name}'") for name, v in as_mapping(value, "values").items()}
+
+
+def as_start(value: object) -> float | str:
+    """t0: a number, or a date as text."""
+    return date_text(value, "t0") if is_date(value) else number(value, "t0")
 
 
 def as_parameters(value: object) -> dict[str, Parameter]:
@@ -103,7 +109,8 @@ def dose_table(value: Any) -> Table | None:
 def dose_time_column(table: Table, time: str | None, experiment: str | None) -> str | None:
     names = list(filter(None, (time, "time", "t")))
     exact = [name for name in names if name in table.columns]
-    return next(filter(None, [*exact, *(table.find(n, [experiment or ""]) for n in names)]), None)
+    close = (table.find(name, [experiment or ""]) for name in names)
+    return next(filter(None, [*exact, *close, *filter(table.holds_dates, table.columns)]), None)
 
 
 def as_doses(value: object, time: str | None, experiment: str | None) -> tuple[Dose, ...]:
@@ -146,8 +153,10 @@ def _doses_from_table(table: Table, time: str | None, experiment: str | None) ->
     columns = {
         key: (table.labels if key in ("state", "experiment") else table.numbers)(column).tolist()
         for key, column in found.items()
-        if column
+        if column and not (key == "time" and table.holds_dates(column))
     }
+    if (dates := table.dates(str(found["time"]))) is not None:
+        columns["time"] = list(dates)
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     for row in rows:
         for key in optional:

@@ -9,6 +9,7 @@ from pyident.data import Table
 from pyident.data.headers import is_qualifier
 from pyident.data.options import SECONDS_IN
 from pyident.errors import DataError, listing, suggestion
+from pyident.specification.calendar import is_date
 from pyident.specification.options import Dose
 
 if TYPE_CHECKING:
@@ -74,7 +75,12 @@ def find_time(setup: "SimulationSetup", table: Table, taken: Collection[str]) ->
     others |= setup.model_names
     names = filter(None, (named, *usual, "time", "t"))
     candidates = filter(None, (table.find(name, others) for name in names))
-    return next((c for c in candidates if not _NO_TIME.fullmatch(units.get(c, ""))), None)
+    if found := next((c for c in candidates if not _NO_TIME.fullmatch(units.get(c, ""))), None):
+        return found
+    dated = [
+        column for column in table.columns if column not in others and table.holds_dates(column)
+    ]
+    return dated[0] if len(dated) == 1 else None
 
 
 def group_column(setup: "SimulationSetup", option: str, name: str) -> str:
@@ -113,13 +119,13 @@ def _warn_of_sharing(table: Table, column: str, name: str) -> None:
 def dose_columns(doses: Iterable[Dose]) -> list[str]:
     """The texts that doses have in place of numbers. Those that are no column are expressions."""
     parts = ((d.time, d.amount, d.duration, d.interval, d.count) for d in doses)
-    return [part for own in parts for part in own if isinstance(part, str)]
+    return [part for own in parts for part in own if isinstance(part, str) and not is_date(part)]
 
 
 def check_time_unit(setup: "SimulationSetup", table: Table, column: str) -> None:
     """Numbers are never converted, so another table must count time as the data does."""
     ours, theirs = setup.own_time and setup.table.time_unit(setup.own_time), table.time_unit(column)
-    if ours and theirs and SECONDS_IN[ours] != SECONDS_IN[theirs]:
+    if ours and theirs and not table.holds_dates(column) and SECONDS_IN[ours] != SECONDS_IN[theirs]:
         raise DataError(
             f"The column '{column}' of {table.source} is in {theirs}, but the time of the "
             f"observations is in {ours}. Convert it to {ours}."

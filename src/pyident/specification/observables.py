@@ -78,11 +78,14 @@ def observed_outputs(
             hint = suggestion(name, names) or f" The observed ones are {listing(names)}."
             raise PyidentError(f"noise names '{name}', which is not an observed output.{hint}")
     if not names and not by_name:
+        wide = " If it has a column or a row for each well or sample, set the data option 'wide'."
         headers = [f"{c} ({table.units[c]})" if c in table.units else c for c in table.columns]
         raise DataError(
             f"No column of {table.source} ({listing(headers)}) is a name that the model "
             f"defines ({listing(defined)}), so nothing is observed. Rename a column, or add a "
             "line such as 'column = state' to the model."
+            + wide
+            * (len(headers) > 3 and table.parts[2].from_file and not table.sets)
         )
     if isinstance(noise, Noise) or not noise:
         return dict.fromkeys(names, noise if isinstance(noise, Noise) else Noise())

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyident.checks import check_choice, is_array, number, positive, whole
 from pyident.errors import PyidentError
+from pyident.specification.calendar import date_text, is_date
 
 Distribution = Literal["normal", "laplace", "poisson", "negative_binomial", "binomial"]
 COUNTS = ("poisson", "negative_binomial", "binomial")
@@ -266,7 +267,7 @@ class Dose:
     A number may be given as a column that is constant within an experiment, and `amount`, `time`
     and `duration` as expressions, such as "F * weight". The dose is repeated after each `interval`,
     until there have been `count` or the run ends. Without `experiment`, every experiment gets it.
-    A sample at the time of a dose is taken just after it.
+    A sample at the time of a dose is taken just after it. Among dates, `time` may be one.
     """
 
     state: str
@@ -281,6 +282,8 @@ class Dose:
     def __post_init__(self) -> None:
         if not isinstance(self.state, str):
             raise PyidentError(f"A dose's state must be the name of a state, not {self.state!r}.")
+        if is_date(self.time):
+            _store(self, "time", date_text(self.time, "A dose's time"))
         for name in ("amount", "time", "duration"):
             value = getattr(self, name)
             if not isinstance(value, str) and (value is not None or name != "time"):

@@ -14,6 +14,7 @@ from pyident.errors import DataError, ModelError, PyidentError, listing, suggest
 from pyident.language import graph as g
 from pyident.language.equations import Equations
 from pyident.language.parser import DATE
+from pyident.specification.calendar import Calendar, is_date, needs_dates
 from pyident.specification.columns import assign_columns, check_time_unit, dose_columns, find_time
 from pyident.specification.options import Dose, Input, Parameter, Solver, fault_of
 
@@ -50,6 +51,7 @@ class SimulationSetup:
             text
             for text in dict.fromkeys(parts)
             if isinstance(text, str)
+            and not is_date(text)
             and text not in table.columns
             and (text in names or not table.find(text))
         ]
@@ -101,6 +103,21 @@ class SimulationSetup:
         nodes = equations.values.values()
         timed = self.time or equations.states or self.inputs or "t" in g.names_in(nodes)
         return find_time(self, self.table, self.option_names) if timed else None
+
+    @cached_property
+    def calendar(self) -> Calendar | None:
+        """That of the data, if its times are dates."""
+        if self.fitted:
+            return self.fitted.calendar
+        return Calendar.of(self.table, self.own_time, self.experiment) if self.own_time else None
+
+    def starting(self, t0: float | str) -> "SimulationSetup":
+        """A date as `t0` is time 0 in every run."""
+        if not isinstance(t0, str):
+            return replace(self, t0=t0)
+        if not self.own_time or not self.table.holds_dates(self.own_time):
+            raise needs_dates(f"t0 = {t0}", self.table)
+        return replace(self, table=self.table.counting(origin=t0), t0=0.0)
 
     @cached_property
     def columns(self) -> Mapping[str, str]:

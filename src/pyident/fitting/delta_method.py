@@ -1,0 +1,88 @@
+"""The standard error of a function of the parameters, from its gradient."""
+
+import math
+
+import numpy as np
+
+from pyident._core import Role
+from pyident.arrays import Floats
+from pyident.errors import listing
+from pyident.fitting.result import Fit, names_of, noise_of, solution_of
+from pyident.problem import ingredients_of, objective_of
+
+# A quantity is determined if less than this share of its gradient is in the null space of J.
+_IN_NULL_SPACE = 1e-5
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def standard_errors(fit: Fit, gradients: Floats) -> Floats:
+    """√(aᵀCa) for each row a. A parameter on a bound is as uncertain as it would be without it.
+
+    Where parameters compensate one another, a quantity that the data still determine, such as
+    their product, keeps its standard error. Any other gets NaN.
+    """
+    solution = solution_of(fit)
+    if not noise_of(fit).robust:
+        return _by_information(fit, _information_factor(fit), gradients)
+    tested = solution.tested
+    covariance, own = solution.covariance[np.ix_(tested, tested)], gradients[:, tested]
+    unknown = own[:, np.isnan(np.diag(covariance))].any(axis=1)
+    variances = np.einsum("ij,jk,ik->i", own, np.nan_to_num(covariance), own)
+    variances = np.maximum(variances, 0) + variance_from_bounds(fit, gradients)
+    return np.where(unknown, np.nan, np.sqrt(variances))
+
+
+def variance_from_bounds(fit: Fit, gradients: Floats) -> Floats:
+    """What each row's variance loses if the parameters on a bound are taken as exact."""
+    solution = solution_of(fit)
+    tested = solution.tested
+    if tested.all():
+        return np.zeros(len(gradients))
+    whole = _by_information(fit, _information_factor(fit), gradients)
+    conditional = _by_information(fit, solution.factor[:, tested], gradients[:, tested])
+    return np.maximum(whole**2 - conditional**2, 0)
+
+
+def notes_on_bounds(fit: Fit) -> tuple[str, ...]:
+    """For whatever comes from `standard_errors`."""
+    if not (names := listing(np.array(names_of(fit))[~solution_of(fit).tested])):
+        return ()
+    return (
+        f"On a bound: {names}. That uncertainty is included as if there were no bound, so a "
+        "symmetric interval may reach past it. A profile keeps within it.",
+    )
+
+
+def _information_factor(fit: Fit) -> Floats:
+    """R, with rows that make no parameter on a bound more uncertain than its range is wide."""
+    solution = solution_of(fit)
+    if solution.tested.all():
+        return solution.factor
+    lower, upper = ingredients_of(fit.problem).setup.bounds
+    axes = np.eye(len(lower))[~solution.tested]
+    errors = np.nan_to_num(_by_information(fit, solution.factor, axes), nan=np.inf, posinf=np.inf)
+    lacking = np.maximum((upper - lower)[~solution.tested] ** -2.0 - errors**-2.0, 0)
+    return np.vstack(
+        [solution.factor, axes * np.sqrt(solution.cost_per_variance * lacking)[:, None]]
+    )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _by_information(fit: Fit, factor: Floats, gradients: Floats) -> Floats:
+    """The factor of JᵀJ loses half as many digits as the covariance would."""
+    solution, lengths = solution_of(fit), np.linalg.norm(factor, axis=0)
+    seen = lengths != 0
+    if not np.isfinite(lengths).all():
+        return np.full(len(gradients), np.nan)
+    _, values, directions = np.linalg.svd(factor[:, seen] / lengths[seen], full_matrices=False)
+    along = gradients[:, seen] / lengths[seen] @ directions.T
+    resolved = values > 0
+    if (solution.roles != Role.free).any():
+        resolved = values > objective_of(fit.problem).core.rank_tolerance
+    errors = math.sqrt(solution.cost_per_variance) * np.linalg.norm(
+        along[:, resolved] / values[resolved], axis=1
+    )
+    lost = np.linalg.norm(along[:, ~resolved], axis=1) > _IN_NULL_SPACE * np.linalg.norm(
+        along, axis=1
+    )
+    return np.where(lost | gradients[:, ~seen].any(axis=1), np.nan, errors)
