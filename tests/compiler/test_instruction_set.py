@@ -1,4 +1,4 @@
-"""PYIDENT_INSTRUCTION_SET, which is read at the import."""
+"""The vector code, and PYIDENT_INSTRUCTION_SET, which is read at the import."""
 
 import json
 import os
@@ -8,7 +8,8 @@ import sys
 import numpy as np
 import pytest
 
-from pyident import Model, Solver, _core
+from pyident import Model, Problem, Solver, _core
+from pyident.problem import objective_of
 
 ORDER = ["baseline", "avx2", "avx512"]
 PROGRAM = """
@@ -46,3 +47,22 @@ def test_the_functions_of_the_rates_in_vectors(method):
     exact = 2 - np.exp(-t) + (1 + t) * np.log1p(t) - t + ((1 + t) ** 1.3 - 1) / 1.3
     exact += 2 * np.sin(t) - np.cos(t) + np.log(np.cosh(t))
     np.testing.assert_allclose(found["x"], exact, rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.parametrize("sensitivities", [False, True])
+def test_a_point_alone_has_the_bits_that_it_has_in_a_lane(sensitivities):
+    model = """
+        flow = where(t < 2, a * exp(-x / 3), b * x^1.3 / (1 + y * y))
+        dx/dt = a * sin(y) - flow - b * x * tanh(y)
+        dy/dt = flow - c * y + log(1 + x * x)
+        x(0) = 5
+        y(0) = c
+    """
+    table = {"t": np.linspace(0, 3, 20), "y": 1.0}
+    objective = objective_of(Problem(model, table, {"a": 0.5, "b": 0.2, "c": 1.5}))
+    points = objective.setup.start * np.random.default_rng(0).lognormal(0, 0.2, (8, 3))
+    options = {"sensitivities": sensitivities, "values": True}
+    together = objective.evaluate(points, **options).values
+    assert np.isfinite(together).all()
+    for point, expected in zip(points, together, strict=True):
+        np.testing.assert_array_equal(objective.evaluate(point, **options).values[0], expected)

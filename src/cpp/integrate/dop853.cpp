@@ -16,6 +16,8 @@ using dop853::Weights;
 
 constexpr Index kDegree = 7;  // of the interpolant
 
+constexpr Index kSums = 4;  // that judge a step
+
 // The controller of Hairer, Nørsett and Wanner (II.4). Their code has 0.9, 6 and 1/3; the other
 // two values here are choices within the ranges that they give.
 constexpr double kSafety = 0.85;
@@ -28,14 +30,17 @@ constexpr double kStiffStep = 2;
 constexpr Index kStiffStepsInARow = 6;
 
 struct Dop853 final : Stepper {
-  Dop853(const System& system, double stiff_budget)
+  Dop853(const System& system, Index lanes, double stiff_budget)
       : system(system), stiff_budget(stiff_budget), derivative(system.rhs.width()) {
-    width = system.lane_rhs.value != nullptr ? kLanes : 1;
+    width = lanes;
+    padded = system.lane_rhs.value == nullptr;
     stage_count = kStages;
     end_stage = kEndStage;
   }
   void allocate() override {
     trial.resize(length);
+    floor.assign(width == 1 ? length : 0, 1);
+    squares.resize(kSums * floor.size());
     polynomial.resize(kDegree * length);
     stiff_steps = {};
   }
@@ -49,6 +54,8 @@ struct Dop853 final : Stepper {
   double stiff_budget;
   Buffer derivative;
   Buffer trial;
+  Buffer floor;  // these two are for a width of 1: see measure_error()
+  Buffer squares;
   Buffer polynomial;
   std::array<bool, kLanes> rejected = {};
   std::array<Index, kLanes> stiff_steps = {};
@@ -93,15 +100,12 @@ PYIDENT_INLINE void compute_stage(Dop853& s) {
 #pragma omp simd
   for (Index l = 0; l < W; ++l) time[l] = s.clock[l] + dop853::kNodes[S] * s.clock_step[l];
 
-  const Function& f = W == 1 ? s.system.rhs : s.system.lane_rhs;
+  const Function& f = W > 1 ? s.system.lane_rhs : (s.padded ? s.system.rhs : s.system.one_lane_rhs);
   if (s.columns == 1) return f.value(time, point, W, nullptr, s.slots.data(), s.stage(S));
-  if constexpr (W == 1) {
-    f.derivative(time, point, s.columns, nullptr, s.slots.data(), s.derivative.data());
-    chain(f, s.derivative.data(), point, s.columns,
-          s.trajectory[0]->binding().column_of_parameter.data(), s.stage(S));
-  } else {
-    f.derivative(time, point, W, nullptr, s.slots.data(), s.stage(S));
-  }
+  if (W > 1 || !s.padded) return f.derivative(time, point, W, nullptr, s.slots.data(), s.stage(S));
+  f.derivative(time, point, s.columns, nullptr, s.slots.data(), s.derivative.data());
+  chain(f, s.derivative.data(), point, s.columns,
+        s.trajectory[0]->binding().column_of_parameter.data(), s.stage(S));
 }
 
 template <Index W, int First, int... S>
@@ -109,37 +113,73 @@ PYIDENT_INLINE void compute_stages(Dop853& s, std::integer_sequence<int, S...> /
   (compute_stage<W, First + S>(s), ...);
 }
 
+// For kLanes places from `at`, the squares of the two errors, and of the changes in dz/dt and in z
+// between stages 11 and 12, which are at the same time. All are relative to |z| + floor. One
+// function serves both widths, so that they round alike.
+[[gnu::noinline]] PYIDENT_VECTORISED void measure_error(const Dop853& s, Index at,
+                                                        const double* floor, double* squares) {
+  const Index length = s.length;
+  const double* stages = s.stages.data() + at;
+  const double* z = s.z.data() + at;
+  const double* next = s.next.data() + at;
+  const double* trial = s.trial.data() + at;
+#pragma omp simd
+  for (Index l = 0; l < kLanes; ++l) {
+    const double weight = 1 / (std::max(std::abs(z[l]), std::abs(next[l])) + floor[l]);
+    const double e5 = weight * combine<dop853::kError5>(stages + l, length);
+    const double e3 = weight * combine<dop853::kError3>(stages + l, length);
+    const double df = weight * (stages[12 * length + l] - stages[11 * length + l]);
+    const double dz = weight * (next[l] - trial[l]);
+    squares[l] = e5 * e5;
+    squares[kLanes + l] = e3 * e3;
+    squares[2 * kLanes + l] = df * df;
+    squares[3 * kLanes + l] = dz * dz;
+  }
+}
+
 // The error norm is the mean square over the states plus that over the sensitivities, so that many
 // idle sensitivities do not dilute the error of the states.
 template <Index W>
 PYIDENT_INLINE void attempt_in(Dop853& s) {
   compute_stages<W, 1>(s, std::make_integer_sequence<int, kEndStage>());
-  alignas(64) double high[W] = {};
-  alignas(64) double low[W] = {};
-  alignas(64) double rhs_change[W] = {};
-  alignas(64) double state_change[W] = {};
-  const double* stages = s.stages.data();
-  const Index length = s.length;
-  const double sensitivity_share = 1 / static_cast<double>(s.columns);
-  for (Index i = 0; i < s.states; ++i) {
-    for (Index c = 0; c < s.columns; ++c) {
-      const Index at = s.at(i, c, 0);
-      const double share = c == 0 ? 1 : sensitivity_share;
+  if constexpr (W == 1) {
+    for (Index i = 0, k = 0; i < s.states; ++i) {
+      for (Index c = 0; c < s.columns; ++c) s.floor[k++] = s.scale[i] * s.atol_factor[c];
+    }
+    for (Index at = 0; at < s.length; at += kLanes) {
+      measure_error(s, at, &s.floor[at], &s.squares[at * kSums]);
+    }
+  }
+  alignas(64) double sums[2][kSums][W] = {};  // of the states, and of the sensitivities
+  alignas(64) double floor[W];
+  alignas(64) double own[kSums * kLanes];
+  for (std::size_t i = 0, k = 0; std::cmp_less(i, s.states); ++i) {
+    for (Index c = 0; c < s.columns; ++c, ++k) {
+      const double* squares = W > 1 ? own : &s.squares[(k - k % kLanes) * kSums + k % kLanes];
+      if constexpr (W > 1) {
+#pragma omp simd
+        for (Index l = 0; l < W; ++l) floor[l] = s.scale[i * W + l] * s.atol_factor[c * W + l];
+        measure_error(s, static_cast<Index>(k) * W, floor, own);
+      }
+      auto& sum = sums[c == 0 ? 0 : 1];
 #pragma omp simd
       for (Index l = 0; l < W; ++l) {
-        const double largest = std::max(std::abs(s.z[at + l]), std::abs(s.next[at + l]));
-        const double weight = 1 / (largest + s.scale[i * W + l] * s.atol_factor[c * W + l]);
-        const double e5 = weight * combine<dop853::kError5>(stages + at + l, length);
-        const double e3 = weight * combine<dop853::kError3>(stages + at + l, length);
-        high[l] += share * e5 * e5;
-        low[l] += share * e3 * e3;
-        // Stages 11 and 12 are dz/dt at the same time, at slightly different points.
-        const double df = weight * (stages[12 * length + at + l] - stages[11 * length + at + l]);
-        const double dz = weight * (s.next[at + l] - s.trial[at + l]);
-        rhs_change[l] += df * df;
-        state_change[l] += dz * dz;
+#pragma GCC unroll 4
+        for (Index m = 0; m < kSums; ++m) sum[m][l] += squares[m * kLanes + l];
       }
     }
+  }
+  alignas(64) double high[W];
+  alignas(64) double low[W];
+  alignas(64) double rhs_change[W];
+  alignas(64) double state_change[W];
+  const auto columns = static_cast<double>(s.columns);
+#pragma omp simd
+  for (Index l = 0; l < W; ++l) {
+    high[l] = sums[0][0][l] + sums[1][0][l] / columns;
+    low[l] = sums[0][1][l] + sums[1][1][l] / columns;
+    rhs_change[l] = sums[0][2][l] + sums[1][2][l];
+    state_change[l] = sums[0][3][l] + sums[1][3][l];
   }
 #pragma omp simd
   for (Index l = 0; l < W; ++l) {
@@ -164,13 +204,20 @@ PYIDENT_INLINE void prepare_interpolant_in(Dop853& s) {
     for (Index l = 0; l < kLanes; ++l) {
       const double h = of_lane<W>(s.step, l);
       const double change = s.next[i + l] - s.z[i + l];
+      const double at_start = stages[l];
+      const double at_end = stages[kEndStage * length + l];
+      // All four before any is stored, so that each stage is loaded once.
+      const double third = combine<dop853::kInterpolant[0]>(stages + l, length);
+      const double fourth = combine<dop853::kInterpolant[1]>(stages + l, length);
+      const double fifth = combine<dop853::kInterpolant[2]>(stages + l, length);
+      const double sixth = combine<dop853::kInterpolant[3]>(stages + l, length);
       p[l] = change;
-      p[kLanes + l] = h * stages[l] - change;
-      p[2 * kLanes + l] = 2 * change - h * (stages[l] + stages[kEndStage * length + l]);
-      p[3 * kLanes + l] = h * combine<dop853::kInterpolant[0]>(stages + l, length);
-      p[4 * kLanes + l] = h * combine<dop853::kInterpolant[1]>(stages + l, length);
-      p[5 * kLanes + l] = h * combine<dop853::kInterpolant[2]>(stages + l, length);
-      p[6 * kLanes + l] = h * combine<dop853::kInterpolant[3]>(stages + l, length);
+      p[kLanes + l] = h * at_start - change;
+      p[2 * kLanes + l] = change + change - h * (at_start + at_end);
+      p[3 * kLanes + l] = h * third;
+      p[4 * kLanes + l] = h * fourth;
+      p[5 * kLanes + l] = h * fifth;
+      p[6 * kLanes + l] = h * sixth;
     }
   }
 }
@@ -230,7 +277,9 @@ bool Dop853::accept(Index l) {
   const double factor = kSafety * growth[l];
   double& h = next_step[l];
   if (!(error[l] <= 1)) {
-    h = taken * (factor > kMaxShrink ? factor : kMaxShrink);
+    // A second rejection shows a step that is far too long, as a first one is on a stiff problem.
+    const double least = rejected[l] ? square(kMaxShrink) : kMaxShrink;
+    h = taken * (factor > least ? factor : least);
     rejected[l] = true;
     if (h <= 8 * kEpsilon * start[l] || h < 1e-100 * limit[l]) {
       fail(l, std::isfinite(error[l]) ? Status::step_too_small : Status::not_finite);
@@ -243,16 +292,15 @@ bool Dop853::accept(Index l) {
 
   Index& count = stiff_steps[l];
   count = stiffness[l] > square(kStiffStep) ? count + 1 : std::max<Index>(count - 2, 0);
-  const bool gives_up =
+  gives_way[l] =
       count >= kStiffStepsInARow && trajectory[l]->remaining(start[l]) > stiff_budget * taken;
-  if (gives_up) fail(l, Status::too_many_steps);
-  return !gives_up;
+  return true;
 }
 
 }  // namespace
 
-std::unique_ptr<Stepper> make_dop853(const System& system, double stiff_budget) {
-  return std::make_unique<Dop853>(system, stiff_budget);
+std::unique_ptr<Stepper> make_dop853(const System& system, Index width, double stiff_budget) {
+  return std::make_unique<Dop853>(system, width, stiff_budget);
 }
 
 }  // namespace pyident

@@ -10,6 +10,9 @@
 namespace pyident {
 namespace {
 
+// Stability held the step down before a pause. A choice.
+constexpr double kGrowthOnResuming = 4;
+
 // Moves the lanes whose flag is nonzero to the end of their step.
 PYIDENT_VECTORISED void advance_lanes(Stepper& s, const PerLane& accepted) {
   double* first = s.stage(0);
@@ -81,7 +84,6 @@ PYIDENT_VECTORISED void update_scales(Stepper& s, ScaleTerms& terms) {
 class LaneDriver final : public Simulator {
  public:
   explicit LaneDriver(std::unique_ptr<Stepper> stepper) : stepper_(std::move(stepper)) {}
-  [[nodiscard]] Index width() const override { return s_.width; }
   void run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat) override;
 
  private:
@@ -93,6 +95,7 @@ class LaneDriver final : public Simulator {
   void take_samples(const PerLane& accepted);
   void find_crossing(Index l);
   void move_on(Index l);
+  void give_way(Index l);
   void read_lane(const Buffer& from, Index l, double* z) const;
 
   std::unique_ptr<Stepper> stepper_;
@@ -105,7 +108,11 @@ void LaneDriver::run(std::span<Trajectory* const> trajectories, const Heartbeat&
   allocate(*trajectories.front());
   Index loaded = -1;
   for (Index l = 0; l < std::ssize(trajectories); ++l) {
-    trajectories[l]->rewind();
+    if (trajectories[l]->resume()) {
+      s_.next_step[l] = kGrowthOnResuming * trajectories[l]->step_before_pause;
+    } else {
+      trajectories[l]->rewind();
+    }
     if (trajectories[l]->finished()) continue;
     s_.trajectory[l] = trajectories[l];
     load(l);
@@ -125,7 +132,9 @@ void LaneDriver::run(std::span<Trajectory* const> trajectories, const Heartbeat&
     advance(s_, accepted);
     if (terms_.automatic || terms_.may_run_empty) update_scales(s_, terms_);
     for (Index l = 0; l < s_.width; ++l) {
-      if (accepted[l] != 0) move_on(l);
+      if (accepted[l] == 0) continue;
+      move_on(l);
+      if (s_.gives_way[l] && lanes[l] != nullptr) give_way(l);
     }
   }
 }
@@ -134,10 +143,15 @@ void LaneDriver::allocate(const Trajectory& like) {
   s_.trajectory = {};
   s_.next_step = {};
   s_.states = like.states;
-  s_.columns = s_.width == 1 ? like.columns : like.used_columns;
+  s_.gives_way = {};
+  s_.columns = s_.padded ? like.columns : like.used_columns;
   s_.length = round_up(s_.states * s_.columns * s_.width, kLanes);
   for (Buffer* buffer : {&s_.z, &s_.next, &s_.sample}) buffer->resize(s_.length);
   s_.stages.resize(s_.stage_count * s_.length);
+  for (Index k = s_.states * s_.columns * s_.width; k < s_.length; ++k) {
+    s_.z[k] = s_.next[k] = 0;
+    for (Index stage = 0; stage < s_.stage_count; ++stage) s_.stage(stage)[k] = 0;
+  }
   s_.slots.resize(like.slots.size() * s_.width);
   for (Buffer* buffer : {&s_.scale, &terms_.peak, &terms_.least, &terms_.depth})
     buffer->resize(s_.states * s_.width);
@@ -231,7 +245,7 @@ void LaneDriver::take_samples(const PerLane& accepted) {
     for (Index k = 0; k < sampled; ++k) {
       const Index l = due[k];
       Trajectory& trajectory = *s.trajectory[l];
-      s.width == 1 ? trajectory.record(s.sample.data()) : trajectory.record_lane(&s.sample[l]);
+      s.padded ? trajectory.record(s.sample.data()) : trajectory.record_lane(&s.sample[l], s.width);
       next_sample_[l] = trajectory.next_sample();
       due[count] = l;
       count += next_sample_[l] < s.end[l] ? 1 : 0;
@@ -277,6 +291,14 @@ void LaneDriver::move_on(Index l) {
     trajectory.arrive(now);
   }
   if (!trajectory.finished()) return load(l);
+  s_.trajectory[l] = nullptr;
+}
+
+void LaneDriver::give_way(Index l) {
+  Trajectory& trajectory = *s_.trajectory[l];
+  read_lane(s_.z, l, trajectory.z.data());
+  for (Index i = 0; i < s_.states; ++i) trajectory.peak[i] = terms_.peak[i * s_.width + l];
+  trajectory.pause(s_.start[l], s_.next_step[l]);
   s_.trajectory[l] = nullptr;
 }
 

@@ -5,6 +5,7 @@
 // from one direct solution with the Jacobians of all stages.
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "integrate/radau_systems.hpp"
 #include "integrate/stepper.hpp"
@@ -42,14 +43,22 @@ struct Radau final : Stepper {
         points(rhs.size * kStages),
         increments(points.size()),
         corrections(points.size()),
+        weights(points.size()),
         derivative(rhs.width() * kStages),
-        shared_factors(pattern.entries.size() * SharedJacobian::kSize),
+        shared_factors(pattern.entries.size() * kStages),
         stage_factors(pattern.entries.size()) {
+    padded = false;
     stage_count = 2;
     end_stage = 1;
   }
   void allocate() override {
-    polynomial.resize(states * kStages * columns);
+    sensitivities.resize(states * (columns - 1) * kStages);
+    polynomial.assign(length * kStages, 0);
+    floor.assign(length, 1);
+    shares.assign(length, 0);
+    for (Index k = 0; k < states * columns; ++k) {
+      shares[k] = k % columns == 0 ? 1 : 1 / static_cast<double>(columns);
+    }
     failures = 0;
   }
   void restart(Index l) override;
@@ -59,13 +68,17 @@ struct Radau final : Stepper {
 
   const Function& rhs;
   LuPattern pattern;
-  Buffer points;  // these three are [state][stage]
+  Buffer points;  // these four are [state][stage]
   Buffer increments;
   Buffer corrections;
+  Buffer weights;  // of the corrections
   Buffer derivative;
   Buffer shared_factors;
   std::vector<StageMatrix, CacheAligned<StageMatrix>> stage_factors;
-  Buffer polynomial;  // the increments of all of z, as [state][stage][column]
+  Buffer sensitivities;  // their increments, as [state][column - 1][stage]
+  Buffer polynomial;     // the increments of all of z, as [group of kLanes][stage][lane]
+  Buffer floor;          // for each place of z: its absolute tolerance over rtol,
+  Buffer shares;         // and its weight in the error
   alignas(64) Stages stage_times = {};
 
   bool converged = false;
@@ -86,39 +99,40 @@ PYIDENT_INLINE void keep_in_domain(Radau& s) {
 
 // One Newton iteration from the rates in `derivative`. Returns the sum of the squared relative
 // corrections.
-PYIDENT_INLINE double correct_states(Radau& s, const SharedJacobian& matrix) {
+PYIDENT_INLINE double correct_states(Radau& s, const SharedJacobian& matrix, bool renews) {
   const Index n = s.states;
   const double h = s.step[0];
   double* corrections = s.corrections.data();
   double* increments = s.increments.data();
   double* points = s.points.data();
-  double* rates = s.derivative.data();
+  double* weights = s.weights.data();
+  const double* rates = s.derivative.data();
   for (Index at = 0; at < n * kStages; at += kStages) {
-#pragma omp simd
-    for (Index l = 0; l < kStages; ++l) {
-      rates[at + l] = h * rates[at + l] - product(kDerivative, increments + at, l);
-    }
-#pragma omp simd
-    for (Index l = 0; l < kStages; ++l) corrections[at + l] = product(kToEigenbasis, rates + at, l);
+    (Octet::load(rates + at) * h).store(corrections + at);
   }
+  if (s.iterations > 0) multiply<true>(kDerivative, increments, corrections, n);
+  multiply(kToEigenbasis, corrections, corrections, n);
   matrix.solve(corrections);
-  alignas(64) double squares[kStages] = {};
+  multiply(kFromEigenbasis, corrections, corrections, n);
+  Octet squares = {};
   for (Index i = 0, at = 0; i < n; ++i, at += kStages) {
     const double value = s.z[i * s.columns];
-    const double least = s.scale[i] * s.atol_factor[0];
+    const Octet correction = Octet::load(corrections + at);
+    const Octet increment = Octet::load(increments + at) + correction;
+    increment.store(increments + at);
+    (increment + value).store(points + at);
+    if (renews) {
+      const double least = s.scale[i] * s.atol_factor[0];
 #pragma omp simd
-    for (Index l = 0; l < kStages; ++l) {
-      const double correction = product(kFromEigenbasis, corrections + at, l);
-      const double increment = increments[at + l] + correction;
-      const double point = value + increment;
-      const double share = correction / (std::max(std::abs(value), std::abs(point)) + least);
-      increments[at + l] = increment;
-      points[at + l] = point;
-      squares[l] += share * share;
+      for (Index l = 0; l < kStages; ++l) {
+        weights[at + l] = 1 / (std::max(std::abs(value), std::abs(points[at + l])) + least);
+      }
     }
+    const Octet share = correction * Octet::load(weights + at);
+    squares = squares + share * share;
   }
   keep_in_domain(s);
-  return lane_sum(squares);
+  return squares.sum();
 }
 
 // It starts from constant states, since a polynomial of this degree extrapolates badly. The first
@@ -145,7 +159,7 @@ PYIDENT_INLINE bool solve_states(Radau& s) {
     (renews ? s.rhs.derivative : s.rhs.value)(s.stage_times.data(), s.points.data(), kStages,
                                               nullptr, s.slots.data(), s.derivative.data());
     if (renews) factorise(s.pattern, matrix);
-    const double size = correct_states(s, matrix);
+    const double size = correct_states(s, matrix, renews);
     s.at_edge |= !std::isfinite(size);
     // At a rate below 0.1, a tenth of the correction is left. A lower rate is not trusted.
     if (size <= (100 * size <= last ? 100 * enough : enough)) return true;
@@ -155,92 +169,100 @@ PYIDENT_INLINE bool solve_states(Radau& s) {
   return false;
 }
 
-// G columns of the increments, from h·(∂f/∂x · S + ∂f/∂θ), whose second term is in place.
-template <Index G>
-PYIDENT_INLINE void solve_columns(Radau& s, const StageJacobians& matrix, Index first) {
-  const Index columns = s.columns;
-  const double h = s.step[0];
-  for (Index i = 0; i < s.states; ++i) {
-    double* own = &s.polynomial[i * kStages * columns + first];
-    for (Index e = s.rhs.row_start[i]; e < s.rhs.row_start[i + 1]; ++e) {
-      const double* partials = matrix.jacobians + e * kStages;
-      const double* known = &s.z[s.rhs.state[e] * columns + first];
-#pragma omp simd
-      for (Index c = 0; c < G; ++c) {
-        const double scaled = h * known[c];
-#pragma GCC unroll 8
-        for (Index j = 0; j < kStages; ++j) own[j * columns + c] += partials[j] * scaled;
-      }
-    }
-  }
-  matrix.solve<G>(&s.polynomial[first], columns);
-}
-
-// Leaves column 0 undefined.
+// The right-hand side is h·(∂f/∂x · S + ∂f/∂θ).
 PYIDENT_INLINE void solve_sensitivities(Radau& s) {
   const Function& f = s.rhs;
-  const Index columns = s.columns;
+  const Index count = s.columns - 1;
   const double h = s.step[0];
   f.derivative(s.stage_times.data(), s.points.data(), kStages, nullptr, s.slots.data(),
                s.derivative.data());
-  std::ranges::fill(s.polynomial, 0);
-  const int* column_of = s.trajectory[0]->binding().column_of_parameter.data();
-  for (Index e = 0; e < std::ssize(f.parameter); ++e) {
-    const Index column = column_of[f.parameter[e]];
-    if (column == 0 || column >= columns) continue;
-    double* target = &s.polynomial[f.parameter_row[e] * kStages * columns + column];
-    const double* partials = &s.derivative[(f.parameters_at() + e) * kStages];
-#pragma GCC unroll 8
-    for (Index j = 0; j < kStages; ++j) target[j * columns] += h * partials[j];
-  }
   const StageJacobians matrix{s.pattern, s.stage_factors.data(),
                               s.derivative.data() + s.states * kStages, h};
   factorise(s.pattern, matrix);
-  Index first = 0;
-  for (; first + kLanes <= columns; first += kLanes) solve_columns<kLanes>(s, matrix, first);
-  if (first < columns) solve_columns<kColumnGroup>(s, matrix, first);
+  double* x = s.sensitivities.data();
+  for (Index i = 0; i < s.states; ++i) {
+    double* own = x + i * count * kStages;
+    const Index first = f.row_start[i];
+    const Index end = f.row_start[i + 1];
+    if (first == end) std::fill_n(own, count * kStages, 0.0);
+    for (Index e = first; e < end; ++e) {
+      const Octet partials = Octet::load(matrix.jacobians + e * kStages) * h;
+      const double* known = &s.z[f.state[e] * s.columns + 1];
+      for (Index c = 0; c < count && e == first; ++c)
+        (partials * known[c]).store(own + c * kStages);
+      for (Index c = 0; c < count && e > first; ++c) {
+        (Octet::load(own + c * kStages) + partials * known[c]).store(own + c * kStages);
+      }
+    }
+  }
+  const int* column_of = s.trajectory[0]->binding().column_of_parameter.data();
+  const double* partials = s.derivative.data() + f.parameters_at() * kStages;
+  for (Index e = 0, end = std::ssize(f.parameter); e < end; ++e) {
+    const Index column = column_of[f.parameter[e]];
+    if (column == 0 || column > count) continue;
+    double* own = x + (f.parameter_row[e] * count + column - 1) * kStages;
+    (Octet::load(own) + Octet::load(partials + e * kStages) * h).store(own);
+  }
+  matrix.solve(x, count);
 }
 
-// Sets `next` and dz/dt there for G columns, and returns the sum of their squared errors.
+PYIDENT_INLINE void gather_polynomial(Radau& s) {
+  const double* sensitivity = s.sensitivities.data();
+  for (std::size_t i = 0, k = 0; std::cmp_less(i, s.states); ++i) {
+    for (Index c = 0; c < s.columns; ++c, ++k) {
+      const double* from =
+          c == 0 ? &s.increments[i * kStages] : std::exchange(sensitivity, sensitivity + kStages);
+      double* to = &s.polynomial[(k - k % kLanes) * kStages + k % kLanes];
+#pragma GCC unroll 8
+      for (Index j = 0; j < kStages; ++j) to[j * kLanes] = from[j];
+      s.floor[k] = s.scale[i] * s.atol_factor[c];
+    }
+  }
+}
+
+// Σ weights[j] · u[j] over the stages of a group in `polynomial`.
+PYIDENT_INLINE Octet combine(const Stages& weights, const double* u) {
+  Octet sum = Octet::load(u) * weights[0];
+#pragma GCC unroll 8
+  for (Index j = 1; j < kStages; ++j) sum = sum + Octet::load(u + j * kLanes) * weights[j];
+  return sum;
+}
+
+// Sets `next` and dz/dt there, and returns the sum of the squared errors.
 //
 // The end of a step is far more accurate than its inside, where the samples are, so the error is
 // that of the polynomial: its last Chebyshev coefficient. That holds for stiff components too,
 // which the usual estimate leaves out. What happens before the first node shows as a kink at the
 // start.
-template <Index G>
-PYIDENT_INLINE double finish_columns(Radau& s, Index first) {
+PYIDENT_INLINE double finish_step(Radau& s) {
   constexpr double kToChebyshev = 1.0 / (1 << (2 * kStages - 1));
   const double h = s.step[0];
   const double inverse_step = 1 / h;
-  const Index stride = G == 1 ? 1 : s.columns;
-  const double sensitivity_share = 1 / static_cast<double>(s.columns);
-  const double* atol_factor = &s.atol_factor[first];
-  alignas(64) double squares[G] = {};
-  for (Index i = 0; i < s.states; ++i) {
-    const Index at = i * s.columns + first;
-    const double* u = &s.polynomial[i * kStages * stride + first];
+  alignas(64) PerLane last;
+  alignas(64) PerLane kink;
+  alignas(64) PerLane squares = {};
+  for (Index at = 0; at < s.length; at += kLanes) {
+    const double* u = &s.polynomial[at * kStages];
     const double* z = &s.z[at];
-    const double* rate = s.stage(0) + at;
+    const double* floor = &s.floor[at];
+    const double* shares = &s.shares[at];
     double* next = &s.next[at];
-    double* next_rate = s.stage(1) + at;
-    const double scale = s.scale[i];
+    const Octet leading = combine(kLeading, u);
+    const Octet at_start = combine(kDerivativeAtStart, u);
+    const Octet at_end = combine(kDerivativeAtEnd, u);
+    (leading * kToChebyshev).store(last.data());
+    ((at_start - Octet::load(s.stage(0) + at) * h) * kNodes[0]).store(kink.data());
+    (at_end * inverse_step).store(s.stage(1) + at);
 #pragma omp simd
-    for (Index c = 0; c < G; ++c) {
-      const double last = kToChebyshev * stage_dot(kLeading.data(), 1, u + c, stride);
-      const double kink =
-          kNodes[0] * (stage_dot(kDerivativeAtStart.data(), 1, u + c, stride) - h * rate[c]);
-      const double end_rate = inverse_step * stage_dot(kDerivativeAtEnd.data(), 1, u + c, stride);
-      const double end = z[c] + u[(kStages - 1) * stride + c];
-      const double size = std::max(std::abs(z[c]), std::abs(end)) + scale * atol_factor[c];
-      const double share = std::max(std::abs(last), std::abs(kink)) / size;
-      next[c] = end;
-      next_rate[c] = end_rate;
-      squares[c] += share * share;
+    for (Index l = 0; l < kLanes; ++l) {
+      const double end = z[l] + u[(kStages - 1) * kLanes + l];
+      const double size = std::max(std::abs(z[l]), std::abs(end)) + floor[l];
+      const double share = std::max(std::abs(last[l]), std::abs(kink[l])) / size;
+      next[l] = end;
+      squares[l] += shares[l] * share * share;
     }
   }
-  double sum = 0;
-  for (Index c = 0; c < G; ++c) sum += squares[c] * (first + c == 0 ? 1 : sensitivity_share);
-  return sum;
+  return lane_sum(squares.data());
 }
 
 // The norm is that of the explicit method.
@@ -249,41 +271,23 @@ PYIDENT_VECTORISED void attempt_step(Radau& s) {
   for (Index l = 0; l < kStages; ++l) s.stage_times[l] = s.clock[0] + kNodes[l] * s.clock_step[0];
   s.converged = solve_states(s);
   if (!s.converged) return;
-  const Index columns = s.columns;
-  if (columns > 1) solve_sensitivities(s);
-  for (Index k = 0; k < s.states * kStages; ++k) s.polynomial[k * columns] = s.increments[k];
-  double sum = columns == 1 ? finish_columns<1>(s, 0) : 0;
-  Index first = 0;
-  for (; first + kLanes <= columns; first += kLanes) sum += finish_columns<kLanes>(s, first);
-  if (first + 1 < columns) sum += finish_columns<kColumnGroup>(s, first);
-  s.error = kErrorShare * std::sqrt(sum / static_cast<double>(s.states)) / s.rtol[0];
+  if (s.columns > 1) solve_sensitivities(s);
+  gather_polynomial(s);
+  s.error = kErrorShare * std::sqrt(finish_step(s) / static_cast<double>(s.states)) / s.rtol[0];
 }
 
 PYIDENT_VECTORISED void interpolate_step(Radau& s, double time) {
   const double x = std::clamp((time - s.start[0]) / s.step[0], 0.0, 1.0);
-  alignas(64) Stages weights;  // Lagrange's
-#pragma omp simd
-  for (Index j = 0; j < kStages; ++j) {
-    double weight = x * kLeading[j];
+  Octet product = Octet::load(kLeading.data()) * x;  // Lagrange's weights
 #pragma GCC unroll 8
-    for (Index m = 0; m < kStages; ++m) {
-      const double own = StageJacobians::kIdentity[m][j];
-      weight *= own + (1 - own) * (x - kNodes[m]);
-    }
-    weights[j] = weight;
+  for (Index m = 0; m < kStages; ++m) {
+    const Octet own = Octet::load(kIdentity[m].data());
+    product = product * (own + (own * -1 + 1) * (x - kNodes[m]));
   }
-  const Index columns = s.columns;
-  for (Index i = 0; i < s.states; ++i) {
-    const double* u = &s.polynomial[i * kStages * columns];
-    const double* z = &s.z[i * columns];
-    double* sample = &s.sample[i * columns];
-    if (columns == 1) *sample = *z + stage_dot(weights.data(), 1, u, 1);
-    for (Index first = 0; first + 1 < columns; first += kColumnGroup) {
-#pragma omp simd
-      for (Index c = 0; c < kColumnGroup; ++c) {
-        sample[first + c] = z[first + c] + stage_dot(weights.data(), 1, u + first + c, columns);
-      }
-    }
+  alignas(64) Stages weights;
+  product.store(weights.data());
+  for (Index at = 0; at < s.length; at += kLanes) {
+    (Octet::load(&s.z[at]) + combine(weights, &s.polynomial[at * kStages])).store(&s.sample[at]);
   }
 }
 
@@ -334,11 +338,16 @@ bool Radau::accept(Index /*l*/) {
 
 }  // namespace
 
+bool suits_radau(const System& system) {
+  const Index n = system.states;
+  if (system.stage_rhs.value == nullptr) return false;
+  // A full matrix takes fewer than n³/3 updates.
+  return n * n <= 3 * kMostUpdates ||
+         std::ssize(LuPattern(system.stage_rhs).updates) <= kMostUpdates * n;
+}
+
 std::unique_ptr<Stepper> make_radau(const System& system) {
-  if (system.stage_rhs.value == nullptr) return nullptr;
-  auto stepper = std::make_unique<Radau>(system.stage_rhs);
-  if (std::ssize(stepper->pattern.updates) > kMostUpdates * system.states) return nullptr;
-  return stepper;
+  return std::make_unique<Radau>(system.stage_rhs);
 }
 
 }  // namespace pyident

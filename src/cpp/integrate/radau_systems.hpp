@@ -1,113 +1,110 @@
 // The linear systems of a Radau step. Both have the matrix kDerivative ⊗ I - h·∂f/∂x, and differ in
-// whether the stages share one Jacobian. `d` is always the result of System::stage_rhs.derivative.
+// whether the stages share one Jacobian. The stage is always the last index.
 #pragma once
 
 #include <cmath>
 
 #include "integrate/radau_tableau.hpp"
 #include "integrate/sparse_lu.hpp"
+#include "numerics/octet.hpp"
 
 namespace pyident::radau {
 
-// Σ a[j · a_stride] · b[j · b_stride] over the stages, in two halves whose latencies overlap.
-PYIDENT_INLINE double stage_dot(const double* a, Index a_stride, const double* b, Index b_stride) {
-  double even = a[0] * b[0];
-  double odd = a[a_stride] * b[b_stride];
+// out = block · x, or out -= block · x, for G vectors. They may be the same.
+template <Index G, bool Subtract>
+PYIDENT_INLINE void multiply_group(const StageMatrix& block, const double* x, double* out) {
+  Octet sums[G];
+#pragma GCC unroll 8
+  for (Index j = 0; j < kStages; ++j) {
+    const Octet column = Octet::load(block[j].data());
 #pragma GCC unroll 4
-  for (Index j = 2; j < kStages; j += 2) {
-    even += a[j * a_stride] * b[j * b_stride];
-    odd += a[(j + 1) * a_stride] * b[(j + 1) * b_stride];
+    for (Index c = 0; c < G; ++c) {
+      const Octet term = column * x[c * kStages + j];
+      if constexpr (Subtract) {
+        sums[c] = (j == 0 ? Octet::load(out + c * kStages) : sums[c]) - term;
+      } else {
+        sums[c] = j == 0 ? term : sums[c] + term;
+      }
+    }
   }
-  return even + odd;
+#pragma GCC unroll 4
+  for (Index c = 0; c < G; ++c) sums[c].store(out + c * kStages);
 }
 
-// Entry i of block · x.
-PYIDENT_INLINE double product(const StageMatrix& block, const double* x, Index i) {
-  double even = block[0][i] * x[0];
-  double odd = block[1][i] * x[1];
-#pragma GCC unroll 4
-  for (Index j = 2; j < kStages; j += 2) {
-    even += block[j][i] * x[j];
-    odd += block[j + 1][i] * x[j + 1];
+// The same for any number. The sums of four fill half of AVX's registers.
+template <bool Subtract = false>
+PYIDENT_INLINE void multiply(const StageMatrix& block, const double* x, double* out, Index count) {
+  for (; count >= 4; count -= 4, x += 4 * kStages, out += 4 * kStages) {
+    multiply_group<4, Subtract>(block, x, out);
   }
-  return even + odd;
+  if (count == 3) multiply_group<3, Subtract>(block, x, out);
+  if (count == 2) multiply_group<2, Subtract>(block, x, out);
+  if (count == 1) multiply_group<1, Subtract>(block, x, out);
 }
 
-// With one Jacobian, the system falls apart in the eigenbasis into kPairs complex ones of the size
-// of the model, which are solved side by side.
+// out -= diag(diagonal) · x
+PYIDENT_INLINE void subtract_scaled(const double* diagonal, const double* x, double* out,
+                                    Index count) {
+  const Octet factor = Octet::load(diagonal);
+  for (Index at = 0; at < count * kStages; at += kStages) {
+    (Octet::load(out + at) - factor * Octet::load(x + at)).store(out + at);
+  }
+}
+
+// With one Jacobian, the system falls apart in the eigenbasis into four complex ones of the size of
+// the model, which are solved side by side. An Octet holds their real and imaginary parts.
 struct SharedJacobian {
-  static constexpr Index kSize = kStages;  // of an entry
   const LuPattern& pattern;
   double* factors;
   const double* jacobian = nullptr;  // of one stage, so with a stride of kStages
   double step = 0;
 
   PYIDENT_INLINE void load(Index e, bool is_pivot) const {
-    static constexpr Stages kOne = {1, 1, 1, 1};
     const Index source = pattern.entries[e].source;
     const double partial = source < 0 ? 0 : jacobian[source * kStages];
+    Octet entry = is_pivot ? Octet::load(kEigenvalues.data()) : Octet{};
     // An infinite derivative would freeze Newton's iteration, which would then seem converged.
-    const double value = std::abs(partial) < kSteepest ? step * partial : 0;
-    const double share = is_pivot ? 1 : 0;
-    double* entry = at(e);
-#pragma omp simd
-    for (Index l = 0; l < kStages; ++l) entry[l] = share * kEigenvalues[l] - value * kOne[l];
+    entry.low -= std::abs(partial) < kSteepest ? step * partial : 0;
+    put(e, entry);
   }
   PYIDENT_INLINE void update(LuPattern::Update u) const {
-    subtract_product(at(u.target), at(u.lower), at(u.upper));
+    put(u.target, less_product(get(u.target), get(u.lower), get(u.upper)));
   }
   PYIDENT_INLINE void invert(Index e) const {
-    double* entry = at(e);
-#pragma omp simd
-    for (Index l = 0; l < kPairs; ++l) {
-      const double inverse = 1 / (entry[l] * entry[l] + entry[l + kPairs] * entry[l + kPairs]);
-      entry[l] *= inverse;
-      entry[l + kPairs] *= -inverse;
-    }
+    const Octet a = get(e);
+    const Octet::Half inverse = 1 / (a.low * a.low + a.high * a.high);
+    put(e, {a.low * inverse, -a.high * inverse});
   }
-  PYIDENT_INLINE void divide(Index e, Index pivot) const { multiply(at(e), at(pivot)); }
+  PYIDENT_INLINE void divide(Index e, Index pivot) const { put(e, product(get(e), get(pivot))); }
 
-  // In place, on x[state][kStages] in the eigenbasis.
+  // In place, on x[state] in the eigenbasis.
   PYIDENT_INLINE void solve(double* x) const {
-    const auto of_column = [&](Index e) { return x + pattern.entries[e].state * kStages; };
+    const auto of = [=](Index state) { return x + state * kStages; };
     for (const LuPattern::Row& row : pattern.rows) {
-      double* own = x + row.state * kStages;
-      alignas(64) double sum[kStages];
-      copy(own, sum);
-      for (Index e = row.first; e < row.pivot; ++e) subtract_product(sum, at(e), of_column(e));
-      multiply(sum, at(row.pivot));
-      copy(sum, own);
+      Octet sum = Octet::load(of(row.state));
+      for (Index e = row.first; e < row.pivot; ++e) {
+        sum = less_product(sum, get(e), Octet::load(of(pattern.entries[e].state)));
+      }
+      product(sum, get(row.pivot)).store(of(row.state));
     }
     for (auto row = pattern.rows.rbegin(); row != pattern.rows.rend(); ++row) {
+      Octet sum = Octet::load(of(row->state));
       for (Index e = row->end - 1; e > row->pivot; --e) {
-        subtract_product(x + row->state * kStages, at(e), of_column(e));
+        sum = less_product(sum, get(e), Octet::load(of(pattern.entries[e].state)));
       }
+      sum.store(of(row->state));
     }
   }
 
-  PYIDENT_INLINE static void copy(const double* from, double* to) {
-#pragma omp simd
-    for (Index l = 0; l < kPairs; ++l) {
-      to[l] = from[l];
-      to[l + kPairs] = from[l + kPairs];
-    }
+  [[nodiscard]] PYIDENT_INLINE Octet get(Index e) const {
+    return Octet::load(factors + e * kStages);
   }
-  [[nodiscard]] double* at(Index e) const { return factors + e * kSize; }
-  PYIDENT_INLINE static void subtract_product(double* x, const double* a, const double* b) {
-#pragma omp simd
-    for (Index l = 0; l < kPairs; ++l) {
-      const double real = x[l] - a[l] * b[l] + a[l + kPairs] * b[l + kPairs];
-      x[l + kPairs] = x[l + kPairs] - a[l] * b[l + kPairs] - a[l + kPairs] * b[l];
-      x[l] = real;
-    }
+  PYIDENT_INLINE void put(Index e, const Octet& entry) const { entry.store(factors + e * kStages); }
+  PYIDENT_INLINE static Octet product(const Octet& a, const Octet& b) {
+    return {a.low * b.low - a.high * b.high, a.low * b.high + a.high * b.low};
   }
-  PYIDENT_INLINE static void multiply(double* x, const double* a) {
-#pragma omp simd
-    for (Index l = 0; l < kPairs; ++l) {
-      const double real = a[l] * x[l] - a[l + kPairs] * x[l + kPairs];
-      x[l + kPairs] = a[l] * x[l + kPairs] + a[l + kPairs] * x[l];
-      x[l] = real;
-    }
+  PYIDENT_INLINE static Octet less_product(const Octet& x, const Octet& a, const Octet& b) {
+    return {x.low - a.low * b.low + a.high * b.high, x.high - a.low * b.high - a.high * b.low};
   }
 };
 
@@ -119,148 +116,82 @@ struct StageJacobians {
   const double* jacobians;  // [nonzero][stage]
   double step;
 
-  alignas(64) static constexpr StageMatrix kIdentity = [] {
-    StageMatrix block = {};
-    for (Index j = 0; j < kStages; ++j) block[j][j] = 1;
-    return block;
-  }();
+  [[nodiscard]] double* at(Index e, Index column = 0) const { return factors[e][column].data(); }
 
   PYIDENT_INLINE void load(Index e, bool is_pivot) const {
-    alignas(64) static constexpr Stages kZero = {};
     const LuPattern::Entry entry = pattern.entries[e];
-    const double* partials = entry.source < 0 ? kZero.data() : jacobians + entry.source * kStages;
-    StageMatrix& block = factors[e];
-    const double h = step;
-    if (!is_pivot && !entry.updated) {
-#pragma omp simd
-      for (Index i = 0; i < kStages; ++i) block[0][i] = -h * partials[i];
-      return;
-    }
-    const double share = is_pivot ? 1 : 0;
-#pragma omp simd
-    for (Index i = 0; i < kStages; ++i) {
-      const double value = h * partials[i];
+    const Octet diagonal =
+        entry.source < 0 ? Octet{} : Octet::load(jacobians + entry.source * kStages) * -step;
+    double* block = at(e);
+    if (!is_pivot && !entry.updated) return diagonal.store(block);
 #pragma GCC unroll 8
-      for (Index j = 0; j < kStages; ++j) {
-        block[j][i] = share * kDerivative[j][i] - value * kIdentity[j][i];
-      }
+    for (Index j = 0; j < kStages; ++j) {
+      const Octet base = is_pivot ? Octet::load(kDerivative[j].data()) : Octet{};
+      (base + diagonal * Octet::load(kIdentity[j].data())).store(block + j * kStages);
     }
   }
 
+  // x -= entry · known, for an entry of L.
+  PYIDENT_INLINE void subtract_lower(Index e, const double* known, double* x, Index count) const {
+    if (pattern.entries[e].updated) return multiply<true>(factors[e], known, x, count);
+    subtract_scaled(at(e), known, x, count);
+  }
   PYIDENT_INLINE void update(LuPattern::Update u) const {
-    StageMatrix& target = factors[u.target];
-    const StageMatrix& lower = factors[u.lower];
-    const StageMatrix& upper = factors[u.upper];
-    if (pattern.entries[u.lower].updated) {
-      for (Index j = 0; j < kStages; ++j) {
-#pragma omp simd
-        for (Index i = 0; i < kStages; ++i) target[j][i] -= product(lower, upper[j].data(), i);
-      }
-      return;
-    }
-#pragma omp simd
-    for (Index i = 0; i < kStages; ++i) {
-#pragma GCC unroll 8
-      for (Index j = 0; j < kStages; ++j) target[j][i] -= lower[0][i] * upper[j][i];
-    }
+    subtract_lower(u.lower, at(u.upper), at(u.target), kStages);
   }
 
-  // Gauss and Jordan's elimination. It needs no exchanges: with its rows scaled, kDerivative has a
-  // positive definite symmetric part (Hairer and Wanner, IV.14), and decay only adds to that.
+  // Gauss and Jordan's elimination, two columns at a time. It needs no exchanges: with its rows
+  // scaled, kDerivative has a positive definite symmetric part (Hairer and Wanner, IV.14), and
+  // decay only adds to that.
   PYIDENT_INLINE void invert(Index e) const {
-    alignas(64) StageMatrix other;
-    double inverse = 1 / factors[e][0][0];
+    StageMatrix& a = factors[e];
 #pragma GCC unroll 4
     for (Index k = 0; k < kStages; k += 2) {
-      inverse = eliminate(factors[e], k, inverse, other);
-      inverse = eliminate(other, k + 1, inverse, factors[e]);
-    }
-  }
-  // Returns the inverse of the next pivot, whose division so overlaps with the rest.
-  PYIDENT_INLINE static double eliminate(const StageMatrix& __restrict from, Index k,
-                                         double inverse, StageMatrix& __restrict to) {
-    const Index n = k + 1;
-    const double next = n < kStages ? 1 / (from[n][n] - from[k][n] * from[n][k] * inverse) : 0;
-#pragma omp simd
-    for (Index i = 0; i < kStages; ++i) {
-      const double keep = 1 - kIdentity[k][i];
-      const double multiplier = inverse * (kIdentity[k][i] - keep * from[k][i]);
+      const Index n = k + 1;
+      const double inverse = 1 / (a[k][k] * a[n][n] - a[n][k] * a[k][n]);
+      const Octet unit_k = Octet::load(kIdentity[k].data());
+      const Octet unit_n = Octet::load(kIdentity[n].data());
+      const Octet others = (unit_k + unit_n) * -1 + 1;
+      const Octet of_k = unit_k - others * Octet::load(a[k].data());
+      const Octet of_n = unit_n - others * Octet::load(a[n].data());
+      const Octet by_k = (of_k * a[n][n] - of_n * a[k][n]) * inverse;
+      const Octet by_n = (of_n * a[k][k] - of_k * a[n][k]) * inverse;
 #pragma GCC unroll 8
-      for (Index j = 0; j < kStages; ++j) {
-        to[j][i] = j == k ? multiplier : keep * from[j][i] + multiplier * from[j][k];
+      for (Index later = 2; later < kStages; ++later) {
+        Stages& column = a[(k + later) % kStages];
+        Octet kept = Octet::load(column.data());
+        if (k < 4) kept.low *= others.low;
+        if (k >= 4) kept.high *= others.high;
+        (kept + by_k * column[k] + by_n * column[n]).store(column.data());
       }
+      by_k.store(a[k].data());
+      by_n.store(a[n].data());
     }
-    return next;
   }
 
   PYIDENT_INLINE void divide(Index e, Index pivot) const {
-    StageMatrix& block = factors[e];
-    const StageMatrix& inverse = factors[pivot];
-    const bool is_full = pattern.entries[e].updated;
+    double* block = at(e);
+    if (pattern.entries[e].updated) return multiply(factors[pivot], block, block, kStages);
+    const double* inverse = at(pivot);
+#pragma GCC unroll 8
     for (Index j = kStages - 1; j >= 0; --j) {
-      if (is_full) {
-        alignas(64) Stages column;
-#pragma omp simd
-        for (Index i = 0; i < kStages; ++i) column[i] = product(inverse, block[j].data(), i);
-#pragma omp simd
-        for (Index i = 0; i < kStages; ++i) block[j][i] = column[i];
-      } else {
-        const double diagonal = block[0][j];
-#pragma omp simd
-        for (Index i = 0; i < kStages; ++i) block[j][i] = inverse[j][i] * diagonal;
-      }
+      (Octet::load(inverse + j * kStages) * block[j]).store(block + j * kStages);
     }
   }
 
-  // In place, on G columns of x[state][stage][column].
-  template <Index G>
+  // In place, on x[state][column].
   PYIDENT_INLINE void solve(double* x, Index columns) const {
-    const auto of = [=](Index state) { return x + state * kStages * columns; };
+    const auto of = [=](Index state) { return x + state * columns * kStages; };
     for (const LuPattern::Row& row : pattern.rows) {
       double* own = of(row.state);
       for (Index e = row.first; e < row.pivot; ++e) {
-        const double* known = of(pattern.entries[e].state);
-        if (pattern.entries[e].updated) {
-          apply<G, true>(factors[e], known, own, columns);
-          continue;
-        }
-        const double* diagonal = factors[e][0].data();
-#pragma omp simd
-        for (Index c = 0; c < G; ++c) {
-#pragma GCC unroll 8
-          for (Index i = 0; i < kStages; ++i)
-            own[i * columns + c] -= diagonal[i] * known[i * columns + c];
-        }
+        subtract_lower(e, of(pattern.entries[e].state), own, columns);
       }
-      apply<G, false>(factors[row.pivot], own, own, columns);
+      multiply(factors[row.pivot], own, own, columns);
     }
     for (auto row = pattern.rows.rbegin(); row != pattern.rows.rend(); ++row) {
       for (Index e = row->end - 1; e > row->pivot; --e) {
-        apply<G, true>(factors[e], of(pattern.entries[e].state), of(row->state), columns);
-      }
-    }
-  }
-
-  // out = block · x, or out -= block · x. They may be the same.
-  template <Index G, bool Subtract>
-  PYIDENT_INLINE static void apply(const StageMatrix& __restrict block, const double* x,
-                                   double* out, Index columns) {
-#pragma omp simd
-    for (Index c = 0; c < G; ++c) {
-      const double x0 = x[c];
-      const double x1 = x[columns + c];
-      const double x2 = x[2 * columns + c];
-      const double x3 = x[3 * columns + c];
-      const double x4 = x[4 * columns + c];
-      const double x5 = x[5 * columns + c];
-      const double x6 = x[6 * columns + c];
-      const double x7 = x[7 * columns + c];
-#pragma GCC unroll 8
-      for (Index i = 0; i < kStages; ++i) {
-        const double sum = block[0][i] * x0 + block[1][i] * x1 + block[2][i] * x2 +
-                           block[3][i] * x3 + block[4][i] * x4 + block[5][i] * x5 +
-                           block[6][i] * x6 + block[7][i] * x7;
-        out[i * columns + c] = Subtract ? out[i * columns + c] - sum : sum;
+        multiply<true>(factors[e], of(pattern.entries[e].state), of(row->state), columns);
       }
     }
   }

@@ -13,6 +13,12 @@ inline constexpr Index kStages = kLanes;
 using Stages = std::array<double, kStages>;
 using StageMatrix = std::array<Stages, kStages>;  // by columns
 
+alignas(64) inline constexpr StageMatrix kIdentity = [] {
+  StageMatrix block = {};
+  for (Index j = 0; j < kStages; ++j) block[j][j] = 1;
+  return block;
+}();
+
 // The zeros of P₈(2x - 1) - P₇(2x - 1), with P Legendre's polynomials.
 alignas(64) inline constexpr Stages kNodes = {
     0.022479386438712497, 0.11467905316090424, 0.26578982278458946, 0.45284637366944464,
@@ -59,7 +65,6 @@ inline constexpr Stages kDerivativeAtStart = [] {
 // kDerivative has four pairs of complex eigenvalues. One of each pair is kept, as four real parts
 // and then four imaginary parts. These three were computed with 50 digits. They decide how fast
 // Newton's iteration converges, and not to what.
-inline constexpr Index kPairs = kStages / 2;
 alignas(64) inline constexpr Stages kEigenvalues = {
     10.169446006657514, 9.40637121369074,  7.738688146830548, 4.685494632821197,
     1.6492017968222277, 4.969217287623294, 8.370879306237983, 12.01057859981379};

@@ -6,29 +6,44 @@
 namespace pyident {
 namespace {
 
-// A rough estimate of the explicit steps that take as long as a whole run of CVODES. Radau is
-// quicker than that, but the explicit method may be running eight trajectories at once.
+// Rough estimates of the explicit steps that take as long as a whole run of CVODES, and of Radau
+// where the explicit method has no lanes.
 constexpr double kStepsWorthSwitching = 250;
-// A second method is worth ten times that, by choice.
+constexpr double kStepsWorthRadau = 100;
+// So many trajectories are quicker one by one than in lanes.
+constexpr Index kMostOneByOne = 2;
+// A second method is worth ten runs of CVODES, by choice.
 constexpr double kStepsWorthChecking = 10 * kStepsWorthSwitching;
 
 }  // namespace
 
-SimulatorChain::SimulatorChain(const Problem& problem) {
-  const System& system = *problem.system;
-  if (system.black_box) links_.push_back({std::make_unique<BlackBoxSampler>()});
+SimulatorChain::SimulatorChain(const Problem& problem) : system_(*problem.system) {
+  if (system_.black_box) links_.push_back(kBlackBox);
   if (!problem.integrated()) return;
-  const auto add = [this](std::unique_ptr<Stepper> stepper, bool for_stiff) {
-    links_.push_back({make_lane_driver(std::move(stepper)), for_stiff});
-  };
   const Integrator method = problem.solver.method;
-  const double stiff_budget = method == Integrator::automatic ? kStepsWorthSwitching : kInfinity;
-  if (method == Integrator::automatic || method == Integrator::dop853)
-    add(make_dop853(system, stiff_budget), false);
+  if (method == Integrator::automatic || method == Integrator::dop853) {
+    links_.push_back(kDop853);
+    if (system_.lane_rhs.value != nullptr) width_ = kLanes;
+  }
   if (method == Integrator::dop853) return;
-  if (auto radau = method == Integrator::cvodes ? nullptr : make_radau(system))
-    add(std::move(radau), true);
-  add(make_cvodes(), true);
+  const bool radau = method != Integrator::cvodes && suits_radau(system_);
+  stiff_budget_ = radau && width_ == 1 ? kStepsWorthRadau : kStepsWorthSwitching;
+  if (radau) links_.push_back(kRadau);
+  links_.push_back(kCvodes);
+}
+
+Simulator& SimulatorChain::simulator(Kind kind) {
+  std::unique_ptr<Simulator>& made = made_[kind];
+  if (made) return *made;
+  if (kind == kBlackBox) {
+    made = std::make_unique<BlackBoxSampler>();
+  } else if (kind == kRadau || kind == kCvodes) {
+    made = make_lane_driver(kind == kRadau ? make_radau(system_) : make_cvodes());
+  } else {
+    const double budget = kind == kCheck ? kStepsWorthChecking : stiff_budget_;
+    made = make_lane_driver(make_dop853(system_, kind == kLanesOfDop853 ? kLanes : 1, budget));
+  }
+  return *made;
 }
 
 void SimulatorChain::run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat) {
@@ -37,42 +52,40 @@ void SimulatorChain::run(std::span<Trajectory* const> trajectories, const Heartb
     if (apart(*trajectory)) run_independently(*trajectory, heartbeat);
   }
   std::array<bool, kLanes> tried = {};
-  for (const Link& link : links_) {
+  for (const Kind link : links_) {
+    const bool for_stiff = link >= kRadau;
     std::array<Trajectory*, kLanes> due;
     Index count = 0;
     for (Index k = 0; k < std::ssize(trajectories); ++k) {
       Trajectory& trajectory = *trajectories[k];
       const bool settled = trajectory.status == Status::ok || trajectory.one_method;
       if (apart(trajectory) || (tried[k] && settled)) continue;
-      if (trajectory.stiff && !link.for_stiff && &link != &links_.back()) continue;
+      if (trajectory.stiff && !for_stiff && link != links_.back()) continue;
       tried[k] = true;
-      trajectory.stiff = link.for_stiff;
+      trajectory.stiff = for_stiff;
       due[count++] = &trajectory;
     }
-    for (Index first = 0, width = link.simulator->width(); first < count; first += width) {
-      link.simulator->run(std::span(due).subspan(first, std::min(width, count - first)), heartbeat);
+    if (link == kDop853 && width_ > 1 && count > kMostOneByOne) {
+      simulator(kLanesOfDop853).run(std::span(due).first(count), heartbeat);
+      continue;
     }
+    for (Index k = 0; k < count; ++k) simulator(link).run({&due[k], 1}, heartbeat);
   }
 }
 
 // With the other kind of method than the chain would end on, and with that one if the other fails.
 void SimulatorChain::run_independently(Trajectory& trajectory, const Heartbeat& heartbeat) {
-  const Problem& problem = trajectory.problem();
-  if (!explicit_) {
-    explicit_ = make_lane_driver(make_dop853(*problem.system, kStepsWorthChecking));
-    implicit_ = make_lane_driver(make_cvodes());
-  }
-  const auto succeeds = [&](Simulator& simulator) {
-    simulator.run(std::array{&trajectory}, heartbeat);
+  const auto succeeds = [&](Kind kind) {
+    simulator(kind).run(std::array{&trajectory}, heartbeat);
     return trajectory.status == Status::ok;
   };
-  const Link& first = links_.front();
+  const Kind first = links_.front();
   trajectory.stiff =
-      first.for_stiff || (links_.size() > 1 && (trajectory.stiff || !succeeds(*first.simulator)));
+      first >= kRadau || (links_.size() > 1 && (trajectory.stiff || !succeeds(first)));
   if (trajectory.stiff) {
-    if (!succeeds(*explicit_)) succeeds(*implicit_);
-  } else if (!succeeds(*implicit_)) {
-    succeeds(*first.simulator);
+    if (!succeeds(kCheck)) succeeds(kCvodes);
+  } else if (!succeeds(kCvodes)) {
+    succeeds(first);
   }
 }
 

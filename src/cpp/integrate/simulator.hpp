@@ -11,9 +11,7 @@ namespace pyident {
 class Simulator {
  public:
   virtual ~Simulator() = default;
-  // How many trajectories cost little more than one.
-  [[nodiscard]] virtual Index width() const { return 1; }
-  // Runs up to width() trajectories with the same columns, from their beginnings to their ends.
+  // Runs a trajectory to its end; or, if it has lanes, several with the same columns.
   virtual void run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat) = 0;
 };
 
@@ -21,20 +19,22 @@ class Simulator {
 class SimulatorChain {
  public:
   explicit SimulatorChain(const Problem& problem);
-  [[nodiscard]] Index width() const { return links_.empty() ? 1 : links_[0].simulator->width(); }
+  // How many trajectories cost little more than one.
+  [[nodiscard]] Index width() const { return width_; }
   void run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat);
 
  private:
+  enum Kind : std::uint8_t { kBlackBox, kLanesOfDop853, kDop853, kRadau, kCvodes, kCheck, kKinds };
+
+  // Each is made when it is first needed.
+  Simulator& simulator(Kind kind);
   void run_independently(Trajectory& trajectory, const Heartbeat& heartbeat);
 
-  struct Link {
-    std::unique_ptr<Simulator> simulator;
-    bool for_stiff = false;
-  };
-  std::vector<Link> links_;
-  // For independent runs, made when first needed.
-  std::unique_ptr<Simulator> explicit_;
-  std::unique_ptr<Simulator> implicit_;
+  const System& system_;
+  Index width_ = 1;
+  double stiff_budget_ = kInfinity;
+  std::vector<Kind> links_;
+  std::array<std::unique_ptr<Simulator>, kKinds> made_;
 };
 
 }  // namespace pyident

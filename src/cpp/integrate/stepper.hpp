@@ -36,6 +36,7 @@ struct Stepper {
 
   // The method sets these.
   Index width = 1;
+  bool padded = true;  // z has the trajectory's own columns, and not just those that are used
   Index stage_count = 1;
   Index end_stage = 0;  // holds dz/dt at `next`, and becomes stage 0 of the next step
 
@@ -51,6 +52,7 @@ struct Stepper {
   alignas(64) PerLane clock = {};       // the model's time at the start of the step
   alignas(64) PerLane clock_step = {};  // and how far it moves: 0 before a steady state
   alignas(64) PerLane rtol = {};
+  std::array<bool, kLanes> gives_way = {};  // after this step, to a method for stiff problems
 
   Buffer z;
   Buffer next;
@@ -61,9 +63,11 @@ struct Stepper {
   Buffer atol_factor;
 };
 
-// A stiff trajectory that would need more than `stiff_budget` further steps ends as too_many_steps.
-std::unique_ptr<Stepper> make_dop853(const System& system, double stiff_budget);
-// Null for a model that is too large, or whose Jacobian fills in too much.
+// A stiff trajectory that would need more than `stiff_budget` further steps is paused. With
+// System::lane_rhs, the width changes no bit of a result. Without it, the width must be 1.
+std::unique_ptr<Stepper> make_dop853(const System& system, Index width, double stiff_budget);
+// It does not suit a model that is too large, or whose Jacobian fills in too much.
+bool suits_radau(const System& system);
 std::unique_ptr<Stepper> make_radau(const System& system);
 std::unique_ptr<Stepper> make_cvodes();
 std::unique_ptr<Simulator> make_lane_driver(std::unique_ptr<Stepper> stepper);

@@ -30,6 +30,7 @@ void Trajectory::configure(const DataSet& data, Index position, std::span<const 
   system_ = problem().system.get();
   binding_ = &problem().binding(experiment().index);
   status = Status::ok;
+  paused_in_ = Phase::finished;
   independent = is_independent;
   steady_start_in = steady_start_out = nullptr;
   sample_errors.clear();
@@ -118,6 +119,21 @@ void Trajectory::rewind() {
   run_events();
   if (!finished()) begin_settling(Phase::before);
   if (!finished()) plan();
+}
+
+void Trajectory::pause(double now, double step) {
+  time = now;
+  step_before_pause = step;
+  paused_in_ = phase_;
+  fail(Status::too_many_steps, now, z.data(), columns);
+}
+
+bool Trajectory::resume() {
+  phase_ = std::exchange(paused_in_, Phase::finished);
+  // A check must not rest on the steps of the method that it checks.
+  if (finished() || independent || !stiff) return false;
+  status = Status::ok;
+  return rhs(time, z.data(), rhs_after_.data());
 }
 
 void Trajectory::start(double at) {

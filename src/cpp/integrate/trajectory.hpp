@@ -45,6 +45,10 @@ class Trajectory {
                  bool sensitivities, double rtol, bool independent = false);
   // Goes to the beginning, also after a failed attempt.
   void rewind();
+  // Leaves the rest of the way to another method. Until that resumes it, it has failed.
+  void pause(double now, double step);
+  // Goes on from a pause, and says whether it could.
+  bool resume();
 
   // Handles what happens at `now`, which is `stop` or a crossing, and sets the next stop.
   void arrive(double now);
@@ -80,10 +84,10 @@ class Trajectory {
     }
   }
   // The same from one lane, which has no padding.
-  void record_lane(const double* from) {
+  void record_lane(const double* from, Index width) {
     double* target = next_row();
-    for (Index k = 0, end = states * used_columns * kLanes; k < end; k += kLanes)
-      target[k] = from[k];
+    for (Index k = 0, end = states * used_columns; k < end; ++k)
+      target[k * kLanes] = from[k * width];
   }
 
   // The time that the model sees. It stands just before 0 while a steady state is sought.
@@ -130,6 +134,7 @@ class Trajectory {
   Buffer slots;
   double time = 0;
   double stop = 0;
+  double step_before_pause = 0;
   Index steps = 0;
   Index max_steps = 0;
   Index next_review = 0;
@@ -261,6 +266,7 @@ class Trajectory {
   Index action_ = 0;
   Index end_action_ = 0;
   Index crossings_ = 0;
+  Phase paused_in_ = Phase::finished;
   Phase phase_ = Phase::finished;
   Moment moment_ = Moment::before;
   bool watches_states_ = false;

@@ -45,8 +45,9 @@ struct System {
   Function rhs;
   // Absent for models too large to gain from lanes. Its `derivative` maps all of z to all of dz/dt.
   Function lane_rhs;
-  Function stage_rhs;  // in lanes across the stages of a step, with the slots shared; or absent
-  Function outputs;    // in lanes across rows, with the slots shared
+  Function one_lane_rhs;  // the same for one lane, to the last bit
+  Function stage_rhs;     // in lanes across the stages of a step, with the slots shared; or absent
+  Function outputs;       // in lanes across rows, with the slots shared
 
   // These come from compiler/enclosures.py.
   Kernel gross_rates = nullptr;

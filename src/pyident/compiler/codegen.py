@@ -1,8 +1,8 @@
 """Writes graphs as LLVM functions with the signature of `Kernel` in model/function.hpp."""
 
 import struct
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from pyident.language import graph as g
@@ -27,8 +27,8 @@ class Frame:
     slots: Mapping[str, int]
     lanes: int = 1
     shared_slots: bool = False
-    # a·b + c may be rounded once, and a function in lanes may be off by 4 in the last place.
-    fuse: bool = False
+    fuse: bool = False  # a·b + c may be rounded once
+    vector_math: bool = False  # a function may be off by 4 in the last place
 
 
 class Module:
@@ -59,9 +59,13 @@ class Module:
         carried = [a for n in work for a in n.args if a.args and piece_of[a] != piece_of[n]]
         scratch = {node: index for index, node in enumerate(dict.fromkeys(carried))}
 
+        # LLVM could choose these itself, but need not choose alike for every number of lanes.
+        uses = Counter([*results, *scratch, *(a for node in work for a in node.args)])
+        products = {n for n in work if frame.fuse and n.op == "mul" and uses[n] == 1}
+
         bodies = []
         for piece in pieces:
-            writer = _Writer(self, frame, scratch)
+            writer = _Writer(self, frame, scratch, products)
             for node in piece:
                 writer.compute(node, places.get(node, ()))
             bodies.append(writer.lines)
@@ -77,17 +81,27 @@ class Module:
     def math_function(self, name: str, count: int, frame: Frame) -> str:
         """Declare a function of the C library, or one that calls it for each part of the lanes."""
         lanes, vector = frame.lanes, _type(frame.lanes)
-        if name in ("sqrt", "fabs"):
+        if name in ("sqrt", "fabs", "fmuladd"):
             name = f"llvm.{name}.{'f64' if lanes == 1 else f'v{lanes}f64'}"
-            self._parts[name] = f"declare {vector} @{name}({vector})"
+            self._parts[name] = f"declare {vector} @{name}({', '.join([vector] * count)})"
             return name
         width = 1
-        if frame.fuse and lanes > 1:
+        if frame.vector_math:
             name, width = self._vector_functions.get(name, (name, 1))
         part = _type(width)
         self._parts[name] = f"declare {part} @{name}({', '.join([part] * count)}) nounwind"
         if width == lanes:
             return name
+        arguments = ", ".join(f"{vector} %x{k}" for k in range(count))
+        if width > lanes:
+            lines = [line for k in range(count) for line in _splat(f"%x{k}", width)]
+            operands = ", ".join(f"{part} %x{k}.all" for k in range(count))
+            lines += [
+                f"%y = call {part} @{name}({operands})",
+                f"%r = extractelement {part} %y, i64 0",
+            ]
+            self._define(f"{name}.one", arguments, lines, vector, "%r")
+            return f"{name}.one"
         extract, insert = "extractelement {}", "insertelement {}"
         if width > 1:
             extract = f"call {part} @llvm.vector.extract.v{width}f64.v{lanes}f64({{}})"
@@ -96,12 +110,11 @@ class Module:
         for lane in range(0, lanes, width):
             for k in range(count):
                 lines.append(f"%x{k}.{lane} = " + extract.format(f"{vector} %x{k}, i64 {lane}"))
-            arguments = ", ".join(f"{part} %x{k}.{lane}" for k in range(count))
-            lines.append(f"%y{lane} = call {part} @{name}({arguments})")
+            operands = ", ".join(f"{part} %x{k}.{lane}" for k in range(count))
+            lines.append(f"%y{lane} = call {part} @{name}({operands})")
             operands = f"{vector} {result}, {part} %y{lane}, i64 {lane}"
             lines.append(f"%r{lane} = {insert.format(operands)}")
             result = f"%r{lane}"
-        arguments = ", ".join(f"{vector} %x{k}" for k in range(count))
         self._define(f"{name}.lanes", arguments, lines, vector, result)
         return f"{name}.lanes"
 
@@ -123,11 +136,22 @@ def _type(lanes: int, element: str = "double") -> str:
     return element if lanes == 1 else f"<{lanes} x {element}>"
 
 
-class _Writer:
-    """The instructions of one function."""
+def _splat(register: str, lanes: int) -> list[str]:
+    """The lines that copy a number to each lane of `register`.all."""
+    vector, mask = _type(lanes), f"{_type(lanes, 'i32')} zeroinitializer"
+    return [
+        f"{register}.first = insertelement {vector} undef, double {register}, i32 0",
+        f"{register}.all = shufflevector {vector} {register}.first, {vector} undef, {mask}",
+    ]
 
-    def __init__(self, module: Module, frame: Frame, scratch: Mapping[Node, int]) -> None:
-        self.module, self.frame, self.scratch = module, frame, scratch
+
+class _Writer:
+    """The instructions of one function. Its `products` may be fused with their only use."""
+
+    def __init__(
+        self, module: Module, frame: Frame, scratch: Mapping[Node, int], products: Collection[Node]
+    ) -> None:
+        self.module, self.frame, self.scratch, self.products = module, frame, scratch, products
         self.type = _type(frame.lanes)
         self.lines: list[str] = []
         self.registers: dict[Node, str] = {}
@@ -177,13 +201,20 @@ class _Writer:
         if not frame.shared_slots:
             return self.load("%slots", frame.slots[name] * frame.lanes)
         value = self.load("%slots", frame.slots[name], "double")
-        first = self.emit(f"insertelement {self.type} undef, double {value}, i32 0")
-        mask = f"{_type(frame.lanes, 'i32')} zeroinitializer"
-        return self.emit(f"shufflevector {self.type} {first}, {self.type} undef, {mask}")
+        self.lines += _splat(value, frame.lanes)
+        return f"{value}.all"
 
     def arithmetic(self, op: str, a: str, b: str) -> str:
-        flag = "contract" if self.frame.fuse else ""
-        return self.emit(f"{_INSTRUCTIONS[op]} {flag} {self.type} {a}, {b}")
+        return self.emit(f"{_INSTRUCTIONS[op]} {self.type} {a}, {b}")
+
+    def fused(self, node: Node, args: list[str]) -> str:
+        """A sum or a difference of which one term is in `products`."""
+        k = 0 if node.args[0] in self.products else 1
+        operands = [*map(self.operand, node.args[k].args), args[1 - k]]
+        if node.op == "sub":
+            negated = 0 if k else 2
+            operands[negated] = self.emit(f"fneg {self.type} {operands[negated]}")
+        return self.call("fmuladd", operands)
 
     def choose(self, predicate: str, a: str, b: str, if_true: str, if_false: str) -> str:
         test = self.emit(f"fcmp {predicate} {self.type} {a}, {b}")
@@ -194,6 +225,8 @@ class _Writer:
         a, b = args[0], args[-1]
         zero, one = self.number(0), self.number(1)
         match node.op:
+            case "add" | "sub" if any(arg in self.products for arg in node.args):
+                return self.fused(node, args)
             case "add" | "sub" | "mul" | "div":
                 return self.arithmetic(node.op, a, b)
             case "neg":

@@ -35,6 +35,9 @@ class _Function:
     derivative: list[Node]
     pattern: _core.Function
 
+    def copy(self) -> "_Function":
+        return replace(self, pattern=self.pattern._replace())
+
 
 @lru_cache(maxsize=64)
 def compile_system(system: System, estimated: tuple[str, ...] | None) -> CompiledSystem:
@@ -59,15 +62,14 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
     in_lanes = estimated is not None and 0 < size <= _LARGEST_FOR_LANES
     if in_lanes:
         functions["lane_rhs"] = _with_sensitivities(system, functions["rhs"], columns)
+        functions["one_lane_rhs"] = functions["lane_rhs"].copy()
     if estimated is not None and 0 < len(system.rhs) <= _LARGEST_FOR_RADAU:
-        functions["stage_rhs"] = replace(
-            functions["rhs"], pattern=functions["rhs"].pattern._replace()
-        )
+        functions["stage_rhs"] = functions["rhs"].copy()
     derived = _static_parts([n for f in functions.values() for n in f.derivative], static)
 
     names = (*static, *system.scheduled, *system.sides, *(n.name for n in derived.values()))
     scalar = Frame(_positions(system.states), _positions(system.covariates), _positions(names))
-    in_vectors = replace(scalar, fuse=True, lanes=_core.LANES)
+    in_vectors = replace(scalar, fuse=True, vector_math=True, lanes=_core.LANES)
     components = [_component(x, c) for x in system.states for c in (None, *columns)]
     frames = {
         "outputs": [replace(scalar, lanes=_core.LANES, shared_slots=True)] * 2,
@@ -75,6 +77,7 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         "stage_rhs": [replace(in_vectors, shared_slots=True)] * 2,
         "lane_rhs": [in_vectors, replace(in_vectors, states=_positions(components))],
     }
+    frames["one_lane_rhs"] = [replace(frame, lanes=1) for frame in frames["lane_rhs"]]
 
     module = Module(vector_functions())
     prepare = module.add_kernel(list(derived), scalar) if derived else ""
