@@ -20,7 +20,7 @@ void ModelEvaluator::evaluate(std::span<const Request> requests) {
 }
 
 void ModelEvaluator::evaluate_alike(std::span<const Request> requests) {
-  predictor_.predict(requests, predictions_);
+  predictor_.predict(requests, predictions_, team);
   for (std::size_t r = 0; r < requests.size(); ++r) {
     Point& point = *requests[r].point;
     Prediction& prediction = predictions_[r];

@@ -72,6 +72,19 @@ struct Request {
   Index step_ration = 0;
 };
 
+// The threads that a lone job may use.
+class Team {
+ public:
+  // `thread` is 0 for the caller, and below size().
+  using Body = std::function<void(Index item, Index thread)>;
+
+  virtual ~Team() = default;
+  [[nodiscard]] virtual Index size() const = 0;
+  // Does each item once, with other threads if that pays. `seconds` is the time for an item: the
+  // caller keeps it from one call to the next, and starts it at 0.
+  virtual void for_each(Index items, double& seconds, const Body& body) = 0;
+};
+
 class Evaluator {
  public:
   Evaluator() = default;
@@ -83,6 +96,8 @@ class Evaluator {
   virtual void evaluate(std::span<const Request> requests) = 0;
   // How many points cost little more than one.
   [[nodiscard]] virtual Index width() const { return 1; }
+
+  Team* team = nullptr;  // among which it may divide the work of one point
 };
 
 }  // namespace pyident

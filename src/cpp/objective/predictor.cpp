@@ -15,6 +15,8 @@ constexpr double kTightestTolerance = 1e-13;
 // An output is refined down to this share of its largest value, which is more decades than lie
 // between a molecule and a tonne of water. A logarithm is never so small, and has no such limit.
 constexpr double kLeastOutput = 1e-35;
+// For each thread of a team. They then end within a few percent of each other.
+constexpr Index kSlices = 32;
 
 }  // namespace
 
@@ -31,11 +33,10 @@ double Predictor::rtol(const Request& request) const {
   return std::max(usual * factor, std::min(usual, kTightestTolerance));
 }
 
-// An experiment waits if an earlier one will find its steady start.
-void Predictor::predict(std::span<const Request> requests, std::span<Prediction> predictions) {
-  pending_ = 0;
+void Predictor::predict(std::span<const Request> requests, std::span<Prediction> predictions,
+                        Team* team) {
+  runs_.clear();
   steady_starts_.clear();
-  std::vector<std::pair<std::size_t, Index>> waiting;
   for (std::size_t r = 0; r < requests.size(); ++r) {
     const DataSet& data = *requests[r].data;
     Point& point = *requests[r].point;
@@ -46,44 +47,70 @@ void Predictor::predict(std::span<const Request> requests, std::span<Prediction>
     prediction.columns = point.linearise ? 1 + problem_.parameters() : 1;
     prediction.cells = data.cells();
     prediction.values.resize(problem_.noise.layers() * prediction.columns * prediction.cells);
-
+    failed_[r].store(std::numeric_limits<Index>::max(), std::memory_order_relaxed);
     for (Index position = 0; position < std::ssize(data.experiments); ++position) {
       const Experiment& experiment = data.experiments[position];
       if (experiment.rows == 0) continue;
-      const Index group = problem_.table.steady_group[experiment.index];
-      if (group != 0 && steady_starts_.contains({&requests[r], group})) {
-        waiting.emplace_back(r, position);
-      } else {
-        enqueue(requests[r], prediction, position);
+      Run& run = runs_.emplace_back(Run{&requests[r], &prediction, position, &failed_[r]});
+      if (const Index group = problem_.table.steady_group[experiment.index]; group != 0) {
+        const auto [start, is_first] = steady_starts_.try_emplace({&requests[r], group});
+        run.steady_start = &start->second;
+        run.waits = !is_first;
       }
     }
   }
-  if (pending_ > 0) finish_pending();
-  for (const auto& [r, position] : waiting) enqueue(requests[r], predictions[r], position);
-  if (pending_ > 0) finish_pending();
+  const auto waiting = steady_starts_.empty()
+                           ? runs_.end()
+                           : std::ranges::stable_partition(runs_, std::logical_not(), &Run::waits).begin();
+  for (Index order = 0; Run& run : runs_) run.order = order++;
+  spread({runs_.begin(), waiting}, team);
+  if (waiting != runs_.end()) spread({waiting, runs_.end()}, team);
+
+  // Nothing after a request's first failure counts, since it need not have run.
+  for (Run& run : runs_) {
+    if (run.prediction->status != Status::ok) continue;
+    Point& point = *run.request->point;
+    point.stiff |= run.stiff;
+    point.steps = std::max(point.steps, run.steps);
+    run.prediction->status = run.status;
+    if (run.status != Status::ok) run.prediction->failure = std::move(run.failure);
+  }
 }
 
-void Predictor::enqueue(const Request& request, Prediction& prediction, Index position) {
-  if (prediction.status != Status::ok) return;
-  Point& point = *request.point;
-  Trajectory& trajectory = trajectories_[pending_];
-  const bool independent = point.independent && problem_.integrated();
-  trajectory.configure(*request.data, position, point.theta, point.linearise, rtol(request),
-                       independent);
-  trajectory.max_steps = std::min(request.hints.max_steps, problem_.solver.max_steps);
-  if (independent) trajectory.max_steps = problem_.solver.max_steps;
-  trajectory.one_method = request.step_ration > 0;
-  if (trajectory.one_method) {
-    trajectory.max_steps = std::min(trajectory.max_steps, request.step_ration);
+void Predictor::spread(std::span<Run> runs, Team* team) {
+  const Index count = std::ssize(runs);
+  if (team == nullptr || count <= width()) return simulate(runs);
+  const Index slice = round_up(1 + count / (kSlices * team->size()), width());
+  helpers_.resize(team->size());
+  team->for_each((count + slice - 1) / slice, seconds_for_slice_, [&](Index item, Index thread) {
+    auto& helper = helpers_[thread];
+    if (thread > 0 && !helper) helper = std::make_unique<Predictor>(problem_, heartbeat_);
+    (thread == 0 ? *this : *helper).simulate(runs.subspan(item * slice, std::min(slice, count - item * slice)));
+  });
+}
+
+void Predictor::simulate(std::span<Run> runs) {
+  pending_ = 0;
+  for (Run& run : runs) {
+    if (run.failed->load(std::memory_order_relaxed) < run.order) continue;
+    const Request& request = *run.request;
+    const Point& point = *request.point;
+    Trajectory& trajectory = trajectories_[pending_];
+    const bool independent = point.independent && problem_.integrated();
+    trajectory.configure(*request.data, run.position, point.theta, point.linearise, rtol(request),
+                         independent);
+    trajectory.max_steps = std::min(request.hints.max_steps, problem_.solver.max_steps);
+    if (independent) trajectory.max_steps = problem_.solver.max_steps;
+    trajectory.one_method = request.step_ration > 0;
+    if (trajectory.one_method)
+      trajectory.max_steps = std::min(trajectory.max_steps, request.step_ration);
+    trajectory.stiff = request.hints.stiff && problem_.integrated();
+    trajectory.steady_start_in = run.waits ? run.steady_start : nullptr;
+    trajectory.steady_start_out = run.waits ? nullptr : run.steady_start;
+    work_[pending_++] = &run;
+    if (pending_ == width()) finish_pending();
   }
-  trajectory.stiff = request.hints.stiff && problem_.integrated();
-  if (const Index group = problem_.table.steady_group[trajectory.experiment().index]; group != 0) {
-    const auto [start, is_first] = steady_starts_.try_emplace({&request, group});
-    if (is_first) trajectory.steady_start_out = &start->second;
-    if (!is_first) trajectory.steady_start_in = &start->second;
-  }
-  work_[pending_++] = {&point, &prediction};
-  if (pending_ == width()) finish_pending();
+  if (pending_ > 0) finish_pending();
 }
 
 // A trajectory runs again, deeper, while an output is unresolved. If a deeper run fails, the one
@@ -165,18 +192,18 @@ bool Predictor::has_unresolved_output(const Trajectory& trajectory) {
 }
 
 void Predictor::finish_pending() {
-  simulate_pending();
+  if (problem_.system->states > 0 || problem_.system->black_box) simulate_pending();
   for (Index k = 0; k < pending_; ++k) {
     const Trajectory& trajectory = trajectories_[k];
-    const auto [point, prediction] = work_[k];
-    point->stiff |= trajectory.stiff;
-    if (prediction->status != Status::ok) continue;
-    point->steps = std::max(point->steps, trajectory.steps);
-    prediction->status = trajectory.status;
-    if (prediction->status == Status::ok) {
-      compute_outputs(trajectory, *prediction);
+    Run& run = *work_[k];
+    run.stiff = trajectory.stiff;
+    run.steps = trajectory.steps;
+    run.status = trajectory.status;
+    if (run.status == Status::ok) {
+      compute_outputs(trajectory, *run.prediction);
     } else {
-      prediction->failure = trajectory.failure;
+      run.failure = trajectory.failure;
+      run.failed->store(run.order, std::memory_order_relaxed);
     }
   }
   pending_ = 0;

@@ -2,6 +2,7 @@
 // simulated, and computes the outputs.
 #pragma once
 
+#include <atomic>
 #include <map>
 
 #include "integrate/simulator.hpp"
@@ -13,15 +14,25 @@ class Predictor {
  public:
   Predictor(const Problem& problem, Heartbeat heartbeat);
 
-  // The points agree in `linearise`.
-  void predict(std::span<const Request> requests, std::span<Prediction> predictions);
+  // The points agree in `linearise`, and are no more than width(). The team may be null.
+  void predict(std::span<const Request> requests, std::span<Prediction> predictions, Team* team);
   [[nodiscard]] Index width() const { return simulators_.width(); }
   [[nodiscard]] double rtol(const Request& request) const;
 
  private:
-  struct Work {
-    Point* point = nullptr;
+  // One experiment of one request.
+  struct Run {
+    const Request* request = nullptr;
     Prediction* prediction = nullptr;
+    Index position = 0;
+    std::atomic<Index>* failed = nullptr;  // the `order` of a run of its request that has failed
+    SteadyStart* steady_start = nullptr;
+    bool waits = false;  // for an earlier run to find that start
+    Index order = 0;
+    Status status = Status::ok;
+    bool stiff = false;
+    Index steps = 0;
+    Failure failure;
   };
 
   // Of one output in one experiment.
@@ -31,7 +42,8 @@ class Predictor {
     double error = 0;  // among those that are too large
   };
 
-  void enqueue(const Request& request, Prediction& prediction, Index position);
+  void spread(std::span<Run> runs, Team* team);
+  void simulate(std::span<Run> runs);
   void simulate_pending();
   bool has_unresolved_output(const Trajectory& trajectory);
   void finish_pending();
@@ -41,12 +53,16 @@ class Predictor {
   Heartbeat heartbeat_;
   SimulatorChain simulators_;
   std::array<Trajectory, kLanes> trajectories_;
-  std::array<Work, kLanes> work_;
+  std::array<Run*, kLanes> work_ = {};
   Index pending_ = 0;
-  std::map<std::pair<const Request*, Index>, SteadyStart> steady_starts_;  // by group
   Buffer derivative_;
   Buffer outputs_;
   std::vector<Largest> largest_;
+  std::vector<Run> runs_;
+  std::map<std::pair<const Request*, Index>, SteadyStart> steady_starts_;  // by group
+  std::array<std::atomic<Index>, kLanes> failed_;
+  std::vector<std::unique_ptr<Predictor>> helpers_;  // for the team's other threads
+  double seconds_for_slice_ = 0;
 };
 
 }  // namespace pyident

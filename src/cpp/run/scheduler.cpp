@@ -11,8 +11,8 @@ namespace {
 using std::chrono::microseconds;
 
 constexpr microseconds kPollInterval{50000};
-// Starting threads for the points of one job pays only if they take longer than this.
-constexpr microseconds kWorthSharing{1000};
+// Starting threads within one job pays only for work that takes longer than this, in seconds.
+constexpr double kWorthSharing = 5e-4;
 // Lanes wait for the slowest among them. With this many jobs alive, points that ask for a similar
 // accuracy can go together. A short run keeps fewer, so that its threads end together.
 constexpr Index kSortedJobs = 8 * kLanes;
@@ -24,7 +24,7 @@ Scheduler::Scheduler(Index jobs, Index threads, Poll poll)
 
 void Scheduler::run(const MakeEvaluator& make_evaluator, const Worker& worker) {
   in_parallel(std::clamp<Index>(jobs_, 1, threads_),
-              [&](Index thread) { serve(make_evaluator, worker, thread == 0); });
+              [&](Index /*thread*/) { serve(make_evaluator, worker); });
 }
 
 bool Scheduler::next_job(Index& job) {
@@ -34,8 +34,9 @@ bool Scheduler::next_job(Index& job) {
   return job >= 0;
 }
 
-void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker, bool polls) {
-  const auto evaluator = make_evaluator([this, polls] { beat(polls); });
+void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker) {
+  const auto evaluator = make_evaluator(heartbeat());
+  if (jobs_ == 1 && threads_ > 1) evaluator->team = this;
   const Index fair_share = (jobs_ + threads_ - 1) / threads_;
   const Index width = evaluator->width();
   const bool sorts = width > 1 && fair_share >= 4 * kSortedJobs;
@@ -75,12 +76,12 @@ void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker,
       });
     }
     if (requests.size() > kLanes) {
-      share(requests, make_evaluator, *evaluator, polls);
+      share(requests, make_evaluator, *evaluator);
     } else {
       evaluator->evaluate(requests);
     }
     if (round % rounds_per_beat != 0) continue;
-    beat(polls);
+    beat();
     const auto now = Clock::now();
     const bool quick = now - std::exchange(last_beat, now) < microseconds(50);
     rounds_per_beat = quick ? std::min<Index>(2 * rounds_per_beat, 64) : 1;
@@ -89,33 +90,49 @@ void Scheduler::serve(const MakeEvaluator& make_evaluator, const Worker& worker,
 
 // Many points at once, as from a Hessian's stencil. A lone job shares them with the other threads.
 void Scheduler::share(std::span<const Request> requests, const MakeEvaluator& make_evaluator,
-                      Evaluator& own, bool polls) {
+                      Evaluator& own) {
   const Index width = own.width();
   const Index count = std::ssize(requests);
-  std::atomic<Index> next = 0;
-  const auto evaluate_next = [&](Evaluator& evaluator, bool may_poll) {
-    const Index first = next.fetch_add(width);
-    if (first >= count) return false;
-    evaluator.evaluate(requests.subspan(first, std::min(width, count - first)));
-    beat(may_poll);
-    return true;
-  };
-  const auto start = Clock::now();
-  evaluate_next(own, polls);
-  const bool worth_sharing = jobs_ == 1 && (Clock::now() - start) * (count / width) > kWorthSharing;
-  const Index threads = worth_sharing ? std::min(threads_, count / width) : 1;
-  while (std::ssize(helpers_) < threads - 1) {
-    helpers_.push_back(make_evaluator([this] { beat(false); }));
-  }
-  in_parallel(threads, [&](Index thread) {
-    while (evaluate_next(thread == 0 ? own : *helpers_[thread - 1], polls && thread == 0)) {
-    }
+  if (jobs_ == 1) helpers_.resize(threads_);
+  double seconds = 0;
+  for_each((count + width - 1) / width, seconds, [&](Index item, Index thread) {
+    if (thread > 0 && !helpers_[thread]) helpers_[thread] = make_evaluator(heartbeat());
+    const Index first = item * width;
+    (thread == 0 ? own : *helpers_[thread])
+        .evaluate(requests.subspan(first, std::min(width, count - first)));
   });
 }
 
-void Scheduler::beat(bool polls) {
+void Scheduler::for_each(Index items, double& seconds, const Body& body) {
+  std::atomic<Index> next = 0;
+  const auto do_next = [&](Index thread) {
+    const Index item = next.fetch_add(1, std::memory_order_relaxed);
+    if (item >= items) return false;
+    const auto start = Clock::now();
+    body(item, thread);
+    if (thread == 0) seconds = std::chrono::duration<double>(Clock::now() - start).count();
+    beat();
+    return true;
+  };
+  if (seconds == 0) do_next(0);
+  const Index left = items - next;
+  const double worth = seconds * static_cast<double>(left) / kWorthSharing;
+  if (jobs_ > 1 || spreading_ || left < 2 || worth < 1) {
+    while (do_next(0)) {
+    }
+    return;
+  }
+  spreading_ = true;
+  in_parallel(std::min({threads_, left, 1 + static_cast<Index>(worth)}), [&](Index thread) {
+    while (do_next(thread)) {
+    }
+  });
+  spreading_ = false;
+}
+
+void Scheduler::beat() {
   if (abandoned_.load(std::memory_order_relaxed)) throw Abandoned();
-  if (!polls || Clock::now() - last_poll_ < kPollInterval) return;
+  if (std::this_thread::get_id() != caller_ || Clock::now() - last_poll_ < kPollInterval) return;
   poll_(finished_.load(std::memory_order_relaxed));
   last_poll_ = Clock::now();
 }
@@ -140,7 +157,7 @@ void Scheduler::in_parallel(Index threads, const std::function<void(Index)>& bod
     }
     body(0);
     for (const auto& other : others) {
-      while (other.wait_for(kPollInterval) == std::future_status::timeout) beat(true);
+      while (other.wait_for(kPollInterval) == std::future_status::timeout) beat();
     }
   });
   others.clear();

@@ -8,12 +8,13 @@
 #include <atomic>
 #include <chrono>
 #include <memory>
+#include <thread>
 
 #include "optimise/task.hpp"
 
 namespace pyident {
 
-class Scheduler {
+class Scheduler final : private Team {
  public:
   using MakeEvaluator = std::function<std::unique_ptr<Evaluator>(Heartbeat)>;
   // A loop that takes jobs with next_job() until there are none.
@@ -29,7 +30,7 @@ class Scheduler {
 
   // For work that the calling thread does by itself.
   Heartbeat heartbeat() {
-    return [this] { beat(true); };
+    return [this] { beat(); };
   }
 
   // Reports the caller's last job, if any, as finished, and replaces it by the next, or by -1.
@@ -39,17 +40,21 @@ class Scheduler {
   struct Abandoned : std::exception {};
   using Clock = std::chrono::steady_clock;
 
-  void serve(const MakeEvaluator& make_evaluator, const Worker& worker, bool polls);
-  void share(std::span<const Request> requests, const MakeEvaluator& make_evaluator, Evaluator& own,
-             bool polls);
-  void beat(bool polls);
+  [[nodiscard]] Index size() const override { return threads_; }
+  void for_each(Index items, double& seconds, const Body& body) override;
+  void serve(const MakeEvaluator& make_evaluator, const Worker& worker);
+  void share(std::span<const Request> requests, const MakeEvaluator& make_evaluator,
+             Evaluator& own);
+  void beat();
   void in_parallel(Index threads, const std::function<void(Index)>& body);
 
   Index jobs_;
   Index threads_;
   Poll poll_;
   Clock::time_point last_poll_ = Clock::now();
+  std::thread::id caller_ = std::this_thread::get_id();
   std::vector<std::unique_ptr<Evaluator>> helpers_;
+  bool spreading_ = false;
   std::atomic<bool> abandoned_ = false;
   alignas(64) std::atomic<Index> next_ = 0;
   std::atomic<Index> finished_ = 0;

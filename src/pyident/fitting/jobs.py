@@ -30,8 +30,8 @@ def evaluation_limit(max_evaluations: int | None) -> int:
 def run_fits(
     problem: _core.Problem, jobs: FitJobs, resources: Resources, label: str = "Fitting"
 ) -> FitResults:
-    # One search is one step of a bar, and only a Hessian has many points to share among threads.
-    if jobs.count == 1 and not jobs.hessian_tolerance and resources == Resources(None, None):
-        return _core.fit(problem, jobs, 1, None)
+    # One search is one step of a bar.
+    if jobs.count == 1 and not jobs.hessian_tolerance and resources.progress is None:
+        return _core.fit(problem, jobs, resources.threads, None)
     with reporting(resources.progress, jobs.count, label) as report:
         return _core.fit(problem, jobs, resources.threads, report)
