@@ -15,6 +15,7 @@ from timing import Row
 SUITES = (
     "fits",
     "stiff",
+    "large_fits",
     "first_fit",
     "noise_kinds",
     "scaling",

@@ -38,8 +38,7 @@ inline void linearise(const Residuals& residuals, Point& point) {
   point.noise = kEpsilon * std::sqrt(point.cost);
   triangularise(jacobian, point.projection);
   point.projection.resize(p);
-  point.factor.reshape(p, p);
-  for (Index j = 0; j < p; ++j) std::copy_n(&jacobian(0, j), p, &point.factor(0, j));
+  point.factor.assign_upper(jacobian);
 }
 
 }  // namespace pyident::testing

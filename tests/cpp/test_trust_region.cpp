@@ -9,8 +9,10 @@ namespace {
 TrustRegion without_box(const std::vector<Vector>& rows, const Vector& q) {
   const Index m = std::ssize(q);
   TrustRegion region;
-  region.a.reshape(m, m);
-  for (Index i = 0; i < m * m; ++i) region.a(i / m, i % m) = rows[i / m][i % m];
+  Matrix a;
+  a.reshape(m, m);
+  for (Index i = 0; i < m * m; ++i) a(i / m, i % m) = rows[i / m][i % m];
+  region.a.assign_upper(a);
   region.q = q;
   region.lower.assign(m, -kInfinity);
   region.upper.assign(m, kInfinity);

@@ -9,12 +9,23 @@ constexpr double kNoticeable = 0.1;
 // adds up over the steps. The data is then exact, and has no standard errors to measure by.
 constexpr double kExactData = 10;
 
-// image = factor · direction
-void multiply(const Matrix& factor, std::span<const double> direction, Vector& image) {
-  image.assign(factor.rows(), 0);
-  for (Index j = 0; j < factor.columns(); ++j) {
-    for (Index i = 0; i <= j; ++i) image[i] += factor(i, j) * direction[j];
-  }
+// The length of factor · direction k, and its product with the projection. `image` is left zero.
+std::pair<double, double> follow(const Point& point, const Directions& directions, Index k,
+                                 Vector& image) {
+  const Arrow& factor = point.factor;
+  image.resize(factor.rows());
+  Index first = factor.rows();
+  Index end = 0;
+  directions.for_entries(k, [&](Index j, double change) {
+    factor.add(j, change, image);
+    first = std::min(first, factor.first(j));
+    end = std::max(end, factor.end(j));
+  });
+  const auto own = std::span(image).subspan(first, end - first);
+  const std::pair found(std::sqrt(dot(own, own)),
+                        dot(own, std::span(point.projection).subspan(first)));
+  std::ranges::fill(own, 0);
+  return found;
 }
 
 }  // namespace
@@ -96,24 +107,19 @@ Finding Accuracy::compare(Estimate& estimate, const Point& a, const Point& b) {
       squared_norm(column_.data(), cells) / static_cast<double>(std::max<Index>(rank, 1));
   double figure = moved > 0 ? std::sqrt(moved) / spread_ : 0;
 
-  const Matrix& directions = estimate.directions;
-  step_.assign(rank, 0);
+  shifts_.assign(a.theta.size(), 0);
+  variances_.assign(a.theta.size(), 0);
   for (Index k = 0; k < rank; ++k) {
-    multiply(a.factor, directions.column(k), image_);
-    const double length = std::sqrt(dot(image_, image_));
-    step_[k] = dot(image_, a.projection);
-    multiply(b.factor, directions.column(k), image_);
-    step_[k] -= dot(image_, b.projection);
-    figure = std::max(figure, std::abs(std::sqrt(dot(image_, image_)) / length - 1));
+    const auto [length_a, step_a] = follow(a, estimate.directions, k, image_);
+    const auto [length_b, step_b] = follow(b, estimate.directions, k, image_);
+    figure = std::max(figure, std::abs(length_b / length_a - 1));
+    estimate.directions.for_entries(k, [&, step = step_a - step_b](Index j, double change) {
+      shifts_[j] += change * step;
+      variances_[j] += square(change);
+    });
   }
-  for (Index j = 0; j < directions.rows(); ++j) {
-    double shift = 0;
-    double variance = 0;
-    for (Index k = 0; k < rank; ++k) {
-      shift += directions(j, k) * step_[k];
-      variance += square(directions(j, k));
-    }
-    figure = std::fmax(figure, std::abs(shift) / (std::sqrt(variance) * cost_spread_));
+  for (Index j = 0; j < std::ssize(shifts_); ++j) {
+    figure = std::fmax(figure, std::abs(shifts_[j]) / (std::sqrt(variances_[j]) * cost_spread_));
   }
   return {figure, kNoticeable, worst.culprit};
 }

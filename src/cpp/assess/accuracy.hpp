@@ -36,7 +36,8 @@ class Accuracy {
   double spread_ = 1;       // s, in whitened residuals
   double cost_spread_ = 1;  // the same, in the root of the cost
   Buffer column_;
-  Vector step_;
+  Vector shifts_;
+  Vector variances_;
   Vector image_;
 };
 

@@ -8,11 +8,15 @@ namespace {
 // A share in the null space counts if it would dominate the variance even were the null directions
 // as well resolved as the tolerance allows, or if it is above a hundredth.
 void mark_compensated(Stationarity& local, double rank_tolerance) {
+  const Arrow& inverse = local.inverse;
+  Vector resolved(local.size());
+  Vector unresolved(local.size());
+  for (Index k = 0; k < local.size(); ++k) {
+    Vector& squares = k < local.rank ? resolved : unresolved;
+    for (Index i = inverse.first(k); i < inverse.end(k); ++i) squares[i] += square(inverse(i, k));
+  }
   for (Index i = 0; i < local.size(); ++i) {
-    const auto row = view(local.inverse).row(i);
-    const double resolved = row.head(local.rank).norm();
-    const double unresolved = row.tail(local.size() - local.rank).norm();
-    if (unresolved > std::min(rank_tolerance * resolved, 1e-2)) {
+    if (std::sqrt(unresolved[i]) > std::min(rank_tolerance * std::sqrt(resolved[i]), 1e-2)) {
       local.roles[local.moving[i]] = Role::compensated;
     }
   }
@@ -32,12 +36,20 @@ void Covariance::compute(const Point& point, Stationarity& local, const Problem&
     cost_per_variance = sigma = kNaN;
   }
 
-  root_.assign(p, local.rank, 0);
-  for (Index i = 0; const Index j : local.moving) {
-    view(root_).row(j) = view(local.inverse).row(i++).head(local.rank) / local.column_norms[j];
+  const Arrow& root = local.inverse;
+  matrix.assign(p, p, 0);
+  for (Index k = 0; k < local.rank; ++k) {
+    const auto moved = std::span(local.moving).subspan(root.first(k), root.column(k).size());
+    column_.resize(moved.size());
+    for (Index i = 0; const Index j : moved) {
+      column_[i] = root.column(k)[i] / local.column_norms[j];
+      ++i;
+    }
+    for (Index b = 0; b < std::ssize(moved); ++b) {
+      for (Index a = 0; a < std::ssize(moved); ++a)
+        matrix(moved[a], moved[b]) += column_[a] * column_[b];
+    }
   }
-  matrix.reshape(p, p);
-  view(matrix) = view(root_).lazyProduct(view(root_).transpose());
   view(matrix) *= cost_per_variance;
   if (problem.noise.robust() && local.rank > 0) {
     make_sandwich(point, local, dof > 0 ? (dof + static_cast<double>(local.size())) / dof : kNaN);

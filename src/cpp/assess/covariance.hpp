@@ -21,7 +21,7 @@ class Covariance {
  private:
   void make_sandwich(const Point& point, const Stationarity& local, double inflation);
 
-  Matrix root_;  // K, with K·Kᵀ = (JᵀJ)⁻¹
+  Vector column_;  // of K, with K·Kᵀ = (JᵀJ)⁻¹
 };
 
 }  // namespace pyident

@@ -1,6 +1,14 @@
 #include "assess/estimate.hpp"
 
+#include <tuple>
+
 namespace pyident {
+namespace {
+
+// Within this share of itself from a bound, a parameter's steps would be lost in its rounding.
+constexpr double kLeastRoom = 1e-10;
+
+}  // namespace
 
 Task Estimate::prepare(Search& finished, const Covariance& of_search) {
   search = &finished;
@@ -22,20 +30,24 @@ void Estimate::choose_directions(const Point& from) {
   const Search& finished = *search;
   Vector& norms = tested_.column_norms;
   norms.resize(from.theta.size());
-  for (Index j = 0; j < std::ssize(norms); ++j)
-    norms[j] = std::sqrt(dot(from.factor.column(j), from.factor.column(j)));
+  for (Index j = 0; j < std::ssize(norms); ++j) norms[j] = from.factor.norm(j);
   tested_.moving = finished.at_best().moving;
-  std::erase_if(tested_.moving, [&](Index j) { return room(j) <= 0; });
+  std::erase_if(tested_.moving,
+                [&](Index j) { return room(j) <= kLeastRoom * std::abs(from.theta[j]); });
   // K is triangular, so a parameter close to a bound shortens only the columns from its own on.
-  std::ranges::stable_sort(tested_.moving, std::greater(),
-                           [&](Index j) { return room(j) * norms[j]; });
+  std::ranges::stable_sort(tested_.moving, {}, [&](Index j) {
+    return std::tuple(from.factor.block(j) == kBorder, from.factor.block(j), -room(j) * norms[j]);
+  });
   tested_.reduce(from, finished.context.rank_tolerance);
   resolved = tested_.rank;
-  directions.assign(finished.space().size(), tested_.size(), 0);
-  for (Index i = 0; i < tested_.size(); ++i) {
-    const Index j = tested_.moving[i];
-    for (Index k = 0; k < tested_.size(); ++k) directions(j, k) = tested_.inverse(i, k) / norms[j];
+  static_cast<Arrow&>(directions) = tested_.inverse;
+  directions.parameter = tested_.moving;
+  for (Index k = 0; k < directions.columns(); ++k) {
+    for (Index i = directions.first(k); i < directions.end(k); ++i) {
+      directions(i, k) /= norms[tested_.moving[i]];
+    }
   }
+  directions.choose_colours();
 }
 
 double Estimate::keep_within_bounds(double step, Vector& lengths) const {
@@ -43,10 +55,9 @@ double Estimate::keep_within_bounds(double step, Vector& lengths) const {
   lengths.resize(directions.columns());
   for (Index k = 0; k < directions.columns(); ++k) {
     double allowed = kInfinity;
-    for (Index j = 0; j < directions.rows(); ++j) {
-      if (directions(j, k) == 0) continue;
-      allowed = std::min(allowed, 0.45 * room(j) / (step * std::abs(directions(j, k))));
-    }
+    directions.for_entries(k, [&](Index j, double change) {
+      if (change != 0) allowed = std::min(allowed, 0.45 * room(j) / (step * std::abs(change)));
+    });
     lengths[k] = std::min(allowed, 1.0);
     slack = std::min(slack, std::max(allowed, 1.0));
   }

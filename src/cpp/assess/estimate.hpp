@@ -2,6 +2,7 @@
 #pragma once
 
 #include "assess/covariance.hpp"
+#include "assess/directions.hpp"
 #include "noise/standardised.hpp"
 #include "optimise/search.hpp"
 
@@ -42,7 +43,7 @@ class Estimate {
   Standardised noise;
   // K = R⁻¹ with RᵀR = JᵀJ, with a column for each parameter in the test. The first `resolved`
   // columns are whitened; the others span what the Jacobian cannot see.
-  Matrix directions;
+  Directions directions;
   Index resolved = 0;
 
  private:

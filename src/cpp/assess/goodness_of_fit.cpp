@@ -100,30 +100,7 @@ void GoodnessOfFit::standardise(Estimate& estimate) {
     residuals_[cell] = std::clamp(residuals_[cell], -limit, limit);
   }
 
-  // A concentrated cost has its rows in units of s.
-  const double scale = noise.form() == CostForm::concentrated ? 1 / sigma : 1;
-  q_.reshape(estimate.resolved, cells);
-  leverage_.assign(cells, 0);
-  for (Index k = 0; k < estimate.resolved; ++k) {
-    column_.assign(cells, 0);
-    for (Index j = 0; j + 1 < prediction.columns; ++j) {
-      const double share = scale * estimate.directions(j, k);
-      const double* by_theta = prediction.at(0, 1 + j);
-      for (Index cell = 0; cell < cells && share != 0; ++cell)
-        column_[cell] += share * by_theta[cell];
-    }
-    estimate.noise.whiten(column_.data(), column_.data());
-    weigh(reweight_.data(), column_.data(), cells, column_.data());
-    const double squared = squared_norm(column_.data(), cells);
-    const double shrink = 1 / std::sqrt(std::max(squared, 1.0));
-    // The bias that the other weights gave the estimate is no fault of the model.
-    const double bias = reweighed && squared > 0 ? dot(column_, residuals_) / squared : 0;
-    for (Index cell = 0; cell < cells; ++cell) {
-      residuals_[cell] -= bias * column_[cell];
-      q_(k, cell) = shrink * column_[cell];
-      leverage_[cell] = std::min(leverage_[cell] + square(q_(k, cell)), 1.0);
-    }
-  }
+  orthonormalise(estimate, reweighed);
 
   by_output_.resize(noise.outputs.size());
   for (auto& own : by_output_) own.clear();
@@ -131,6 +108,77 @@ void GoodnessOfFit::standardise(Estimate& estimate) {
     by_output_[output].push_back({0, 0, prediction.at(0, 0)[cell], cell, position});
   });
   outputs_ = std::ranges::count_if(by_output_, [](const auto& own) { return !own.empty(); });
+}
+
+// Q = J·K, one colour at a time.
+void GoodnessOfFit::orthonormalise(Estimate& estimate, bool reweighed) {
+  const DataSet& data = estimate.data();
+  const Grouping& grouping = data.problem().grouping;
+  const Directions& directions = estimate.directions;
+  const Index cells = estimate.prediction.cells;
+  const Index spare = estimate.resolved;
+  // A concentrated cost has its rows in units of s.
+  const bool concentrated = data.problem().noise.form() == CostForm::concentrated;
+  const double scale = concentrated ? 1 / estimate.covariance->sigma : 1;
+  const Index colours = directions.has_blocks() ? directions.colours : spare;
+  q_.reshape(colours, cells);
+  direction_.resize(data.experiments.size() * colours);
+  leverage_.assign(cells, 0);
+  Vector shares(data.problem().parameters());
+  Vector squares;
+  Vector products;
+  for (Index c = 0; c < colours; ++c) {
+    // Calls visit(direction, group, first cell, end cell) for each experiment.
+    const auto for_experiments = [&](auto visit) {
+      for (Index position = 0; const Experiment& run : data.experiments) {
+        const Index group = grouping.group_of_experiment(run.index);
+        const Index k = directions.column_at(group, c);
+        const Index seen = direction_[position++ * colours + c] =
+            k < 0 ? spare : std::min(k, spare);
+        visit(seen, group, run.first_block * kLanes, run.end_block * kLanes);
+      }
+    };
+    std::ranges::fill(shares, 0);
+    for (Index k = 0; k < spare; ++k) {
+      if (directions.colour[k] != c) continue;
+      directions.for_entries(k, [&](Index j, double change) { shares[j] = scale * change; });
+    }
+    column_.assign(cells, 0);
+    for_experiments([&](Index /*k*/, Index group, Index first, Index end) {
+      for (Index stored = 0; stored < grouping.columns; ++stored) {
+        const double share = shares[grouping.theta(group, stored)];
+        const double* by_theta = estimate.prediction.at(0, 1 + stored);
+        for (Index i = first; i < end && share != 0; ++i) column_[i] += share * by_theta[i];
+      }
+    });
+    estimate.noise.whiten(column_.data(), column_.data());
+    weigh(reweight_.data(), column_.data(), cells, column_.data());
+    squares.assign(spare + 1, 0);
+    products.assign(spare + 1, 0);
+    for_experiments([&](Index k, Index /*group*/, Index first, Index end) {
+      squares[k] += squared_norm(column_.data() + first, end - first);
+      for (Index i = first; i < end && reweighed; ++i) products[k] += column_[i] * residuals_[i];
+    });
+    for_experiments([&](Index k, Index /*group*/, Index first, Index end) {
+      const double shrink = 1 / std::sqrt(std::max(squares[k], 1.0));
+      // The bias that the other weights gave the estimate is no fault of the model.
+      const double bias = squares[k] > 0 ? products[k] / squares[k] : 0;
+      for (Index i = first; i < end; ++i) {
+        residuals_[i] -= bias * column_[i];
+        q_(c, i) = shrink * column_[i];
+        leverage_[i] = std::min(leverage_[i] + square(q_(c, i)), 1.0);
+      }
+    });
+  }
+  mean_row_.assign(spare + 1, 0);
+  last_row_.assign(spare + 1, 0);
+}
+
+// Calls visit(direction, entry).
+template <class Visit>
+void GoodnessOfFit::for_row_of_q(const Observation& one, Visit visit) const {
+  const Index* direction = direction_.data() + one.position * q_.rows();
+  for (const double entry : q_.column(one.cell)) visit(*direction++, entry);
 }
 
 // The time within each experiment, or else each predictor. Then the fitted value over all
@@ -171,6 +219,11 @@ template <class Begins>
 GoodnessOfFit::Groups GoodnessOfFit::group(std::span<const Observation> own, Begins begins) {
   Groups groups;
   double last = 0;
+  std::span<const Observation> before;
+  const auto forget_last_row = [&] {
+    for (const Observation& one : before)
+      for_row_of_q(one, [&](Index k, double) { last_row_[k] = 0; });
+  };
   for (Index first = 0, end = 0; first < std::ssize(own); first = end) {
     const auto goes_on = [&](Index i) {
       if (i == std::ssize(own) || own[i].series != own[first].series) return false;
@@ -181,16 +234,23 @@ GoodnessOfFit::Groups GoodnessOfFit::group(std::span<const Observation> own, Beg
     double mean = 0;
     double squares = 0;
     bool alike = true;
-    mean_row_.assign(q_.rows(), 0);
-    for (const Observation& one : own.subspan(first, end - first)) {
+    const auto members = own.subspan(first, end - first);
+    for (const Observation& one : members) {
       mean += scale * residuals_[one.cell];
       squares += square(residuals_[one.cell]);
       alike &= residuals_[one.cell] == residuals_[own[first].cell];
-      for (Index k = 0; k < q_.rows(); ++k) mean_row_[k] += scale * q_(k, one.cell);
+      for_row_of_q(one, [&](Index k, double entry) { mean_row_[k] += scale * entry; });
+    }
+    double leverage = 0;
+    double overlap = 0;
+    for (const Observation& one : members) {
+      for_row_of_q(one, [&](Index k, double entry) {
+        leverage += scale * entry * mean_row_[k];
+        overlap += scale * entry * last_row_[k];
+      });
     }
     ++groups.count;
     groups.squares += mean * mean;
-    const double leverage = dot(mean_row_, mean_row_);
     groups.leverage += leverage;
     if (end - first > 1 && (alike || leverage == 0)) {
       ++groups.idle_count;
@@ -200,11 +260,14 @@ GoodnessOfFit::Groups GoodnessOfFit::group(std::span<const Observation> own, Beg
     if (first > 0 && own[first - 1].series == own[first].series) {
       ++groups.pairs;
       groups.products += mean * last;
-      groups.overlap += dot(mean_row_, last_row_);
+      groups.overlap += overlap;
     }
     last = mean;
+    forget_last_row();
+    before = members;
     std::swap(mean_row_, last_row_);
   }
+  forget_last_row();
   return groups;
 }
 
@@ -303,22 +366,38 @@ Finding GoodnessOfFit::against_constant(Estimate& estimate, bool linear) {
 
 // Each standard error from the residuals that decide it (White 1980), over the one from s.
 Finding GoodnessOfFit::test_spread(const Estimate& estimate, double variance) {
-  const Index p = estimate.directions.rows();
-  const auto dof = static_cast<double>(estimate.data().count - estimate.resolved);
-  const double z = critical_z(p);
+  const DataSet& data = estimate.data();
+  const Directions& directions = estimate.directions;
+  const Grouping& grouping = data.problem().grouping;
+  const auto dof = static_cast<double>(data.count - estimate.resolved);
+  const double z = critical_z(data.problem().parameters());
   Finding worst;
-  for (Index j = 0; j < p; ++j) {
-    mean_row_.resize(q_.rows());
-    for (Index k = 0; k < q_.rows(); ++k) mean_row_[k] = estimate.directions(j, k);
-    const double size = dot(mean_row_, mean_row_);
+  Vector row(q_.rows());
+  for (Index i = 0; i < directions.rows(); ++i) {
+    const Index j = directions.parameter[i];
+    for (Index c = 0; c < q_.rows(); ++c) {
+      const Index k = directions.column_at(grouping.group[j], c);
+      const bool reaches = k >= 0 && k < estimate.resolved && i < directions.end(k);
+      row[c] = reaches ? directions(i, k) : 0;
+    }
+    const double inverse_size = 1 / dot(row, row);
     double found = 0;
     double expected = 0;
     double squares = 0;
-    for (Index cell = 0; cell < q_.columns(); ++cell) {
-      const double influence = square(dot(mean_row_, q_.column(cell))) / size;
-      found += influence * square(residuals_[cell]);
-      expected += influence * (1 - leverage_[cell]);
-      squares += square(influence * (1 - leverage_[cell]));
+    for (const Experiment& run : data.experiments) {
+      // Other groups act on it through the shared parameters alone.
+      const bool is_own = grouping.group_of_experiment(run.index) == grouping.group[j];
+      const Index skipped = is_own ? 0 : directions.block_colours;
+      const auto reaching = std::span(row).subspan(skipped);
+      if (reaching.empty()) continue;
+      for (Index cell = run.first_block * kLanes; cell < run.end_block * kLanes; ++cell) {
+        if (leverage_[cell] == 0) continue;
+        const double influence =
+            square(dot(reaching, q_.column(cell).subspan(skipped))) * inverse_size;
+        found += influence * square(residuals_[cell]);
+        expected += influence * (1 - leverage_[cell]);
+        squares += square(influence * (1 - leverage_[cell]));
+      }
     }
     // Observations that the fit passes through show nothing of their noise.
     if (!(expected > 0.1)) continue;

@@ -41,6 +41,9 @@ class GoodnessOfFit {
   };
 
   void standardise(Estimate& estimate);
+  void orthonormalise(Estimate& estimate, bool reweighed);
+  template <class Visit>
+  void for_row_of_q(const Observation& one, Visit visit) const;
   void choose_axes(const DataSet& data);
   void sort_along(const DataSet& data, Index axis, std::span<Observation> own) const;
   template <class Begins>
@@ -54,7 +57,9 @@ class GoodnessOfFit {
   Index outputs_ = 0;  // those with observations
   Buffer reweight_;
   Buffer residuals_;
-  Matrix q_;  // the whitened Jacobian with orthonormal columns, as [direction][cell]
+  Matrix q_;  // the whitened Jacobian with orthonormal columns, as [colour][cell]
+  // [position][colour]: the direction that has the colour there, or one past the resolved ones.
+  std::vector<Index> direction_;
   Buffer leverage_;
   Buffer column_;
   Vector mean_row_;

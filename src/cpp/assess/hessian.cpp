@@ -16,8 +16,8 @@ constexpr Index kSlice = 4'000'000;
 
 }  // namespace
 
-void Hessian::begin(EvaluationPort& port, std::span<const double> theta, const Matrix& directions,
-                    const HessianOptions& options) {
+void Hessian::begin(EvaluationPort& port, std::span<const double> theta,
+                    const Directions& directions, const HessianOptions& options) {
   port_ = &port;
   theta_ = theta;
   directions_ = &directions;
@@ -28,20 +28,32 @@ void Hessian::begin(EvaluationPort& port, std::span<const double> theta, const M
 }
 
 Task Hessian::difference_once(EvaluationPort& port, std::span<const double> theta,
-                              const Matrix& directions, HessianOptions options) {
+                              const Directions& directions, HessianOptions options) {
   begin(port, theta, directions, options);
   step = options.step;
-  matrix.assign(directions.columns(), directions.columns(), 0);
-  for (Index j = 0; j < directions.columns(); ++j) {
-    for (const double sign : {1.0, -1.0})
-      corners_.push_back({&matrix, j, j, sign * step * length(j)});
+  matrix.assign(directions.columns(), directions.colours, 0);
+  for (Index c = 0; c < directions.colours; ++c) {
+    for (const double sign : {1.0, -1.0}) corners_.push_back({&matrix, c, c, sign * step});
   }
   if (!corners_.empty()) co_await evaluate_corners();
   error = symmetrise(matrix);
 }
 
-Task Hessian::compute(EvaluationPort& port, std::span<const double> theta, const Matrix& directions,
-                      HessianOptions options) {
+Task Hessian::difference_twice(EvaluationPort& port, std::span<const double> theta,
+                               const Directions& directions, HessianOptions options) {
+  begin(port, theta, directions, options);
+  co_await add_levels(0, 1);
+  const Matrix& coarse = differences_.at(0);
+  matrix = differences_.at(1);
+  step = options.step;
+  error = history[step] = distance(0, coarse, matrix).eta / 3;
+  for (Index i = 0; i < matrix.rows() * matrix.columns(); ++i) {
+    matrix.data()[i] += (matrix.data()[i] - coarse.data()[i]) / 3;
+  }
+}
+
+Task Hessian::compute(EvaluationPort& port, std::span<const double> theta,
+                      const Directions& directions, HessianOptions options) {
   begin(port, theta, directions, options);
   co_await add_levels(0, 3);
 
@@ -84,15 +96,21 @@ Task Hessian::estimate_errors(Matrix& errors) {
 // A stencil has two points for each diagonal entry; and, without gradients, four for each pair.
 Task Hessian::add_levels(int first, int last) {
   const Index n = directions_->columns();
-  const Index each = (directions_->rows() + 30) * (options_.gradients ? directions_->rows() : 1);
+  const Index colours = directions_->colours;
+  const Index each = (std::ssize(theta_) + 30) * (options_.gradients ? colours + 4 : 1);
   // The centre goes with the first points, so that it has their accuracy.
   if (differences_.empty() && !options_.gradients) corners_.push_back({});
   for (int level = first; level <= last; ++level) {
     if (differences_.contains(level)) continue;
     Matrix& difference = differences_[level];
-    difference.assign(n, n, 0);
-    for (Index j = 0; j < n; ++j) {
-      for (Index i = options_.gradients ? j : 0; i <= j; ++i) {
+    difference.assign(n, colours, 0);
+    for (Index j = 0; j < (options_.gradients ? colours : n); ++j) {
+      for (const double sign : {1.0, -1.0}) {
+        if (options_.gradients) corners_.push_back({&difference, j, j, sign * step_at(level)});
+      }
+      for (Index c = 0; c < colours && !options_.gradients; ++c) {
+        const Index i = partner(j, c);
+        if (i < 0 || (i > j && is_mirrored(i, j))) continue;
         const double a = step_at(level) * length(i);
         const double b = i == j ? 0 : step_at(level) * length(j);
         for (const double sign : {1.0, -1.0}) {
@@ -111,10 +129,14 @@ Task Hessian::add_levels(int first, int last) {
 void Hessian::add_gradient(const Corner& corner, const Point& point) {
   gradient_.assign(point.theta.size(), kNaN);
   for (Index j = 0; j < std::ssize(gradient_) && point.status == Status::ok; ++j) {
-    gradient_[j] = -2 * dot(point.factor.column(j).first(j + 1), point.projection);
+    gradient_[j] = -2 * point.factor.dot(j, point.projection);
   }
   for (Index i = 0; i < directions_->columns(); ++i) {
-    (*corner.difference)(i, corner.j) += dot(directions_->column(i), gradient_) / (2 * corner.a);
+    const Index moved = partner(i, corner.j);
+    if (moved < 0) continue;
+    double along = 0;
+    directions_->for_entries(i, [&](Index j, double change) { along += change * gradient_[j]; });
+    (*corner.difference)(i, corner.j) += along / (2 * corner.a * length(moved));
   }
 }
 
@@ -122,21 +144,24 @@ void Hessian::add_gradient(const Corner& corner, const Point& point) {
 double Hessian::symmetrise(Matrix& difference) const {
   double change = 0;
   double norm = 0;
-  for (Index j = 0; j < difference.columns(); ++j) {
-    for (Index i = 0; i <= j; ++i) {
+  const std::vector<Index>& colour = directions_->colour;
+  for (Index j = 0; j < difference.rows(); ++j) {
+    for (Index c = 0; c < difference.columns(); ++c) {
+      const Index i = partner(j, c);
+      if (i < 0 || i > j || !is_mirrored(i, j)) continue;
       const double share = 1 / (1 + square(length(i) / length(j)));
-      const double gap = difference(i, j) - difference(j, i);
-      difference(i, j) = difference(j, i) += share * gap;
+      const double gap = difference(i, colour[j]) - difference(j, c);
+      difference(i, colour[j]) = difference(j, c) += share * gap;
       if (j >= options_.judged) continue;
       change += gap * gap;
-      norm += square(difference(i, j));
+      norm += square(difference(j, c));
     }
   }
   return change == 0 ? 0 : std::sqrt(change / norm);
 }
 
 Task Hessian::evaluate_corners() {
-  const Matrix& directions = *directions_;
+  const Directions& directions = *directions_;
   const Index count = std::ssize(corners_);
   if (std::ssize(points_) < count) points_.resize(count);
   for (Index c = 0; c < count; ++c) {
@@ -145,9 +170,20 @@ Task Hessian::evaluate_corners() {
     point.theta.assign(theta_.begin(), theta_.end());
     point.tolerance_factor = options_.tight ? kTight : 1;
     point.linearise = options_.gradients;
-    for (Index k = 0; k < directions.rows() && difference != nullptr; ++k) {
-      point.theta[k] += a * directions(k, i) + b * directions(k, j);
+    if (difference == nullptr) continue;
+    // A variable is rounded once, after its changes have been added up.
+    shift_.assign(theta_.size(), 0);
+    const auto move = [&](Index k, double distance) {
+      directions.for_entries(k, [&](Index at, double change) { shift_[at] += distance * change; });
+    };
+    for (Index k = 0; k < directions.columns() && options_.gradients; ++k) {
+      if (directions.colour[k] == j) move(k, a * length(k));
     }
+    if (!options_.gradients) {
+      move(i, a);
+      move(j, b);
+    }
+    for (Index k = 0; k < std::ssize(theta_); ++k) point.theta[k] += shift_[k];
   }
   co_await port_->ask(std::span(points_).first(count));
   for (Index c = 0; c < count; ++c) {
@@ -157,8 +193,9 @@ Task Hessian::evaluate_corners() {
     } else if (options_.gradients) {
       add_gradient(corners_[c], points_[c]);
     } else {
-      (*difference)(i, j) += (points_[c].cost - centre_) / (i == j ? a * a : 4 * a * b);
-      (*difference)(j, i) = (*difference)(i, j);
+      double& entry = (*difference)(j, directions.colour[i]);
+      entry += (points_[c].cost - centre_) / (i == j ? a * a : 4 * a * b);
+      if (is_mirrored(i, j)) (*difference)(i, directions.colour[j]) = entry;
     }
   }
   corners_.clear();
@@ -168,9 +205,8 @@ void Hessian::extrapolate(int level, Matrix& result) const {
   const double* coarse = differences_.at(level).data();
   const double* middle = differences_.at(level + 1).data();
   const double* fine = differences_.at(level + 2).data();
-  const Index n = directions_->columns();
-  result.reshape(n, n);
-  for (Index i = 0; i < n * n; ++i) {
+  result.reshape(directions_->columns(), directions_->colours);
+  for (Index i = 0; i < result.rows() * result.columns(); ++i) {
     result.data()[i] = (64 * fine[i] - 20 * middle[i] + coarse[i]) / 45;
   }
 }
@@ -178,18 +214,39 @@ void Hessian::extrapolate(int level, Matrix& result) const {
 Hessian::Rung Hessian::compare(int level) {
   extrapolate(level, matrix);
   extrapolate(level + 1, finer_);
+  const Rung rung = distance(level, matrix, finer_);
+  history[step_at(level)] = rung.eta;
+  return rung;
+}
+
+Hessian::Rung Hessian::distance(int level, const Matrix& coarse, const Matrix& fine) const {
   double difference = 0;
   double norm = 0;
-  for (Index j = 0; j < options_.judged; ++j) {
+  for (Index c = 0; c < fine.columns(); ++c) {
     for (Index i = 0; i < options_.judged; ++i) {
-      difference += square(matrix(i, j) - finer_(i, j));
-      norm += square(finer_(i, j));
+      const Index j = partner(i, c);
+      if (j < 0 || j >= options_.judged) continue;
+      const double copies = is_mirrored(i, j) ? 1 : 2;
+      difference += copies * square(coarse(i, c) - fine(i, c));
+      norm += copies * square(fine(i, c));
     }
   }
   Rung rung{level, std::sqrt(difference), difference == 0 ? 0 : std::sqrt(difference / norm)};
   if (std::isnan(rung.eta)) rung.change = rung.eta = kInfinity;
-  history[step_at(level)] = rung.eta;
   return rung;
+}
+
+Vector Hessian::eigenvalues(Index count) const {
+  if (!directions_->has_blocks()) return symmetric_eigenvalues(matrix, count);
+  // The resolved directions of the border come last, so they are taken in reverse.
+  Matrix full;
+  full.assign(count, count, 0);
+  for_each_entry([&](Index i, Index j, double entry) {
+    if (i < count && j < count) full(count - 1 - i, count - 1 - j) = entry;
+  });
+  Index border = 0;
+  for (Index k = 0; k < count; ++k) border += directions_->block(k) == kBorder ? 1 : 0;
+  return arrow_eigenvalues(std::move(full), border, directions_->block_colours);
 }
 
 }  // namespace pyident

@@ -5,11 +5,12 @@
 // with δ until noise takes over; the search ends at the tolerance or when η clearly rises.
 //
 // Where the gradient is exact, D is its central difference. That has the same series in δ, and
-// takes 2p points in place of 2p².
+// takes 2p points in place of 2p²: two for each colour, where the directions have blocks.
 #pragma once
 
 #include <map>
 
+#include "assess/directions.hpp"
 #include "optimise/task.hpp"
 
 namespace pyident {
@@ -29,21 +30,39 @@ struct HessianOptions {
 class Hessian {
  public:
   // Differences the cost along the columns of `directions`, in whose coordinates the result is.
-  Task compute(EvaluationPort& port, std::span<const double> theta, const Matrix& directions,
+  Task compute(EvaluationPort& port, std::span<const double> theta, const Directions& directions,
                HessianOptions options);
   // D(δ) of the gradients alone, for a δ that is short. Its asymmetry is taken as its error.
   Task difference_once(EvaluationPort& port, std::span<const double> theta,
-                       const Matrix& directions, HessianOptions options);
+                       const Directions& directions, HessianOptions options);
+  // From D(δ) and D(δ/2) of the gradients, for a δ that is short. The error is that of the second.
+  Task difference_twice(EvaluationPort& port, std::span<const double> theta,
+                        const Directions& directions, HessianOptions options);
   // After `compute`, the error of each entry: its change when the step is halved, plus rounding.
   Task estimate_errors(Matrix& errors);
 
-  Matrix matrix;
+  // Among the first `count` directions, in rising order.
+  [[nodiscard]] Vector eigenvalues(Index count) const;
+  // Calls visit(i, j, entry) for all entries that are not zero by their shape.
+  template <class Visit>
+  void for_each_entry(Visit visit) const {
+    for (Index c = 0; c < matrix.columns(); ++c) {
+      for (Index i = 0; i < matrix.rows(); ++i) {
+        const Index j = partner(i, c);
+        if (j >= 0) visit(i, j, matrix(i, c));
+        if (j >= 0 && !is_mirrored(i, j)) visit(j, i, matrix(i, c));
+      }
+    }
+  }
+
+  Matrix matrix;  // [direction][colour]
   double step = 0;
   double error = 0;                  // η, relative; infinite if no step gave a finite result
   std::map<double, double> history;  // η at each δ that was tried
 
  private:
   // The point θ + a·(direction i) + b·(direction j). Without a matrix to add to, it is the centre.
+  // With gradients, it is θ + a·(all directions of colour j), each times its length.
   struct Corner {
     Matrix* difference = nullptr;
     Index i = 0;
@@ -57,7 +76,7 @@ class Hessian {
     double eta;     // the same, relative to ‖H‖
   };
 
-  void begin(EvaluationPort& port, std::span<const double> theta, const Matrix& directions,
+  void begin(EvaluationPort& port, std::span<const double> theta, const Directions& directions,
              const HessianOptions& options);
   Task add_levels(int first, int last);
   void add_gradient(const Corner& corner, const Point& point);
@@ -65,6 +84,15 @@ class Hessian {
   Task evaluate_corners();
   void extrapolate(int level, Matrix& result) const;
   Rung compare(int level);
+  [[nodiscard]] Rung distance(int level, const Matrix& coarse, const Matrix& fine) const;
+  // The direction of a colour with which direction i has an entry, or -1.
+  [[nodiscard]] Index partner(Index i, Index colour) const {
+    return directions_->column_at(directions_->block(i), colour);
+  }
+  // Whether entry (j, i) is kept as well as (i, j). The border's rows have none for the blocks.
+  [[nodiscard]] bool is_mirrored(Index i, Index j) const {
+    return directions_->block(i) == directions_->block(j);
+  }
   [[nodiscard]] double length(Index k) const {
     return options_.lengths.empty() ? 1 : options_.lengths[k];
   }
@@ -72,7 +100,7 @@ class Hessian {
 
   EvaluationPort* port_ = nullptr;
   std::span<const double> theta_;
-  const Matrix* directions_ = nullptr;
+  const Directions* directions_ = nullptr;
   HessianOptions options_;
   double centre_ = 0;
   int level_ = 0;  // of the result
@@ -81,6 +109,7 @@ class Hessian {
   std::vector<Point> points_;
   Matrix finer_;
   Vector gradient_;
+  Vector shift_;
 };
 
 }  // namespace pyident

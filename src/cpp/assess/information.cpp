@@ -16,7 +16,7 @@ constexpr double kStepOverNoise = 1e3;
 Task Information::compute(Estimate& estimate, Covariance& covariance, Index& evaluations) {
   Search& search = *estimate.search;
   const Problem& problem = estimate.problem();
-  const Index points = 2 * estimate.directions.columns();
+  const Index points = 2 * estimate.directions.colours;
   point = estimate.point;
   const bool observed = !problem.noise.has_kinks() && points <= evaluations;
   evaluations = observed ? points : 0;
@@ -42,13 +42,15 @@ void Information::correct_factor(const Estimate& estimate) {
   const Eigen::MatrixXd half = view(hessian_.matrix).topLeftCorner(rank, rank) / 2;
   const Eigen::LLT<Eigen::MatrixXd> cholesky(half);
   if (cholesky.info() != Eigen::Success || !half.allFinite()) return;
-  const Eigen::MatrixXd basis =
-      view(point.factor).lazyProduct(view(estimate.directions).leftCols(rank));
-  const Eigen::MatrixXd along = basis.transpose().lazyProduct(view(point.factor));
+  Matrix factor = point.factor.full();
+  const Matrix directions = estimate.directions.by_theta(factor.columns());
+  const Eigen::MatrixXd basis = view(factor).lazyProduct(view(directions).leftCols(rank));
+  const Eigen::MatrixXd along = basis.transpose().lazyProduct(view(factor));
   const Eigen::MatrixXd root = cholesky.matrixU();
   const Eigen::MatrixXd change = root.lazyProduct(along) - along;
-  view(point.factor) += basis.lazyProduct(change);
-  triangularise(point.factor, point.projection);
+  view(factor) += basis.lazyProduct(change);
+  triangularise(factor, point.projection);
+  point.factor.assign_upper(factor);
 }
 
 }  // namespace pyident

@@ -60,7 +60,7 @@ Task OtherStarts::search(const Estimate& estimate, std::span<const double> start
   Search& own = *estimate.search;
   EvaluationPort& port = *own.port;
   const IntegrationHints hints = port.hints;
-  const Index each = std::min(budget / 2, 20 * (own.space().size() + 1));
+  const Index each = std::min(budget / 2, 20 * (estimate.problem().grouping.columns + 1));
   const bool singular = !own.at_best().is_regular();
   candidates_.resize(kScreened * std::clamp<Index>(2 * budget / each, 2, kMostSearches) / 2);
   for (Index number = 0; Point& candidate : candidates_) {
@@ -125,7 +125,8 @@ Task OtherStarts::follow_valley(const Estimate& estimate, std::span<const double
   from[farthest.culprit] *= kOutwards;
   held_.assign(space.size(), 0);
   held_[farthest.culprit] = 1;
-  const FitOptions options{{Method::automatic}, std::max(budget, 20 * (space.size() + 1))};
+  const FitOptions options{{Method::automatic},
+                           std::max(budget, 20 * (estimate.problem().grouping.columns + 1))};
   co_await fitter_.fit(*own.port, from, held_, options);
   own.port->hints = hints;
   const double level =

@@ -3,9 +3,8 @@
 
 #include <memory>
 
-#include "model/noise.hpp"
+#include "model/grouping.hpp"
 #include "model/space.hpp"
-#include "model/table.hpp"
 
 namespace pyident {
 
@@ -16,6 +15,7 @@ struct Problem {
   NoiseModel noise;
   Vector slots;  // with the fixed parameters and the constants filled in
   Space space;
+  Grouping grouping{table, noise, space.size()};
 
   [[nodiscard]] Index parameters() const { return space.size(); }
   [[nodiscard]] const Binding& binding(Index experiment) const {

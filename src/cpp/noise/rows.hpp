@@ -1,6 +1,7 @@
 // A linear least-squares problem, min ‖r - J·δ‖, whose rows stand for the terms of the cost.
 #pragma once
 
+#include "model/grouping.hpp"
 #include "objective/point.hpp"
 
 namespace pyident {
@@ -25,12 +26,27 @@ class Rows {
   void scale(Index rows, double factor);
 
   // Sets the point's factor and projection, and spoils the rows. Returns whether all is finite.
-  bool factorise(Point& point);
+  bool factorise(const Grouping& grouping, Point& point);
+
+  // Where there are groups, factorise() needs the rows of each. reset() forgets them.
+  void assign(Index group, Index first, Index end) { stretches_.push_back({group, first, end}); }
 
  private:
+  struct Stretch {
+    Index group;
+    Index first;
+    Index end;
+  };
+
+  double eliminate_groups(const Grouping& grouping, Point& point);
+  void store(const Grouping& grouping, Index group, Point& point) const;
+
   Index columns_ = 0;
   Index height_ = 0;
   Buffer values_;
+  std::vector<Stretch> stretches_;
+  Buffer of_group_;
+  Matrix triangle_;  // with the projection as its last column
 };
 
 }  // namespace pyident

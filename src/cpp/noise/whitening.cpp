@@ -95,9 +95,30 @@ void Whitening::apply(const DataSet& data, Prediction& prediction, double accura
     point.cost += add_pin(data, prediction, pin_row);
   }
   if (point.linearise && noise_.robust()) compute_meat(rows_, cells, point);
-  if (!std::isfinite(point.cost) || (point.linearise && !rows_.factorise(point))) {
+  if (!std::isfinite(point.cost) || (point.linearise && !factorise(data, data_rows, point))) {
     blame_worst(data, prediction);
   }
+}
+
+// `data_rows` are those of the cells. The priors follow, and then the pin.
+bool Whitening::factorise(const DataSet& data, Index data_rows, Point& point) {
+  const Grouping& grouping = data.problem().grouping;
+  if (grouping.groups == 0) return rows_.factorise(grouping, point);
+  Index row = data_rows;
+  for (const Prior& prior : data.priors) {
+    if (const Index group = grouping.group[prior.theta]; group != kBorder)
+      rows_.assign(group, row, row + 1);
+    ++row;
+  }
+  for (const Experiment& experiment : data.experiments) {
+    const Index group = grouping.group_of_experiment(experiment.index);
+    const Index first = experiment.first_block * kLanes;
+    const Index end = experiment.end_block * kLanes;
+    for (Index top = 0; top < data_rows; top += data.cells())
+      rows_.assign(group, top + first, top + end);
+    if (data.pin_cell >= first && data.pin_cell < end) rows_.assign(group, row, row + 1);
+  }
+  return rows_.factorise(grouping, point);
 }
 
 // Profiles out the common factor of the sds. Their rows then take r in units of its root mean
@@ -125,7 +146,7 @@ double Whitening::add_priors(const DataSet& data, const Point& point, Index firs
   double cost = 0;
   for (Index row = first_row; const Prior& prior : data.priors) {
     const Term term = prior_term(prior, point.theta[prior.theta], point.for_search);
-    if (point.linearise) rows_(row, 1 + prior.theta) = term.by_mean;
+    if (point.linearise) rows_(row, 1 + data.problem().grouping.column[prior.theta]) = term.by_mean;
     rows_(row++, 0) = term.residual;
     cost += term.misfit;
   }

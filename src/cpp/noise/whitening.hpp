@@ -26,6 +26,7 @@ class Whitening {
   void apply(const DataSet& data, Prediction& prediction, double accuracy, Point& point);
 
  private:
+  bool factorise(const DataSet& data, Index data_rows, Point& point);
   double concentrate(const DataSet& data, double dof, Point& point);
   double add_priors(const DataSet& data, const Point& point, Index first_row);
   double add_pin(const DataSet& data, const Prediction& prediction, Index row);

@@ -19,20 +19,6 @@ void triangularise(Matrix& a, Vector& b) {
   }
 }
 
-void invert_upper(const Matrix& upper, Matrix& inverse) {
-  const Index n = upper.columns();
-  inverse.reshape(n, n);
-  for (Index j = 0; j < n; ++j) {
-    inverse(j, j) = 1 / upper(j, j);
-    for (Index i = j - 1; i >= 0; --i) {
-      double sum = 0;
-      for (Index k = i + 1; k <= j; ++k) sum += upper(i, k) * inverse(k, j);
-      inverse(i, j) = -sum * inverse(i, i);
-      inverse(j, i) = 0;
-    }
-  }
-}
-
 void decompose(const Matrix& a, SingularValues& result) {
   const Eigen::JacobiSVD<Eigen::MatrixXd, Eigen::NoQRPreconditioner> svd(
       view(a), Eigen::ComputeFullU | Eigen::ComputeFullV);
@@ -46,6 +32,13 @@ Vector symmetric_eigenvalues(const Matrix& a, Index size) {
   if (size == 0) return {};
   const Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> solver(view(a).topLeftCorner(size, size),
                                                               Eigen::EigenvaluesOnly);
+  return {solver.eigenvalues().begin(), solver.eigenvalues().end()};
+}
+
+Vector tridiagonal_eigenvalues(const Vector& diagonal, const Vector& below) {
+  if (diagonal.empty()) return {};
+  Eigen::SelfAdjointEigenSolver<Eigen::MatrixXd> solver;
+  solver.computeFromTridiagonal(view(diagonal), view(below), Eigen::EigenvaluesOnly);
   return {solver.eigenvalues().begin(), solver.eigenvalues().end()};
 }
 

@@ -68,9 +68,6 @@ class Rotation {
 // Rotates the rows of [a | b] until a is upper triangular.
 void triangularise(Matrix& a, Vector& b);
 
-// Inverts the leading square of an upper triangular matrix.
-void invert_upper(const Matrix& upper, Matrix& inverse);
-
 // A square a = left · diag(values) · rightᵀ, with the values falling.
 struct SingularValues {
   Matrix left;
@@ -81,5 +78,6 @@ void decompose(const Matrix& a, SingularValues& result);
 
 // Of the leading `size` rows and columns, in rising order.
 Vector symmetric_eigenvalues(const Matrix& a, Index size);
+Vector tridiagonal_eigenvalues(const Vector& diagonal, const Vector& below);
 
 }  // namespace pyident

@@ -37,9 +37,15 @@ Linearisation::Linearisation(const Problem& problem, std::span<const double> the
   terms_.compute(data_, prediction_);
   observed = gather(data_.observed.data());
   fitted = gather(prediction_.at(0, 0));
-  jacobian = {{std::ssize(cells_), prediction_.columns - 1}, 0};
-  for (double* out = jacobian.data(); const Index cell : cells_) {
-    for (Index c = 1; c < prediction_.columns; ++c) *out++ = prediction_.at(0, c)[cell];
+  const Index p = sensitivities ? problem.parameters() : 0;
+  jacobian = {{std::ssize(cells_), p}, 0};
+  const Grouping& grouping = problem.grouping;
+  for (Index i = 0; const Index cell : cells_) {
+    const Index group = grouping.group_of_experiment(data_.experiments[experiment[i]].index);
+    for (Index c = 1; c < prediction_.columns; ++c) {
+      jacobian[i * p + grouping.theta(group, c - 1)] = prediction_.at(0, c)[cell];
+    }
+    ++i;
   }
   sd = gather([this](Index cell) { return terms_.sd(cell); });
   spacing = gather([this](Index cell) { return terms_.spacing(cell); });

@@ -4,14 +4,14 @@
 #include <span>
 
 #include "model/status.hpp"
-#include "numerics/matrix.hpp"
+#include "numerics/arrow.hpp"
 
 namespace pyident {
 
 class DataSet;
 
 // The model's values at the cells of a data set, as [layer][column][cell]. Column 0 is the value,
-// and column 1 + j its derivative by θ_j. NoiseModel says what the layers are.
+// and the others are derivatives, as Grouping says. NoiseModel says what the layers are.
 struct Prediction {
   Index columns = 1;
   Index cells = 0;
@@ -52,8 +52,9 @@ struct Point {
   double pinned = 0;  // the model's value at the pinned cell
 
   // With `linearise`: cost(θ + δ) ≈ cost - ‖projection‖² + ‖projection - factor·δ‖². For least
-  // squares that is J = Q·factor and projection = Qᵀr.
-  Matrix factor;
+  // squares that is J = Q·factor and projection = Qᵀr. The factor is a triangle once its columns
+  // are put in Grouping::order.
+  Arrow factor;
   Vector projection;
   Matrix meat;  // Σ (row's share of the gradient)², for the sandwich of a robust loss
 };

@@ -44,7 +44,7 @@ void Predictor::predict(std::span<const Request> requests, std::span<Prediction>
     point.stiff = false;
     point.steps = 0;
     prediction.status = Status::ok;
-    prediction.columns = point.linearise ? 1 + problem_.parameters() : 1;
+    prediction.columns = point.linearise ? 1 + problem_.grouping.columns : 1;
     prediction.cells = data.cells();
     prediction.values.resize(problem_.noise.layers() * prediction.columns * prediction.cells);
     failed_[r].store(std::numeric_limits<Index>::max(), std::memory_order_relaxed);
@@ -59,9 +59,10 @@ void Predictor::predict(std::span<const Request> requests, std::span<Prediction>
       }
     }
   }
-  const auto waiting = steady_starts_.empty()
-                           ? runs_.end()
-                           : std::ranges::stable_partition(runs_, std::logical_not(), &Run::waits).begin();
+  const auto waiting =
+      steady_starts_.empty()
+          ? runs_.end()
+          : std::ranges::stable_partition(runs_, std::logical_not(), &Run::waits).begin();
   for (Index order = 0; Run& run : runs_) run.order = order++;
   spread({runs_.begin(), waiting}, team);
   if (waiting != runs_.end()) spread({waiting, runs_.end()}, team);
@@ -85,7 +86,8 @@ void Predictor::spread(std::span<Run> runs, Team* team) {
   team->for_each((count + slice - 1) / slice, seconds_for_slice_, [&](Index item, Index thread) {
     auto& helper = helpers_[thread];
     if (thread > 0 && !helper) helper = std::make_unique<Predictor>(problem_, heartbeat_);
-    (thread == 0 ? *this : *helper).simulate(runs.subspan(item * slice, std::min(slice, count - item * slice)));
+    (thread == 0 ? *this : *helper)
+        .simulate(runs.subspan(item * slice, std::min(slice, count - item * slice)));
   });
 }
 
@@ -243,7 +245,8 @@ void Predictor::compute_outputs(const Trajectory& trajectory, Prediction& predic
     for (Index layer = 0; layer < layers; ++layer) {
       const double* source = &outputs_[(block.output * layers + layer) * columns * kLanes];
       for (Index c = 0; c < columns; ++c) {
-        const Index column = c == 0 ? 0 : 1 + binding.theta_of_column[c - 1];
+        const Index column =
+            c == 0 ? 0 : 1 + problem_.grouping.column[binding.theta_of_column[c - 1]];
         std::memcpy(prediction.at(layer, column) + b * kLanes, source + c * kLanes,
                     kLanes * sizeof(double));
       }

@@ -67,7 +67,7 @@ void Bfgs::restart(const Search& search) {
   inverse_hessian_.assign(m, m, 0);
   auto h = view(inverse_hessian_);
   if (near) {
-    h = view(local.inverse).lazyProduct(view(local.inverse).transpose());
+    local.inverse.outer_product(m, inverse_hessian_);
   } else {
     h.diagonal().setConstant(1 / static_cast<double>(m));
   }

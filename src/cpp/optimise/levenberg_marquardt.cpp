@@ -159,10 +159,10 @@ LevenbergMarquardt::Step LevenbergMarquardt::compute_step(const Search& search, 
   scale_subproblem(search.space(), from, local);
   if (!try_gauss_newton(search, local, radius, step)) {
     step = {};
-    region_.a.reshape(m, m);
+    region_.a = local.factor;
     region_.q = local.projection;
     for (Index k = 0; k < m; ++k) {
-      for (Index i = 0; i < m; ++i) region_.a(i, k) = local.factor(i, k) * scaled_norms_[k];
+      for (double& entry : region_.a.column(k)) entry *= scaled_norms_[k];
     }
     // Departure: for a singular J, a λ too small to damp any resolved direction replaces pivoting.
     const double smallest = std::ranges::min(scaled_norms_);
@@ -200,15 +200,11 @@ bool LevenbergMarquardt::try_gauss_newton(const Search& search, const Stationari
                                           double radius, Step& step) {
   if (!local.full_rank()) return false;
   Vector& y = region_.step;
-  for (Index i = 0; i < local.size(); ++i) {
-    double sum = 0;
-    for (Index k = i; k < local.size(); ++k) sum += local.inverse(i, k) * local.projection[k];
-    y[i] = sum;
-  }
+  local.inverse.multiply(local.projection, y);
   step.gauss_newton = true;
   step.by_secant = std::exchange(has_secant_pair_, false) && secant_.correct(search, y);
   for (Index i = 0; i < local.size(); ++i) {
-    step.directional_derivative -= dot(local.factor.column(i), local.projection) * y[i];
+    step.directional_derivative -= local.factor.dot(i, local.projection) * y[i];
     y[i] /= scaled_norms_[i];
     if (y[i] < region_.lower[i] || y[i] > region_.upper[i]) return false;
   }

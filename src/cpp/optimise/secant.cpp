@@ -1,7 +1,5 @@
 #include "optimise/secant.hpp"
 
-#include "numerics/eigen.hpp"
-
 namespace pyident {
 namespace {
 
@@ -23,8 +21,9 @@ bool Secant::correct(const Search& search, Vector& step) {
     step_[k] = (search.best().theta[j] - search.trial().theta[j]) * now.column_norms[j];
     change_[k] = (now.gradient[j] - before.gradient[j]) / now.column_norms[j];
   }
-  view(whitened_) = view(now.factor).lazyProduct(view(step_));
-  view(unexplained_) = view(now.inverse).transpose().lazyProduct(view(change_)) - view(whitened_);
+  now.factor.multiply(step_, whitened_);
+  for (Index k = 0; k < now.size(); ++k)
+    unexplained_[k] = now.inverse.dot(k, change_) - whitened_[k];
 
   // With u unexplained, the Hessian becomes I + uuᵀ/uᵀs. Sherman and Morrison give its inverse.
   const double along = dot(unexplained_, whitened_);
@@ -32,9 +31,7 @@ bool Secant::correct(const Search& search, Vector& step) {
   const double curvature = total / along;
   if (!(curvature > 1 / kLargestChange && curvature < kLargestChange)) return false;
   const double share = dot(unexplained_, now.projection) / total;
-  for (Index k = 0; k < now.size(); ++k) {
-    view(step) -= share * view(now.inverse).col(k) * unexplained_[k];
-  }
+  for (Index k = 0; k < now.size(); ++k) now.inverse.add(k, -share * unexplained_[k], step);
   return true;
 }
 

@@ -16,15 +16,16 @@ void Stationarity::examine(const Point& point, const FitContext& context) {
   // Rounding θ itself moves the residuals, which matters where large terms cancel.
   noise = point.noise;
   for (Index j = 0; j < p; ++j) {
-    const auto column = point.factor.column(j).first(j + 1);
-    column_norms[j] = std::sqrt(dot(column, column));
-    gradient[j] = -dot(column, point.projection);
+    column_norms[j] = point.factor.norm(j);
+    gradient[j] = -point.factor.dot(j, point.projection);
     noise += kEpsilon * column_norms[j] * std::abs(point.theta[j]);
   }
   const bool estimates_scale = context.form == CostForm::sum_of_squares;
   const auto nominal_dof = static_cast<double>(std::max<Index>(context.observations - p, 1));
   residual_sd = estimates_scale ? std::sqrt(point.cost / nominal_dof) : 1;
   assign_roles(point, context);
+  if (point.factor.has_blocks())
+    std::ranges::sort(moving, {}, [&](Index j) { return point.factor.end(j); });
   reduce(point, context.rank_tolerance);
 
   const double gain = dot(projection, projection);

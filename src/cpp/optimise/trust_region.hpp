@@ -1,7 +1,7 @@
 // The step of Levenberg-Marquardt: min ‖q - A·y‖ within ‖y‖ ≤ radius and a box (after Moré 1978).
 #pragma once
 
-#include "numerics/matrix.hpp"
+#include "numerics/arrow.hpp"
 
 namespace pyident {
 
@@ -10,7 +10,7 @@ inline constexpr double kRadiusTolerance = 0.1;
 
 class TrustRegion {
  public:
-  Matrix a;  // upper triangular
+  Arrow a;  // upper triangular
   Vector q;
   Vector lower;  // the box, which holds 0
   Vector upper;
@@ -23,14 +23,16 @@ class TrustRegion {
   void predict(double& reduction, double& directional_derivative) const;
 
  private:
+  Index walk();
+  bool hold_all_at_once(double radius, double least_lambda);
   void find_parameter(double radius, double least_lambda);
   void solve_damped(double lambda);
 
   std::vector<bool> active_;  // held on the box
   Vector candidate_;
-  Matrix damped_;
+  Arrow damped_;
   Vector right_;
-  Vector work_;
+  mutable Vector work_;
 };
 
 }  // namespace pyident

@@ -43,11 +43,17 @@ FitResults allocate(const FitJobs& jobs, Index p) {
   return to;
 }
 
-void put_matrix(const Array<double>& array, Index job, Index p, const Matrix& matrix) {
-  for (Index j = 0; j < matrix.columns() && !array.empty(); ++j) {
-    std::ranges::copy(matrix.column(j), array.data() + (job * p + j) * p);
+// Job's matrix in an array of them, with zeros in its first `rows` × `columns`.
+struct MatrixOfJob {
+  MatrixOfJob(const Array<double>& array, Index job, Index p, Index rows, Index columns)
+      : values(array.data() + job * p * p), p(p) {
+    for (Index j = 0; j < columns; ++j) std::fill_n(&(*this)(0, j), rows, 0.0);
   }
-}
+  double& operator()(Index i, Index j) const { return values[j * p + i]; }
+
+  double* values;
+  Index p;
+};
 
 Status load(const FitJobs& jobs, const Resampler& resampler, Index job, Vector& scratch,
             DataSet& data) {
@@ -93,9 +99,13 @@ void put_fit(const FitResults& results, Index job, const Search& search,
   results.pinned[job] = best.pinned;
   results.dof[job] = static_cast<std::int32_t>(search.at_best().dof);
   results.stiff[job] = best.stiff ? 1 : 0;
-  put_matrix(results.covariance, job, p, covariance.matrix);
-  put_matrix(results.factor, job, p, informed.factor);
-  if (!results.factor.empty()) results.tolerance_factor[job] = search.port->data->tolerance_factor;
+  if (results.factor.empty()) return;
+  std::copy_n(covariance.matrix.data(), p * p, results.covariance.data() + job * p * p);
+  const MatrixOfJob factor(results.factor, job, p, p, p);
+  for (Index j = 0; j < p; ++j) {
+    std::ranges::copy(informed.factor.column(j), &factor(informed.factor.first(j), j));
+  }
+  results.tolerance_factor[job] = search.port->data->tolerance_factor;
 }
 
 void put_assessment(const FitResults& results, Index job, Index p, const Estimate& estimate,
@@ -112,8 +122,13 @@ void put_assessment(const FitResults& results, Index job, Index p, const Estimat
   if (results.ladder.empty()) return;
   std::ranges::copy(assessment.other_starts.better, results.better.data() + job * p);
   results.regular_elsewhere[job] = assessment.other_starts.regular_elsewhere ? 1 : 0;
-  put_matrix(results.hessian, job, p, assessment.hessian.matrix);
-  put_matrix(results.directions, job, p, estimate.directions);
+  const Index size = assessment.hessian.matrix.rows();
+  const MatrixOfJob hessian(results.hessian, job, p, size, size);
+  assessment.hessian.for_each_entry([&](Index i, Index j, double entry) { hessian(i, j) = entry; });
+  const MatrixOfJob directions(results.directions, job, p, p, estimate.directions.columns());
+  for (Index k = 0; k < estimate.directions.columns(); ++k) {
+    estimate.directions.for_entries(k, [&](Index j, double change) { directions(j, k) = change; });
+  }
   double* rung = &results.ladder[job * 2 * kLadderRungs];
   for (const auto& [step, error] : assessment.hessian.history) {
     *rung++ = step;

@@ -162,9 +162,11 @@ FunctionHessian differentiate(const PlainFunction& f, Vector steps, double toler
     if (steps[j] > 0) free.push_back(j);
   }
   const Index m = options.judged = std::ssize(free);
-  Matrix directions;
-  directions.assign(n, m, 0);
-  for (Index k = 0; k < m; ++k) directions(free[k], k) = steps[free[k]];
+  Directions directions;
+  directions.clear(m);
+  directions.parameter = free;
+  for (Index k = 0; k < m; ++k) directions.append(k, k + 1)[0] = steps[free[k]];
+  directions.choose_colours();
 
   const auto evaluate = [&](Point& point) {
     for (const Index j : free) point.theta[j] = std::clamp(point.theta[j], f.lower[j], f.upper[j]);

@@ -26,16 +26,19 @@ Task point_jobs(const DataSet& data, const PointJobs& jobs, PointResults& result
     results.cost[job] = point.cost;
     results.wrss[job] = point.wrss;
     for (Index j = 0; j < p && point.linearise && ok; ++j) {
-      results.gradient[job * p + j] = -2 * dot(point.factor.column(j), point.projection);
+      results.gradient[job * p + j] = -2 * point.factor.dot(j, point.projection);
     }
     if (jobs.source_rows == 0) continue;
     if (!ok) results.failures[job] = prediction.failure;
     if (!ok && prediction.failure.row < 0) continue;
-    data.for_each_observation([&](Index /*position*/, Index cell, Index output, Index row) {
-      for (Index c = 0; c < prediction.columns; ++c) {
-        const Index plane = (job * table.outputs + output) * prediction.columns + c;
+    const Index columns = point.linearise ? 1 + p : 1;
+    data.for_each_observation([&](Index position, Index cell, Index output, Index row) {
+      const Index experiment = data.experiments[position].index;
+      for (Index c = 0; c < columns; ++c) {
+        const Index stored = c == 0 ? 0 : 1 + data.problem().grouping.column_in(experiment, c - 1);
+        const Index plane = (job * table.outputs + output) * columns + c;
         results.values[plane * jobs.source_rows + table.source_row[row]] =
-            prediction.at(0, c)[cell];
+            c > 0 && stored == 0 ? 0 : prediction.at(0, stored)[cell];
       }
     });
   }

@@ -41,6 +41,10 @@ from pyident.problem import objective_of
 # The relative errors that the step search aims for: near what each kind of model can resolve.
 _ALGEBRAIC_TOLERANCE, _INTEGRATED_TOLERANCE = 1e-8, 1e-5
 _MOST_PRINTED_PAIRS = 10
+# Of N·p² second derivatives, which take about a second and 100 MB. More are computed on request.
+_MOST_FOR_CURVATURE = 4_000_000
+# From so many parameters on, sparse algebra repays the time that its import takes.
+_FEWEST_FOR_SPARSE = 400
 _AT_A_MINIMUM = Verdict.UNIDENTIFIABLE, Verdict.CURVED, Verdict.POOR_FIT, Verdict.RELIABLE
 
 
@@ -137,7 +141,7 @@ class Reliability(Result):
                 f"their estimates: {listing(self.imprecise, 50)}."
             )
         if self.verdict == Verdict.RELIABLE:
-            sentences += list(note_on_weights(self.fit)) or [self.curvature.advice]
+            sentences += list(note_on_weights(self.fit)) or [self._advice_on_intervals()]
         return "\n".join(sentences)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
@@ -148,6 +152,14 @@ class Reliability(Result):
     def to_frame(self) -> pd.DataFrame:
         errors = {"fisher stderr": self.fit.stderr, "hessian stderr": self.stderr}
         return pd.DataFrame({"estimate": self.fit.estimates, **errors})
+
+    def _advice_on_intervals(self) -> str:
+        if self.fit.observations * len(self.hessian) ** 2 <= _MOST_FOR_CURVATURE:
+            return self.curvature.advice
+        return (
+            "The problem is too large for a quick test of symmetric intervals. Check those that "
+            "matter with profile()."
+        )
 
     def _reason_without_checks(self) -> str:
         """No check failed; or this was saved by the first release, which kept only the verdict."""
@@ -200,7 +212,8 @@ def reliability(
     checks = findings(objective, found, level)
 
     hessian, covariance = _in_user_units(found, solution.cost_per_variance)
-    fisher = solution.factor.T @ solution.factor / (solution.cost_per_variance or math.nan)
+    factor = _compact(solution.factor)
+    fisher = _full(factor.T @ factor) / (solution.cost_per_variance or math.nan)
     radii = np.sort(_radii(found.eigenvalues[0, : solution.tested.sum()]))
     ladder = found.ladder[0][~np.isnan(found.ladder[0, :, 0])]
     spread = math.sqrt(solution.cost_per_variance) if solution.cost_per_variance > 0 else 1.0
@@ -216,9 +229,9 @@ def reliability(
         offset=float(found.offset[0]),
         radii=pd.Series(radii, name="radius"),
         threshold=float(checks["radii"].limit[0]),
-        hessian=pd.DataFrame(hessian, names, names),
-        fisher=pd.DataFrame(fisher, names, names),
-        covariance=pd.DataFrame(covariance, names, names),
+        hessian=pd.DataFrame(hessian, names, names, copy=False),
+        fisher=pd.DataFrame(fisher, names, names, copy=False),
+        covariance=pd.DataFrame(covariance, names, names, copy=False),
         steps=pd.DataFrame(steps).assign(chosen=ladder[:, 1] == found.hessian_error[0]),
         checks=_table(checks),
         reasons=_reasons(Adviser(fit, stderr, found.cure[0], elsewhere), checks, found.culprits[0]),
@@ -271,18 +284,51 @@ def _radii(eigenvalues: Floats) -> Floats:
 def _in_user_units(found: FitResults, variance: float) -> tuple[Floats, Floats]:
     """H and 2s²H⁻¹, from the Hessian along the core's directions."""
     directions, eigenvalues = found.directions[0].T, found.eigenvalues[0]
-    hessian, covariance = np.full((2, *directions.shape), np.nan)
-    count = np.count_nonzero(~np.isnan(directions).all(axis=0))
+    count = np.count_nonzero(~np.isnan(directions[:1]))
     moved = directions[:, :count].any(axis=1)
     k, along = directions[moved, :count], found.hessian[0, :count, :count]
+
+    def among_all(matrix: Floats | float) -> Floats:
+        if moved.all() and np.ndim(matrix):
+            return np.asarray(matrix)
+        whole = np.full(directions.shape, np.nan)
+        whole[np.ix_(moved, moved)] = matrix
+        return whole
+
+    hessian: Floats | float = math.nan
+    covariance: Floats | float = math.nan
     if count:
         sizes = np.abs(k).max(axis=1)
-        back = np.linalg.inv(k / sizes[:, None]) / sizes
-        hessian[np.ix_(moved, moved)] = back.T @ along @ back
+        back = _compact(_solve(_compact(k / sizes[:, None]), np.diag(1 / sizes)))
+        hessian = _full(back.T @ _compact(along) @ back)
     resolved = np.count_nonzero(~np.isnan(eigenvalues))
     if resolved and eigenvalues[0] > 0:
         k, along = k[:, :resolved], along[:resolved, :resolved]
-        covariance[np.ix_(moved, moved)] = 2 * variance * k @ np.linalg.solve(along, k.T)
+        covariance = _compact(k) * (2 * variance) @ _solve(_compact(along), k.T)
+    hessian, covariance = among_all(hessian), among_all(covariance)
     unknown = found.roles[0] != Role.free
     covariance[unknown] = covariance[:, unknown] = np.nan
     return hessian, covariance
+
+
+def _compact(matrix: Floats) -> Any:
+    """A sparse array, if the matrix is large and mostly zero, as it is with many groups."""
+    if len(matrix) < _FEWEST_FOR_SPARSE or 10 * np.count_nonzero(used := matrix != 0) > matrix.size:
+        return matrix
+    from scipy.sparse import csc_array
+
+    places = np.nonzero(used)
+    return csc_array((matrix[places], places), matrix.shape)
+
+
+def _full(matrix: Any) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+
+
+def _solve(matrix: Any, right: Floats) -> Floats:
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(np.linalg.solve(matrix, right), dtype=float)
+    from scipy.sparse.linalg import splu
+
+    # Pivots off the diagonal would bring the full rows forward, and fill everything in.
+    return np.asarray(splu(matrix, diag_pivot_thresh=1e-3).solve(right))

@@ -1,6 +1,6 @@
 """Which entries of θ each experiment reads, and which sensitivities it must carry."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import NDArray
@@ -21,7 +21,7 @@ def make_bindings(
     setup: SimulationSetup, model: CompiledModel, labels: NDArray[Any], conditions: Floats
 ) -> list[Binding]:
     system = model.system
-    dynamics = system.dynamics
+    dynamics, position = system.dynamics, {name: j for j, name in enumerate(setup.estimated)}
     shared = g.names_in(dynamics), g.names_in(system.outputs)
     # Lanes share their columns, so only large models skip the parameters that they do not use.
     specialise = (
@@ -30,22 +30,25 @@ def make_bindings(
         and len(labels) <= _MOST_EXPERIMENTS_TO_SPECIALISE
     )
     if not specialise and not any(p.per_experiment for p in setup.parameters.values()):
-        return [_bind(setup, None, *shared)]
+        return [_bind(setup, position, None, *shared)]
 
     def used(experiment: int, nodes: Sequence[Node]) -> list[str]:
         values = map(g.const, conditions[experiment])
         return g.names_in(g.substitute(nodes, dict(zip(system.conditions, values, strict=True))))
 
     return [
-        _bind(setup, label, used(e, dynamics) if specialise else shared[0], shared[1])
+        _bind(setup, position, label, used(e, dynamics) if specialise else shared[0], shared[1])
         for e, label in enumerate(labels)
     ]
 
 
 def _bind(
-    setup: SimulationSetup, label: Any, dynamic: Collection[str], read: Collection[str]
+    setup: SimulationSetup,
+    position: Mapping[str, int],
+    label: Any,
+    dynamic: Collection[str],
+    read: Collection[str],
 ) -> Binding:
-    position = {name: j for j, name in enumerate(setup.estimated)}
     theta = {}
     for name, parameter in setup.parameters.items():
         if parameter.fixed:
