@@ -75,6 +75,7 @@ def searches(start: w.Floats, bounds: list) -> dict[str, Callable[[Callable], ob
 
 def run() -> Iterator[Row]:
     """Medians over the problem's own start and others within a factor of 1.3 of it."""
+    savings, missed = defaultdict(list), 0
     for name, problem in problems():
         fit, functions = pyident.fit(problem), pyident.callables(problem)
         mark = fit.wrss + 1e-6 * fit.sigma**2
@@ -89,3 +90,11 @@ def run() -> Iterator[Row]:
         detail = " / ".join(f"{count:.0f}" for count in medians.values()) + f"; missed {misses}"
         ratio = medians["SciPy"] / medians["line search"]
         yield Row(f"Simplex evaluations, {name}", "SciPy", ratio, detail=detail)
+        missed += np.isinf(counts["line search"]).sum()
+        for other in ("plain expansion", "SciPy"):
+            savings[other].append(min(medians[other], BUDGET) / medians["line search"])
+    for other, ratios in savings.items():
+        work = f"Simplex evaluations, {{}} of {len(ratios)}"
+        yield Row(work.format("geometric mean"), other, statistics.geometric_mean(ratios), 1)
+        yield Row(work.format("worst"), other, min(ratios), round(1 / 1.1, 2))
+    yield Row("Simplex, minima missed", "", missed, 0, at_most=True, unit="")

@@ -229,3 +229,16 @@ def test_the_simplex_finds_the_size_of_a_variable_at_zero(units, start, height):
 def test_the_hessian_finds_the_size_of_a_variable_at_zero(units, at, function, exact):
     found = pyident.hessian(lambda x: function(*(x / units).tolist()), np.multiply(at, units))
     np.testing.assert_allclose(found.matrix * np.outer(units, units), exact, atol=1e-7)
+
+
+@pytest.mark.parametrize("n", [2, 5])
+def test_the_quadratic_model_saves_evaluations_in_a_skewed_bowl(n):
+    rng = np.random.default_rng(n)
+    skew, lowest = rng.standard_normal((n, n)) * np.geomspace(1, 30, n), rng.uniform(1, 2, n)
+
+    def bowl(x):
+        return np.sum(np.cosh((x - lowest) @ skew / 30))
+
+    quick, plain = (pyident.simplex(bowl, np.full(n, 3.0), line_search=on) for on in (True, False))
+    np.testing.assert_allclose(quick.x, lowest, rtol=1e-4)
+    assert quick.nfev < 0.8 * plain.nfev

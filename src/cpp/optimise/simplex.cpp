@@ -1,9 +1,11 @@
 #include "optimise/simplex.hpp"
 
+#include <numeric>
+
 namespace pyident {
 namespace {
 
-// Doublings of γ. NIST: from 3 to 48, the evaluations differ by 5%.
+// Doublings of γ.
 constexpr int kLongestBracketing = 12;
 // Loose integration ends while the costs still differ by this many times the final tolerance.
 // ODE: from 1e2 to 1e6, the evaluations differ by 3%.
@@ -21,6 +23,23 @@ constexpr double kClearChange = 1e-3;
 // The factor from one edge that is tried to the next. Where no size is known, they span 40 decades.
 constexpr double kLengthening = 100;
 constexpr int kMostProbes = 20;
+
+// The rest are choices, which benchmarks/simplex_counts.py measures together.
+// A line is followed while its parabola has its minimum beyond this multiple of γ.
+constexpr double kPromising = 2;
+// The model's radius, in units of its samples' scatter: at first, and its limits.
+constexpr double kRadius = 3;
+constexpr double kLeastRadius = 1;
+constexpr double kMostRadius = 12;
+// Shares of the spread of the vertices' costs. A step that promises less than the first is not
+// tried. Below the second, the best vertex is the model's minimum, and the simplex shrinks.
+constexpr double kWorth = 0.01;
+constexpr double kSettled = 1e-3;
+constexpr double kShrink = 0.1;
+// The most iterations between two trials of the model, for each variable.
+constexpr Index kMostPatience = 2;
+// When a vertex is to be replaced, the worst counts this much more than the best.
+constexpr double kRankWeight = 4;
 
 // The places along centroid + γ·(centroid - worst) that an iteration may need.
 enum Move : std::uint8_t { kReflect, kInside, kOutside, kExpand, kMoves };
@@ -198,9 +217,17 @@ Task Simplex::probe_edge(Search& search, Index k, double visible) {
 Task Simplex::descend(Search& search, SimplexOptions options) {
   for (bool loose = options.tolerance_factor > 1;; loose = false) {
     std::ranges::stable_sort(vertices_, {}, &Vertex::cost);
+    model_.clear();
+    for (const Vertex& vertex : vertices_) model_.add(vertex.x, vertex.cost);
+    radius_ = kRadius;
+    patience_ = waited_ = 0;
     while (!has_collapsed(options, loose ? kCoarseStage : 1) && !search.exhausted() &&
            vertices_[0].cost < kInfinity) {
-      co_await iterate(search, options.line_search);
+      if (options.line_search && waited_++ >= patience_) {
+        co_await follow_model(search);
+      } else {
+        co_await iterate(search, options.line_search);
+      }
     }
     if (!loose) break;
     for (Point& point : points_) point.tolerance_factor = 1;
@@ -241,6 +268,7 @@ Task Simplex::iterate(Search& search, bool line_search) {
   co_await search.port->ask(std::span(points_).first(tried));
   search.count(points_[kReflect]);
   const double reflected = points_[kReflect].cost;
+  if (line_search) remember(1, reflected);
   if (reflected >= vertices_[0].cost && reflected < vertices_[n - 1].cost) {
     replace_worst(1, reflected);
     co_return;
@@ -256,46 +284,116 @@ Task Simplex::iterate(Search& search, bool line_search) {
   if (move >= tried) co_await search.port->ask(place(search, gamma_, points_[move]));
   search.count(points_[move]);
   cost_ = points_[move].cost;
+  if (line_search) remember(gamma_, cost_);
   if (improves && cost_ >= reflected) {
     replace_worst(1, reflected);
   } else if (cost_ < std::min(reflected, vertices_[n].cost)) {
     if (improves && line_search) co_await expand_along_line(search);
     replace_worst(gamma_, cost_);
   } else {
-    for (Index v = 1; v <= n; ++v) {
-      for (Index k = 0; k < n; ++k) {
-        vertices_[v].x[k] = std::lerp(vertices_[0].x[k], vertices_[v].x[k], 1 - 1 / size);
-      }
-    }
-    co_await evaluate_vertices(search, 1, n + 1);
-    std::ranges::stable_sort(vertices_, {}, &Vertex::cost);
+    co_await shrink(search, 1 - 1 / size);
   }
 }
 
-// Doubles γ until the cost rises, then tries the minimum of the parabola through the bracket.
-Task Simplex::expand_along_line(Search& search) {
-  double near = 1;
-  double near_cost = points_[kReflect].cost;
-  Point& probe = points_[kExpand];
-  for (int doubling = 0; doubling < kLongestBracketing; ++doubling) {
-    const double far = 2 * gamma_;
-    co_await search.evaluate(place(search, far, probe));
-    if (probe.cost < cost_) {
-      near = std::exchange(gamma_, far);
-      near_cost = std::exchange(cost_, probe.cost);
-      continue;
+Task Simplex::shrink(Search& search, double factor) {
+  const Index n = std::ssize(axes_);
+  for (Index v = 1; v <= n; ++v) {
+    for (Index k = 0; k < n; ++k) {
+      vertices_[v].x[k] = std::lerp(vertices_[0].x[k], vertices_[v].x[k], factor);
     }
-    const double left = (gamma_ - near) * (probe.cost - cost_);
-    const double right = (far - gamma_) * (near_cost - cost_);
-    const double shift = ((far - gamma_) * right - (gamma_ - near) * left) / (2 * (left + right));
-    if (!(std::abs(shift) > 0.1 * gamma_)) break;
-    co_await search.evaluate(place(search, gamma_ + shift, probe));
-    if (probe.cost < cost_) {
-      gamma_ += shift;
-      cost_ = probe.cost;
-    }
-    break;
   }
+  co_await evaluate_vertices(search, 1, n + 1);
+  for (Index v = 1; v <= n; ++v) model_.add(vertices_[v].x, vertices_[v].cost);
+  std::ranges::stable_sort(vertices_, {}, &Vertex::cost);
+}
+
+// Goes on along the line for as long as the parabola through its last three points falls far beyond
+// them.
+Task Simplex::expand_along_line(Search& search) {
+  std::pair far(-1.0, vertices_.back().cost);
+  std::pair near(1.0, points_[kReflect].cost);
+  Point& probe = points_[kExpand];
+  for (int count = 0; count < kLongestBracketing; ++count) {
+    const double slope = (cost_ - near.second) / (gamma_ - near.first);
+    const double before = (near.second - far.second) / (near.first - far.first);
+    const double bend = (slope - before) / (gamma_ - far.first);
+    const double lowest = bend > 0 ? (gamma_ + near.first - slope / bend) / 2 : kInfinity;
+    if (!(lowest > kPromising * gamma_)) break;
+    const double next = std::min(lowest, 2 * gamma_);
+    co_await search.evaluate(place(search, next, probe));
+    remember(next, probe.cost);
+    if (!(probe.cost < cost_)) break;
+    far = std::exchange(near, {gamma_, cost_});
+    gamma_ = next;
+    cost_ = probe.cost;
+  }
+}
+
+// Tries the minimum of the quadratic model, as a trust-region method would. While that gains
+// little, ever more plain iterations come between the trials.
+Task Simplex::follow_model(Search& search) {
+  const Index n = std::ssize(axes_);
+  Vector lower;
+  Vector upper;
+  for (const Axis& axis : axes_) {
+    lower.push_back(axis.lower);
+    upper.push_back(axis.upper);
+  }
+  const double spread = vertices_[(n + 1) / 2].cost - vertices_[0].cost;
+  const Index longer = std::min<Index>(2 * patience_ + 1, kMostPatience * n);
+  waited_ = 0;
+  patience_ = std::max<Index>(patience_, 1);
+  if (!model_.minimise(vertices_[0], lower, upper, radius_, step_)) co_return;
+  if (step_.inside && step_.predicted < kSettled * spread) {
+    co_await shrink(search, kShrink);
+    co_return;
+  }
+  if (step_.predicted < kWorth * spread) co_return;
+  co_await search.evaluate(locate(search, step_.x, points_[0]));
+  model_.add(step_.x, points_[0].cost);
+  const double ratio = (vertices_[0].cost - points_[0].cost) / step_.predicted;
+  if (!(ratio > 0.25)) radius_ = std::max(radius_ / 2, kLeastRadius);
+  if (ratio > 0.7 && !step_.inside) radius_ = std::min(2 * radius_, kMostRadius);
+  patience_ = ratio > 0.25 ? 0 : longer;
+  if (!(ratio > 0)) co_return;
+  vertices_[best_to_replace(step_.x)] = {step_.x, points_[0].cost};
+  std::ranges::stable_sort(vertices_, {}, &Vertex::cost);
+}
+
+// Putting x in the place of a vertex multiplies the volume by x's barycentric coordinate there. The
+// largest keeps the simplex from going flat. A vertex with a higher cost counts for more.
+Index Simplex::best_to_replace(const Vector& x) const {
+  const Index n = std::ssize(axes_);
+  Matrix edges;
+  edges.reshape(n, n);
+  Vector shares(n);
+  for (Index k = 0; k < n; ++k) {
+    const double size = extent(k);
+    const auto along = [&](const Vector& to) {
+      return size > 0 ? (to[k] - vertices_[0].x[k]) / size : 0;
+    };
+    shares[k] = along(x);
+    for (Index v = 0; v < n; ++v) edges(k, v) = along(vertices_[v + 1].x);
+  }
+  triangularise(edges, shares);
+  Arrow triangle;
+  triangle.assign_upper(edges);
+  triangle.solve(shares);
+  shares.insert(shares.begin(), 1 - std::accumulate(shares.begin(), shares.end(), 0.0));
+  if (!std::isfinite(shares[0])) return n;
+  for (Index v = 0; v <= n; ++v) {
+    shares[v] =
+        std::abs(shares[v]) * (1 + kRankWeight * static_cast<double>(v) / static_cast<double>(n));
+  }
+  return std::ranges::max_element(shares) - shares.begin();
+}
+
+void Simplex::remember(double gamma, double cost) {
+  step_.x.resize(axes_.size());
+  for (Index k = 0; k < std::ssize(axes_); ++k) {
+    step_.x[k] = std::clamp(on_line(gamma, k), axes_[k].lower, axes_[k].upper);
+  }
+  model_.add(step_.x, cost);
 }
 
 // A minimum on a bound leaves the best vertex a hair's breadth from it.

@@ -1,7 +1,9 @@
 // Nelder and Mead's simplex, with the expansion made a line search (after Marsili-Libelli 2003)
 // and with coefficients that depend on the dimension (Gao and Han 2012). It moves by costs alone.
+// With the line search it also tries the minimum of a quadratic through the costs that it has seen.
 #pragma once
 
+#include "optimise/quadratic_model.hpp"
 #include "optimise/search.hpp"
 
 namespace pyident {
@@ -25,10 +27,7 @@ class Simplex {
   Task minimise(Search& search, SimplexOptions options);
 
  private:
-  struct Vertex {
-    Vector x;
-    double cost = 0;
-  };
+  using Vertex = QuadraticModel::Sample;
   // A parameter that moves, on the search scale.
   struct Axis {
     Index parameter;
@@ -49,6 +48,10 @@ class Simplex {
   Task evaluate_vertices(Search& search, Index first, Index end);
   Task iterate(Search& search, bool line_search);
   Task expand_along_line(Search& search);
+  Task follow_model(Search& search);
+  [[nodiscard]] Index best_to_replace(const Vector& x) const;
+  Task shrink(Search& search, double factor);
+  void remember(double gamma, double cost);
   Task snap_to_bounds(Search& search);
   [[nodiscard]] double on_line(double gamma, Index k) const {
     return centroid_[k] + gamma * (centroid_[k] - vertices_.back().x[k]);
@@ -66,6 +69,12 @@ class Simplex {
   std::vector<Point> points_;
   double gamma_ = 0;  // the best place on the line through the centroid, and its cost
   double cost_ = 0;
+
+  QuadraticModel model_;
+  QuadraticModel::Step step_;
+  double radius_ = 0;
+  Index patience_ = 0;  // the iterations between two trials of the model
+  Index waited_ = 0;
 };
 
 }  // namespace pyident
