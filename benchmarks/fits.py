@@ -80,7 +80,7 @@ def monod_fits() -> Iterator[Row]:
         heyoka, name = min(times["heyoka"], times["heyoka, differences"]), "heyoka + leastsq"
         yield speedup("W1, fit_many, per fit", name, times["batch"], heyoka, 12)
         yield speedup("W1, one fit call", name, times["single"], heyoka, 2)
-        yield speedup("W1, a new Problem and its fit", name, times["built"], heyoka, None)
+        yield speedup("W1, a new Problem and its fit", name, times["built"], heyoka, 1)
         yield speedup(
             "W1, one simplex fit",
             "heyoka + Nelder-Mead",
@@ -150,7 +150,7 @@ def rate_fits() -> Iterator[Row]:
         "SciPy leastsq",
         times["ours"] / len(many),
         times["SciPy"] / len(few),
-        30,
+        50,
     )
 
 

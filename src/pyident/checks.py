@@ -14,6 +14,8 @@ from pyident.errors import PyidentError, listing, suggestion
 
 def number(value: object, what: str, *, finite: bool = True) -> float:
     """A user's number as a float."""
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()] if value.dtype.kind in "Mm" else value.item()
     if isinstance(value, dt.date | dt.time | dt.timedelta | np.datetime64 | np.timedelta64):

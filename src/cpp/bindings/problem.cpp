@@ -21,8 +21,8 @@ void bind_system(py::module_& module) {
   PYIDENT_RECORD(module, Event, targets, values, adds, at_start, persistent, values_at_trigger);
   PYIDENT_RECORD(module, Lookback, covariate, source, target);
   auto system = PYIDENT_RECORD(module, System, states, slots, conditions_at, sides_at, derived_at,
-                               start, rhs, lane_rhs, one_lane_rhs, stage_rhs, outputs, roots, timed, floors,
-                               resets, events, lookbacks, forcing_terms, may_run_empty);
+                               start, rhs, lane_rhs, one_lane_rhs, stage_rhs, outputs, roots, timed,
+                               floors, resets, events, lookbacks, forcing_terms, may_run_empty);
   bind_kernel(system, "triggers", &System::triggers);
   bind_kernel(system, "forcing", &System::forcing);
   bind_kernel(system, "gross_rates", &System::gross_rates);

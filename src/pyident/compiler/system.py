@@ -5,6 +5,7 @@ Names that pyident makes up contain a character that no identifier can.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import chain
 
 from pyident.errors import PyidentError
@@ -69,6 +70,7 @@ def _side(k: int) -> Node:
     return g.symbol(f"side#{k}")
 
 
+@lru_cache(maxsize=64)
 def with_switches(system: System) -> System:
     """Turn each comparison and floor that can change during a run into a switch, inner first."""
     found = {(root, k in system.floors): k for k, root in enumerate(system.roots)}

@@ -11,6 +11,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -115,6 +116,7 @@ def const(value: float) -> Node:
     return _intern("const", value=float(value) + 0.0)
 
 
+@lru_cache(maxsize=1024)
 def symbol(name: str) -> Node:
     return _intern("symbol", name=name)
 
@@ -208,6 +210,12 @@ def total(terms: Sequence[Node]) -> Node:
 
 def in_order(roots: Iterable[Node]) -> list[Node]:
     """Every node under the roots, once, each after its arguments."""
+    return list(_in_order(tuple(roots)))
+
+
+# Every new problem on a known model asks about the same few graphs.
+@lru_cache(maxsize=64)
+def _in_order(roots: tuple[Node, ...]) -> tuple[Node, ...]:
     done: dict[Node, None] = {}
     stack = list(roots)[::-1]
     while stack:
@@ -217,12 +225,12 @@ def in_order(roots: Iterable[Node]) -> list[Node]:
             stack.extend(waiting)
         else:
             done[stack.pop()] = None
-    return list(done)
+    return tuple(done)
 
 
 def names_in(roots: Iterable[Node]) -> list[str]:
     """The names of the symbols under the roots, in order of appearance."""
-    return [node.name for node in in_order(roots) if node.op == "symbol"]
+    return [node.name for node in _in_order(tuple(roots)) if node.op == "symbol"]
 
 
 def rebuild(roots: Sequence[Node], change: Callable[[Node], Node]) -> list[Node]:
@@ -245,7 +253,11 @@ def replace(roots: Sequence[Node], swaps: Mapping[Node, Node]) -> list[Node]:
 
 def substitute(roots: Sequence[Node], values: Mapping[str, Node]) -> list[Node]:
     """The roots, with symbols replaced by name."""
-    return replace(roots, {symbol(n): values[n] for n in names_in(roots) if n in values})
+    return (
+        replace(roots, {symbol(n): values[n] for n in names_in(roots) if n in values})
+        if values
+        else list(roots)
+    )
 
 
 def compute(roots: Sequence[Node], values: Mapping[str, float]) -> list[float]:

@@ -8,7 +8,7 @@ import datetime as dt
 import math
 import re
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from itertools import islice
 from typing import NoReturn
 
@@ -82,6 +82,7 @@ CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
 }
 
 
+@lru_cache(maxsize=256)
 def parse_expression(text: str, place: str) -> Node:
     """One right-hand side. `place` opens any error message."""
     return _Parser(text.translate(TYPOGRAPHY), place).whole(_Parser.sum)

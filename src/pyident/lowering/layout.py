@@ -142,9 +142,9 @@ def cut(table: Table, sets: range) -> Table:
 
 
 def _from_steady_state(system: System, conditions: Floats, possible: bool) -> NDArray[np.bool_]:
-    tests = [node for node in g.in_order(system.starts) if node.op in ("gt", "eq")]
-    deciding = np.isin(system.conditions, g.names_in(tests))
-    if not possible or not deciding.any():
+    tests = g.names_in(node for node in g.in_order(system.starts) if node.op in ("gt", "eq"))
+    deciding = [name in tests for name in system.conditions]
+    if not possible or not any(deciding):
         return np.full(len(conditions), possible)
     names = np.array(system.conditions)[deciding]
     distinct, which = np.unique(conditions[:, deciding], axis=0, return_inverse=True)

@@ -108,6 +108,8 @@ class Runs:
         if not setup.equations.states or setup.inputs or not len(self.time):
             return ""
         starts = self.first_row[:-1]
+        if not self.time[starts].any() and not self.in_bad_set.any():
+            return ""
         time = np.where(np.isfinite(self.time) & ~self.in_bad_set, self.time, np.nan)
         first, last = np.fmin.reduceat(time, starts), np.fmax.reduceat(time, starts)
         if not (first > last - first).any():

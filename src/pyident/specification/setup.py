@@ -55,7 +55,9 @@ class SimulationSetup:
             and text not in table.columns
             and (text in names or not table.find(text))
         ]
-        return replace(self, equations=self.equations.with_dose_expressions(texts))
+        return (
+            replace(self, equations=self.equations.with_dose_expressions(texts)) if texts else self
+        )
 
     @cached_property
     def estimated(self) -> Mapping[str, Parameter]:
