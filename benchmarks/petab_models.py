@@ -1,6 +1,6 @@
 """Published PEtab problems, against AMICI: the time to the first gradient, and for a gradient.
 
-    python benchmarks/petab_models.py [--reuse] [PROBLEM ...]
+    python benchmarks/petab_models.py [--reuse] [--large] [--alone] [PROBLEM ...]
 
 PYIDENT_PETAB_BENCHMARKS names a folder of problems, laid out as in Benchmark-Models-PEtab. A
 PROBLEM is the beginning of a folder's name. Both tools use one thread, forward sensitivities and
@@ -8,6 +8,9 @@ the same tolerances, at the nominal values.
 
 The first gradient is timed in a new process, imports and compilation included. With --reuse, a
 model that AMICI compiled in an earlier run is not compiled again, and so has no such row.
+
+--large takes Chen, Isensee and Smith. It times the first log-likelihood, and sets a gradient
+against the better of AMICI's forward and adjoint methods. --alone prints only our own CPU times.
 """
 
 import argparse
@@ -20,6 +23,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 from timing import Row, require, speedup, take_turns
@@ -32,7 +36,8 @@ GRADIENT_TOLERANCE = 1e-2
 # error. The answers must then meet at one of these, though the times are always taken at RTOL.
 TIGHTER_RTOLS = (1e-11, 1e-13)
 
-_BESIDE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared/reference/petab/benchmarks"
+_BESIDE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared/reference/petab"
+LARGE = ("Chen", "Isensee", "Smith")
 _COMPILED = Path(tempfile.gettempdir()) / f"pyident-amici-{os.getuid()}"
 
 
@@ -45,6 +50,10 @@ class Pyident:
         self.problem = read_petab(path).replace(solver=solver)
         self.objective = objective_of(self.problem)
         self.theta = self.objective.setup.start
+
+    def value(self):
+        found = self.objective.evaluate(self.theta, workers=1)
+        require(not found.status[0], "pyident's integration failed")
 
     def gradient(self):
         return self.objective.evaluate(self.theta, sensitivities=True, workers=1)
@@ -59,7 +68,9 @@ class Pyident:
 
 
 class Amici:
-    def __init__(self, path: Path, rtol: float = RTOL, *, compile_: bool = False) -> None:
+    def __init__(
+        self, path: Path, rtol: float = RTOL, *, compile_: bool = False, method: str = "forward"
+    ) -> None:
         import petab.v1 as petab
         from amici.importers.petab.v1 import import_petab_problem
         from amici.sim import sundials
@@ -83,8 +94,9 @@ class Amici:
         solver.set_relative_tolerance(rtol)
         solver.set_absolute_tolerance(ATOL)
         solver.set_max_steps(MAX_STEPS)
-        solver.set_sensitivity_method(sundials.SensitivityMethod.forward)
-        solver.set_sensitivity_order(sundials.SensitivityOrder.first)
+        solver.set_sensitivity_method(getattr(sundials.SensitivityMethod, method))
+        order = "none" if method == "none" else "first"
+        solver.set_sensitivity_order(getattr(sundials.SensitivityOrder, order))
         solver.set_return_data_reporting_mode(sundials.RDataReporting.likelihood)
         self.first = simulate_petab(problem, amici_model=self.model, solver=solver)
 
@@ -97,15 +109,15 @@ class Amici:
         return self.first["llh"], self.first["sllh"]
 
 
-def first_gradient(tool: str, path: Path) -> float:
-    """The wall time of a new process that reads the files and computes one gradient."""
+def first_answer(tool: str, path: Path, kind: str) -> float:
+    """The wall time of a new process that reads the files and gives a gradient or a likelihood."""
     # AMICI's build calls cmake, ninja and swig, which are installed beside the interpreter.
     tools = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     environment = {**os.environ, "PATH": tools, "OMP_NUM_THREADS": "1", "CCACHE_DISABLE": "1"}
     environment["AMICI_PARALLEL_COMPILE"] = "1"
     start = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, __file__, "--first", tool, str(path)],
+        [sys.executable, __file__, "--first", tool, str(path), kind],
         env=environment,
         capture_output=True,
         text=True,
@@ -134,8 +146,8 @@ def require_agreement(path: Path) -> str:
     return found
 
 
-def problems(selected: Sequence[str]) -> list[Path]:
-    folder = Path(os.environ.get("PYIDENT_PETAB_BENCHMARKS", _BESIDE_CHECKOUT))
+def problems(selected: Sequence[str], usual: str = "benchmarks") -> list[Path]:
+    folder = Path(os.environ.get("PYIDENT_PETAB_BENCHMARKS", _BESIDE_CHECKOUT / usual))
     found = [
         path
         for path in sorted(folder.glob("*/*.yaml"))
@@ -152,7 +164,7 @@ def run(selected: Sequence[str] = (), *, reuse: bool = False) -> Iterator[Row]:
     for path in problems(selected):
         name, rows = path.parent.name, []
         if not (reuse and any((_COMPILED / name).glob("*/*.so"))):
-            times = first_gradient("pyident", path), first_gradient("amici", path)
+            times = [first_answer(tool, path, "gradient") for tool in ("pyident", "amici")]
             rows.append(speedup(f"{name}: files to first gradient", "AMICI", *times, 10))
         ours, theirs = Pyident(path), Amici(path)
         agreement = require_agreement(path)
@@ -166,20 +178,53 @@ def run(selected: Sequence[str] = (), *, reuse: bool = False) -> Iterator[Row]:
         yield Row(work, "AMICI", statistics.geometric_mean(ratios), 1.5)
 
 
+def run_large(selected: Sequence[str] = (), *, reuse: bool = False) -> Iterator[Row]:
+    for path in problems(selected or LARGE, "more"):
+        name = path.parent.name
+        if not (reuse and any((_COMPILED / name).glob("*/*.so"))):
+            times = [first_answer(tool, path, "likelihood") for tool in ("pyident", "amici")]
+            yield speedup(f"{name}: files to log-likelihood", "AMICI", *times, 10)
+        theirs = {method: Amici(path, method=method).gradient for method in ("forward", "adjoint")}
+        agreement = require_agreement(path)
+        took = take_turns({"ours": Pyident(path).gradient, **theirs}, rounds=3)
+        better = min(theirs, key=took.__getitem__)
+        row = speedup(f"{name}: gradient", f"AMICI, {better}", took["ours"], took[better], 1)
+        yield replace(row, detail=f"{row.detail}; {agreement}")
+
+
+def time_alone(path: Path) -> str:
+    marks = [time.process_time()]
+    ours = Pyident(path)
+    for work in (lambda: None, ours.value, ours.gradient):
+        work()
+        marks.append(time.process_time())
+    read, value, gradient = (after - before for before, after in pairwise(marks))
+    return f"{path.parent.name}: read {read:.3g} s, value {value:.3g} s, gradient {gradient:.3g} s"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", metavar="PROBLEM")
     parser.add_argument("--reuse", action="store_true", help="keep AMICI's compiled models")
-    parser.add_argument("--first", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--large", action="store_true", help="take the large models")
+    parser.add_argument("--alone", action="store_true", help="time only pyident")
+    parser.add_argument("--first", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.first:
-        tool, path = options.first
+        tool, path, kind = options.first
         if tool == "amici":
-            Amici(Path(path), compile_=True)
-        else:
+            Amici(Path(path), compile_=True, method="forward" if kind == "gradient" else "none")
+        elif kind == "gradient":
             Pyident(Path(path)).gradient()
+        else:
+            Pyident(Path(path)).value()
         return
-    for row in run(options.problems, reuse=options.reuse):
+    if options.alone:
+        chosen = (options.problems or LARGE, "more") if options.large else (options.problems,)
+        for path in problems(*chosen):
+            print(time_alone(path), flush=True)
+        return
+    for row in (run_large if options.large else run)(options.problems, reuse=options.reuse):
         print(f"{row.work}: {row.value:.3g}{row.unit} ({row.detail})", flush=True)
 
 

@@ -36,7 +36,7 @@ from .interop.callables import Callables as Callables, callables as callables
 from .interop.hessian import Hessian as Hessian, hessian as hessian
 from .interop.simplex import simplex as simplex
 from .model.model import Model as Model
-from .petab_sbml import read_petab as read_petab, read_sbml as read_sbml
+from .petab_sbml import read_petab as read_petab, read_sbml as read_sbml, write_petab as write_petab
 from .plots import plot as plot, report as report
 from .problem import Problem as Problem
 from .specification.options import (

@@ -116,7 +116,7 @@ def test_every_function(name):
 
 def test_no_function_is_left_out():
     assert set(CALLS) - set(FUNCTIONS) == {
-        *["pow", "min", "max", "where", "steady", "floor", "ceil", "mod", "change"]
+        *["pow", "min", "max", "where", "steady", "floor", "ceil", "factorial", "mod", "change"]
     }
 
 

@@ -1,10 +1,14 @@
-"""The sparse factorisation, and steady starts that experiments share."""
+"""What makes large models quick: sparse factors, shared steady starts, and work left undone."""
+
+import pickle
 
 import numpy as np
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, stats
 
-from pyident import Model, Parameter, Problem, Solver
+import pyident
+from pyident import Model, Noise, Parameter, Problem, Solver
+from pyident.fitting.result import solution_of
 from pyident.problem import objective_of
 
 
@@ -41,3 +45,23 @@ def test_experiments_share_a_steady_start_only_where_it_is_the_same():
         assert_allclose(own, [x, by_a, by_b, by_k], rtol=1e-6)
     own_a = problem.replace(parameters=values | {"a": Parameter(2, per_experiment=True)})
     assert not objective_of(own_a).layout.steady_group.any()
+
+
+def test_a_large_model_is_evaluated_at_once_and_audited_on_demand(tmp_path):
+    n, t = 33, np.arange(1.0, 41)
+    lines = [f"dx{i}/dt = k{i} - x{i}\nx{i}(0) = 0" for i in range(n)]
+    text = "\n".join([*lines, "y = " + " + ".join(f"x{i}" for i in range(n))])
+    data = {"t": t, "y": 1 - n * np.expm1(-t)}
+    problem = Problem(text, data, {f"k{i}": 1 for i in range(n)}, noise=Noise(sd=2, known=True))
+    fit = pyident.evaluate(problem)
+    assert_allclose(fit.loglik, 40 * stats.norm(0, 2).logpdf(1), rtol=1e-7)
+    assert solution_of(fit)._solve.cache_info().misses == 0
+    pyident.save(fit, tmp_path / "fit.json")
+    for each in (fit, pickle.loads(pickle.dumps(fit)), pyident.load(tmp_path / "fit.json")):
+        assert_allclose([each.wrss, each.loglik], [10, fit.loglik], rtol=1e-6)
+
+
+def test_a_wave_that_is_switched_off_costs_no_steps():
+    model = Model("dx/dt = sin(100 * pi * (t - 1000)) * where(1000 < t < 1000.01, 1, 0)\nx(0) = 0")
+    found = model.simulate([2000], solver=Solver(max_steps=300))
+    assert_allclose(found["x"], 2 / (100 * np.pi), rtol=1e-6)

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from sbml_files import Document
-from scipy import stats
+from scipy import optimize, stats
 
 import pyident
 from pyident import read_petab
+from pyident.fitting.multistart import space_filling_starts
 from pyident.problem import objective_of
 
 INDEX = """
@@ -89,6 +90,12 @@ def test_conditions_mix_numbers_parameters_and_empty_cells(read):
     assert outputs(problem)[0] == pytest.approx(expected)
     copy = pickle.loads(pickle.dumps(problem))
     assert pyident.evaluate(copy).wrss == pytest.approx(sum((expected - 2) ** 2))
+
+
+def test_a_condition_may_name_a_compartment(read):
+    document = turnover()
+    document.model.getCompartment("cell").setSize(2)
+    assert outputs(read(document, conditions={"s": "cell"}))[0] == pytest.approx([exact(0.5, s=2)])
 
 
 def test_hundreds_of_parameters_in_one_column(read):
@@ -283,6 +290,9 @@ def test_an_unused_parameter_is_reported_as_having_no_effect(read):
     [
         ("normal", stats.norm(0.3, 0.7).logpdf),
         ("logNormal", stats.lognorm(0.7, scale=math.exp(0.3)).logpdf),
+        ("laplace", stats.laplace(0.3, 0.7).logpdf),
+        ("logLaplace", stats.loglaplace(1 / 0.7, scale=math.exp(0.3)).logpdf),
+        ("parameterScaleLaplace", lambda k: stats.laplace(0.3, 0.7).logpdf(np.log10(k))),
         ("parameterScaleNormal", lambda k: stats.norm(0.3, 0.7).logpdf(np.log10(k))),
     ],
 )
@@ -302,16 +312,116 @@ def test_uniform_priors_narrow_the_bounds(read):
     assert problem.parameters["k"].bounds == pytest.approx((0.1, 100))
 
 
-def test_initialization_priors_are_not_passed_over_in_silence(read):
-    prior = {"initializationPriorType": "normal", "initializationPriorParameters": "1;1"}
-    with pytest.warns(UserWarning, match="initialization priors of k are not supported"):
-        read(parameters=prior)
+@pytest.mark.parametrize(
+    ("kind", "numbers", "distribution"),
+    [
+        ("normal", "1;2", stats.norm(1, 2)),
+        ("laplace", "3;0.5", stats.laplace(3, 0.5)),
+        ("logNormal", "1;0.5", stats.lognorm(0.5, scale=math.e)),
+        ("parameterScaleLaplace", "0;0.2", stats.loglaplace(1 / (0.2 * math.log(10)))),
+        ("parameterScaleUniform", "-1;1", stats.loguniform(0.1, 10)),
+        ("uniform", None, stats.uniform(0, 100)),
+    ],
+)
+def test_initialization_priors_give_the_starts(read, kind, numbers, distribution):
+    prior = {"initializationPriorType": kind, "initializationPriorParameters": numbers}
+    problem = read(parameters={"parameterScale": "log10"} | prior)
+    starts = space_filling_starts(objective_of(problem), 201, 0)[1:, 0]
+    low, high = distribution.cdf([0.01, 100])
+    shares = (distribution.cdf(np.sort(starts)) - low) / (high - low)
+    assert shares == pytest.approx(np.linspace(0.0025, 0.9975, 200), abs=0.0025)
+
+
+def test_laplace_noise(read):
+    observables = {
+        "observableId": ["y", "lg"],
+        "noiseFormula": 0.3,
+        "noiseDistribution": "laplace",
+        "observableTransformation": [None, "log10"],
+    }
+    problem = read(observables=observables, measurements={"observableId": ["y", "lg"]})
+    expected = (
+        stats.laplace(exact(1), 0.3),
+        stats.loglaplace(1 / 0.3 / math.log(10), scale=exact(1)),
+    )
+    assert pyident.evaluate(problem).loglik == pytest.approx(sum(d.logpdf(2) for d in expected))
+
+
+FORMAT_2 = """
+format_version: 2.0.0
+model_files: {m: {language: sbml, location: model.xml}}
+""" + "".join(
+    f"{table}_files: [{table}.tsv]\n"
+    for table in ("parameter", "condition", "experiment", "observable", "measurement", "mapping")
+)
+
+
+def read_2(folder, document, **tables):
+    """The rows of a table are separated by |, and its cells by commas."""
+    document.save(folder)
+    usual = {
+        "parameter": "parameterId,lowerBound,upperBound,nominalValue,estimate|k,0,9,0.5,true",
+        "condition": "conditionId,targetId,targetValue",
+        "experiment": "experimentId,time,conditionId",
+        "observable": "observableId,observableFormula,noiseFormula|y,A,1",
+        "mapping": "petabEntityId,modelEntityId",
+    }
+    for name, text in (usual | tables).items():
+        (folder / f"{name}.tsv").write_text(text.replace("|", "\n").replace(",", "\t"))
+    (folder / "problem.yaml").write_text(FORMAT_2)
+    return read_petab(folder / "problem.yaml")
+
+
+def test_format_2_experiments_with_their_own_periods_and_beginnings(tmp_path):
+    problem = read_2(
+        tmp_path,
+        turnover(),
+        mapping="petabEntityId,modelEntityId|supply,s",
+        condition="conditionId,targetId,targetValue|rich,supply,4|add,A,A + k * time|off,s,0",
+        experiment="experimentId,time,conditionId|a,-inf,rich|a,2,add|a,3,off|b,-1,|b,1,add|c,0,off",
+        measurement="observableId,experimentId,time,measurement|y,a,4,0|y,b,2,0|y,c,1,0|y,,1,0",
+    )
+
+    def expected(k):
+        a = exact(1, exact(1, 4 / k + 2 * k, 4, k), 0, k)
+        b = exact(1, exact(2, k=k) + k, k=k)
+        return np.array([a, b, exact(1, s=0, k=k), exact(1, k=k)])
+
+    found = objective_of(problem).evaluate([0.5], values=True, sensitivities=True).values[0, 0]
+    assert found[0] == pytest.approx(expected(0.5), rel=1e-6)
+    assert found[1] == pytest.approx((expected(0.5001) - expected(0.4999)) / 2e-4, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("prior", "distribution"),
+    [
+        ("gamma,3;0.5", stats.gamma(3, scale=0.5)),
+        ("cauchy,2;0.3", stats.cauchy(2, 0.3)),
+        ("log-uniform,0.1;9", stats.loguniform(0.1, 9)),
+    ],
+)
+def test_a_fit_ends_at_the_mode_of_the_posterior(tmp_path, prior, distribution):
+    header = "parameterId,lowerBound,upperBound,nominalValue,estimate,priorDistribution"
+    problem = read_2(
+        tmp_path,
+        turnover(),
+        parameter=f"{header},priorParameters|k,0.1,9,0.5,true,{prior}",
+        observable="observableId,observableFormula,noiseFormula|y,A,0.2",
+        measurement="observableId,time,measurement|y,1,1.4|y,2,0.9",
+    )
+    mode = optimize.minimize_scalar(
+        lambda k: sum((exact([1, 2], k=k) - [1.4, 0.9]) ** 2) / 0.08 - distribution.logpdf(k),
+        bounds=(0.5, 3),
+    )
+    fit = pyident.fit(problem)
+    assert fit.converged
+    assert fit.estimates["k"] == pytest.approx(mode.x, rel=1e-3)
 
 
 @pytest.mark.parametrize(
     ("table", "columns", "message"),
     [
-        ("observables", {"noiseDistribution": "laplace"}, "'laplace' is not supported"),
+        ("observables", {"noiseDistribution": "cauchy"}, "'cauchy' is not supported"),
         ("observables", {"observableTransformation": "sqrt"}, "'sqrt' is not supported"),
         ("observables", {"observableFormula": "A +"}, "row 2: the observableFormula of 'y'"),
         ("observables", {"observableFormula": "A # 2"}, "cannot be read"),
@@ -321,12 +431,12 @@ def test_initialization_priors_are_not_passed_over_in_silence(read):
         ("observables", {"observableFormula": "y + 1"}, "'y' depends on itself"),
         ("observables", {"noiseFormula": 0}, "the sd is 0"),
         ("observables", {"noiseFormula": "noiseParameter1_y"}, "no value for 'noiseParameter1_y'"),
-        ("parameters", {"objectivePriorType": "laplace"}, "'laplace' is not supported"),
+        ("parameters", {"objectivePriorType": "gamma"}, "'gamma' is not supported"),
         ("parameters", {"objectivePriorType": "normal"}, "not two numbers"),
         ("parameters", {"parameterId": "A"}, "'A' is a species"),
         ("parameters", {"nominalValue": "0,5"}, "'0,5' is not a number"),
         ("parameters", {"lowerBound": 200}, "row 2, parameter 'k'"),
-        ("parameters", {"estimate": [0, 1]}, "row 3.*'k' is in .*row 2 already"),
+        ("parameters", {"estimate": [0, 1]}, "parameters.tsv is no PEtab table.*k"),
         ("conditions", {"ss": 1}, "Did you mean 's'"),
         ("conditions", {"k": 1}, "condition table sets 'k' too"),
         ("conditions", {"s": "2 * k"}, "neither a number nor a parameter"),

@@ -22,45 +22,79 @@ def published(name):
     return read_petab(reference(f"petab/{expected['yaml']}")), expected
 
 
-def simulations(problem, table):
-    """The model's value for each row of a PEtab table."""
-    objective, data = objective_of(problem), problem.data
-    values = objective.evaluate(objective.setup.start, values=True).values[0, :, 0]
-    labels = table["simulationConditionId"]
-    if "preequilibrationConditionId" in table:
-        labels = (table["preequilibrationConditionId"] + ":").fillna("") + labels
-    replicates = table.groupby([labels, "time", "observableId"]).cumcount()
-    found = []
-    for label, time, name, k in zip(
-        labels, table.time, table.observableId, replicates, strict=True
-    ):
-        row = np.flatnonzero((data["condition"] == label) & (data["time"] == time))[k]
-        output = problem.outputs.index(name)
-        value = values[output, row]
-        found.append(np.exp(value) if problem.noise[name].log else value)
-    return found
+def written(fit, source, folder):
+    pyident.write_petab(fit, source, folder)
+    return pd.read_csv(folder / "simulations.tsv", sep="\t")
 
 
-@pytest.mark.parametrize("case", [f"{k:04}" for k in range(1, 21)])
-def test_format_1_cases_give_the_suites_solution(case):
-    folder = reference(f"petab/test_suite/v1/{case}")
+SUITE = [("v1", f"{k:04}") for k in range(1, 21)]
+SUITE += [("v2", f"{k:04}") for k in range(1, 33) if k != 19]
+
+
+@pytest.mark.filterwarnings("ignore:.*widened to hold it")
+@pytest.mark.parametrize(("version", "case"), SUITE)
+def test_cases_give_the_suites_solution(version, case, tmp_path):
+    folder = reference(f"petab/test_suite/{version}/{case}")
     solution = yaml.safe_load((folder / f"_{case}_solution.yaml").read_text())
-    problem = read_petab(folder / f"_{case}.yaml")
-    fit = pyident.evaluate(problem)
+    fit = pyident.evaluate(read_petab(folder / f"_{case}.yaml"))
     assert fit.loglik == pytest.approx(solution["llh"], abs=solution["tol_llh"])
     assert fit.wrss == pytest.approx(solution["chi2"], abs=solution["tol_chi2"])
-    table = pd.read_csv(folder / solution["simulation_files"][0], sep="\t")
-    assert simulations(problem, table) == pytest.approx(
-        table["simulation"].tolist(), abs=solution["tol_simulations"]
+    expected = pd.read_csv(folder / solution["simulation_files"][0], sep="\t")["simulation"]
+    found = written(fit, folder / f"_{case}.yaml", tmp_path)["simulation"]
+    assert found.tolist() == pytest.approx(expected.tolist(), abs=solution["tol_simulations"])
+
+
+@pytest.mark.parametrize("case", ["0024", "0025"])
+def test_format_2_priors_are_those_of_the_petab_package(case):
+    source = pytest.importorskip("petab.v2").Problem.from_yaml(
+        reference(f"petab/test_suite/v2/{case}/_{case}.yaml")
     )
+    objective = objective_of(read_petab(source))
+    for j, name in enumerate(objective.setup.estimated):
+        if (prior := source[name].prior_dist) is not None:
+            points = np.tile(objective.setup.start, (3, 1))
+            points[:, j] = 3.2, 4, 4.9
+            expected = -2 * np.diff(np.log(prior.pdf(points[:, j])))
+            assert np.diff(objective.evaluate(points).cost) == pytest.approx(expected, abs=1e-6), (
+                name
+            )
 
 
-def test_format_2_is_refused_by_name():
-    cases = sorted(reference("petab/test_suite/v2").iterdir())
-    assert cases
-    for folder in cases:
-        with pytest.raises(pyident.DataError, match=r"format version 2\.0\.0 is not supported"):
-            read_petab(folder / f"_{folder.name}.yaml")
+@pytest.mark.parametrize("name", case_names("petab/more/expected.json", "benchmarks"))
+def test_more_published_problems_give_their_figure_or_table(name, tmp_path):
+    folder = reference(f"petab/more/{name}")
+    fit = pyident.evaluate(read_petab(folder / f"{name}.yaml"))
+    expected = reference("petab/more/expected.json")["benchmarks"][name]["llh"]
+    # Chen's figure, -115,700, contradicts its own table, which gives -130,669.
+    if expected and not name.startswith("Chen"):
+        assert fit.loglik == pytest.approx(expected, rel=1e-6, abs=2e-3)
+    else:
+        table = pd.read_csv(folder / f"simulatedData_{name}.tsv", sep="\t")
+        found = written(fit, folder / f"{name}.yaml", tmp_path)
+        keys = ["observableId", "simulationConditionId", "time"]
+        found, table = (each.groupby(keys)["simulation"].mean() for each in (found, table))
+        share = 1e-4 if expected is None else 1e-3
+        sizes = table.groupby("observableId").transform("max")
+        assert (abs(found - table) <= share * sizes).all()
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_the_petab_package_accepts_a_fit_that_is_written_back(version, tmp_path):
+    petab = pytest.importorskip(f"petab.{version}")
+    calculate = pytest.importorskip(f"petab.{version}.calculate")
+    path = reference(f"petab/test_suite/{version}/0009/_0009.yaml")
+    problem = read_petab(path)
+    fit = pyident.evaluate(problem, {"k2": 1.7})
+    pyident.write_petab(fit, path, tmp_path)
+    source = petab.Problem.from_yaml(path)
+    source.parameter_df = petab.get_parameter_df(tmp_path / "parameters.tsv")
+    assert not petab.lint_problem(source)
+    assert source.parameter_df["nominalValue"]["k2"] == 1.7
+    simulated = petab.get_measurement_df(tmp_path / "simulations.tsv")
+    tables = source.measurement_df, simulated, source.observable_df, source.parameter_df
+    assert calculate.calculate_llh(*tables) == pytest.approx(fit.loglik)
+    with pytest.raises(pyident.PyidentError, match="another model"):
+        pyident.write_petab(fit, reference("petab/test_suite/v1/0001/_0001.yaml"), tmp_path)
 
 
 @pytest.mark.parametrize("name", BENCHMARKS)

@@ -2,9 +2,12 @@
 
 import math
 import sys
+import zipfile
 
 import numpy as np
 import pytest
+import sbml_suite
+from cases import reference
 from sbml_files import Document, libsbml
 
 import pyident
@@ -148,6 +151,7 @@ FORMULAS = {
     "piecewise(1, x > 1, 2, y > 1 && !(x > 1), 3)": 2,
     "piecewise(1, xor(x < 1, y > 1), 2, implies(x > 1, false), 3)": 2,
     "(x < 1) + 2 * lt(0, x, y) + 4 * (x == y || true) + 8 * (x != x)": 7,
+    "floor(-x) + 2 * ceil(x) + factorial(y) + quotient(-7, y) + 10 * rem(-7, y)": 1 + 6 - 2 - 10,
     "piecewise(5, y, 6) + piecewise(10, y < INF)": 15,
     "piecewise(" + "".join(f"{k}, 40 * y <= {k}, " for k in range(150)) + "-1)": 120,
     " + ".join(["y - x"] * 600): 1500,
@@ -178,14 +182,15 @@ def test_formulas_are_written_as_the_file_has_them(tmp_path, formula, text):
     document = Document()
     document.parameters(x=0.5, y=3)
     document.rule("f", formula)
-    assert read_sbml(document.save(tmp_path))[0].text == f"f = {text}"
+    assert read_sbml(document.save(tmp_path))[0].text == f"f = {text}\ncell = 1"
 
 
 def test_a_formula_that_is_not_needed_is_not_refused(tmp_path):
     document = decay()
     document.parameters(unused=None)
     document.initially("unused", "delay(k, 1)")
-    assert run(document, tmp_path)["A"].to_numpy() == close(3 * np.exp(-0.4 * T))
+    with pytest.warns(UserWarning, match="Nothing uses 'unused'"):
+        assert run(document, tmp_path)["A"].to_numpy() == close(3 * np.exp(-0.4 * T))
 
 
 def test_a_pulse_is_not_stepped_over(tmp_path):
@@ -196,15 +201,68 @@ def test_a_pulse_is_not_stepped_over(tmp_path):
     assert run(document, tmp_path)["A"].to_numpy() == close(1.0 * (T > 2))
 
 
-def add_event(document):
-    event = document.add("Event", id="bolus", useValuesFromTriggerTime=True)
-    document.add("Trigger", event, math="time > 1", persistent=True, initialValue=True)
-    document.add("EventAssignment", event, variable="A", math="1")
+def add_event(document, trigger, delay=None, **values):
+    event = document.add("Event", useValuesFromTriggerTime=True)
+    document.add("Trigger", event, math=trigger, persistent=True, initialValue=True)
+    if delay:
+        document.add("Delay", event, math=delay)
+    for id_, value in values.items():
+        document.add("EventAssignment", event, variable=id_, math=value)
+
+
+def test_a_delayed_concentration_fills_the_compartment_as_it_has_become(tmp_path):
+    document = Document(size=2.0)
+    document.species("A", initialConcentration=3.0)
+    add_event(document, "time > 0.2", delay="2", A="5 * A")
+    add_event(document, "time > 0.7", cell="4")
+    assert run(document, tmp_path)["A"].to_numpy() == close(np.array([3, 3, 1.5, 15]))
+
+
+def test_rate_of_a_concentration_in_a_growing_compartment(tmp_path):
+    document = decay(size=2.0)
+    document.rule("cell", "2 + time", "AssignmentRule")
+    document.rule("slope", "rateOf(A)")
+    a = 6 * np.exp(-0.4 * T) / (2 + T)
+    assert run(document, tmp_path)["slope"].to_numpy() == close(-a * (0.4 + 1 / (2 + T)))
+
+
+def test_constant_species_are_reported_and_can_still_be_set(tmp_path):
+    document = decay()
+    document.species("E", initialConcentration=2.0, constant=True, boundaryCondition=True)
+    document.species("idle", initialConcentration=7.0)
+    document.add("InitialAssignment", symbol="A")
+    document.rule("y", "E * A")
+    model, values = read_sbml(document.save(tmp_path))
+    found = model.simulate([0], values | {"E": 4})
+    assert found[["E", "idle", "y"]].to_numpy().tolist() == [[4, 7, 12]]
+
+
+def test_a_submodel_in_another_file(tmp_path):
+    decay().save(tmp_path).rename(tmp_path / "part.xml")
+    whole = libsbml.SBMLDocument(libsbml.SBMLNamespaces(3, 2, "comp", 1))
+    whole.setPackageRequired("comp", True)
+    definition = whole.getPlugin("comp").createExternalModelDefinition()
+    definition.setId("part"), definition.setSource("part.xml")
+    submodel = whole.createModel().getPlugin("comp").createSubmodel()
+    submodel.setId("inner"), submodel.setModelRef("part")
+    (tmp_path / "whole.xml").write_text(libsbml.writeSBMLToString(whole))
+    model, values = read_sbml(tmp_path / "whole.xml")
+    assert model.simulate(T, values)["inner__A"].to_numpy() == close(3 * np.exp(-0.4 * T))
+
+
+def test_a_sample_of_the_semantic_suite():
+    """.ci/run takes all of it. Case 01809 has a compartment of dimension 0 with a size."""
+    with zipfile.ZipFile(reference("sbml_suite.zip")) as archive:
+        sample = [*sbml_suite.cases_in(archive)[::20], "01809"]
+        found = {case: sbml_suite.outcome(archive, case) for case in sample}
+    for case, (kind, why) in found.items():
+        assert kind == "passed" or (kind == "refused" and "not supported" in why), (case, why)
+    assert found["01809"][0] == "passed"
 
 
 def add_package(document):
-    document.document.enablePackage(libsbml.CompExtension.getXmlnsL3V1V1(), "comp", True)
-    document.document.setPackageRequired("comp", True)
+    document.document.enablePackage(libsbml.QualExtension.getXmlnsL3V1V1(), "qual", True)
+    document.document.setPackageRequired("qual", True)
 
 
 def add_cycle(document):
@@ -215,13 +273,12 @@ def add_cycle(document):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (add_event, "events are not supported .'bolus'"),
-        (add_package, "packages are not supported .comp"),
+        (add_package, "packages are not supported .qual"),
         (add_cycle, "A and k depend on themselves"),
         (lambda d: d.add("AlgebraicRule", math="k - 1"), "algebraic rules"),
         (lambda d: d.add("Constraint", math="A > 0"), "constraints"),
         (lambda d: d.rule("y", "delay(A, 1)"), "'y' uses the function 'delay'"),
-        (lambda d: d.rule("y", "rateOf(A)"), "'rateOf'"),
+        (lambda d: d.rule("k", "rateOf(k)", "RateRule"), "depends on itself"),
         (lambda d: d.rule("y", "hill(A)"), "calls 'hill'"),
         (lambda d: d.rule("y", "kk"), "'kk', which is not defined. Did you mean 'k'"),
         (lambda d: d.rule("A", "1"), "rule for 'A' conflicts with a reaction"),

@@ -53,7 +53,7 @@ void bind_noise(py::module_& module) {
   PYIDENT_RECORD(module, OutputNoise, distribution, log, power, relative, scaled, correlated,
                  censored);
   PYIDENT_RECORD(module, NoisyInput, scope, index, relative);
-  PYIDENT_RECORD(module, Prior, theta, mean, sd, log, distribution);
+  PYIDENT_RECORD(module, Prior, theta, mean, sd, log, distribution, cauchy, power);
   PYIDENT_RECORD(module, NoiseModel, outputs, known, model_sd, inputs, diagonal, loss, cutoff,
                  priors)
       .type.def_property_readonly("robust", &NoiseModel::robust)

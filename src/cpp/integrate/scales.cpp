@@ -251,7 +251,9 @@ bool Trajectory::unresolved_matter(double now) {
 }
 
 // Whether the error of an unresolved state moves a resolved one by more than is allowed. If it has
-// only just fallen so low, nothing is lost yet, and it is followed for one more decade.
+// only just fallen so low, nothing is lost yet, and it is followed for one more decade. And if it
+// has yet to rise, and so has the other, the other's rise was guessed too low. Lowering all guesses
+// would not mend that, so the other takes on the error, and is watched in its turn.
 bool Trajectory::disturbs_others(double now) {
   bool disturbs = false;
   for (Index i = 0; i < states; ++i) {
@@ -262,7 +264,12 @@ bool Trajectory::disturbs_others(double now) {
       if (place_[k] < 0) return;
       const double error = kUnresolvedShare * scale(k);
       const double lasts = relaxation_time(k, relaxation_time(i, now - unresolved_span_[k].first));
-      if (std::abs(partial) * error * lasts <= allowed) return;
+      const double moved = std::abs(partial) * error * lasts;
+      if (moved <= allowed) return;
+      if (guess_[k] > 0 && moved > peak[i] && moved < kSteepest) {
+        guess_[i] = std::max(guess_[i], moved / kUnresolvedShare);
+        return set_least_scale(i);
+      }
       const bool is_just_below = guess_[k] == 0 && std::abs(z[k * columns]) > error / 10;
       if (is_just_below) state_depth[k] /= 10;
       disturbs |= !is_just_below;

@@ -50,6 +50,8 @@ struct Prior {
   double sd = 1;
   bool log = false;  // it is that of log θ
   Distribution distribution = Distribution::normal;
+  bool cauchy = false;  // in place of `distribution`, with `sd` as the half width
+  double power = 0;     // the density has the factor θ^power
 };
 
 enum class Loss : std::uint8_t { squares, huber, soft_l1 };

@@ -6,12 +6,27 @@
 
 namespace pyident {
 
+// The row is that of reweighted least squares.
+inline Term cauchy_term(double y, double centre, double width) {
+  const double r = (y - centre) / width;
+  const double root = std::sqrt(2 / (1 + r * r));
+  return {2 * std::log1p(r * r), 0, root * r, root / width};
+}
+
 // Its mean counts as an observation of θ, or of log θ. `by_mean` is then by θ itself.
 inline Term prior_term(const Prior& prior, double theta, bool for_search) {
+  const double value = prior.log ? std::log(theta) : theta;
   Term term = with_distribution(prior.distribution, for_search, [&](auto kind) {
-    return kind.term(prior.mean, prior.log ? std::log(theta) : theta, prior.sd);
+    return prior.cauchy ? cauchy_term(prior.mean, value, prior.sd)
+                        : kind.term(prior.mean, value, prior.sd);
   });
   if (prior.log) term.by_mean /= theta;
+  if (prior.power == 0) return term;
+  // The factor adds to the score, and to the information unless it would take some away.
+  const double score = term.residual * term.by_mean + prior.power / theta;
+  term.misfit -= 2 * prior.power * std::log(theta);
+  term.by_mean = std::hypot(term.by_mean, std::sqrt(std::max(prior.power, 0.0)) / theta);
+  term.residual = score / term.by_mean;
   return term;
 }
 

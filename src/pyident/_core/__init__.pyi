@@ -169,6 +169,8 @@ class Prior(_Record):
     sd: float
     log: bool
     distribution: Distribution
+    cauchy: bool
+    power: float
 
 class NoiseModel(_Record):
     outputs: list[OutputNoise]

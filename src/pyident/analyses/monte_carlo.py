@@ -137,6 +137,11 @@ def monte_carlo(
     jobs, level = _plan(fit, n, method, seed), check_level(level)
     identity = {"estimate": solution_of(fit).theta, "method": method, "seed": int(seed)}
     if noise_of(fit).priors and method != "jackknife":
+        if any(prior.cauchy or prior.power for prior in noise_of(fit).priors):
+            raise PyidentError(
+                "A Cauchy prior, or one with a prior_power, has no mean to draw again. Use "
+                "method='jackknife', or profile the parameters."
+            )
         # Stored refits whose priors were not redrawn must not be mixed with these.
         identity["redrawing of the priors"] = True
     found = spread_fits(

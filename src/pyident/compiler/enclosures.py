@@ -4,7 +4,7 @@ They are derived from a system and are no part of it, so they leave its fingerpr
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import reduce
 
 from pyident.language import graph as g
@@ -15,10 +15,13 @@ _Interval = tuple[Node, Node]
 _SUMS = ("add", "sub")
 
 
-def forcing_enclosures(rhs: Sequence[Node]) -> list[Node]:
+def forcing_enclosures(
+    rhs: Sequence[Node], states: Sequence[str], parameters: Sequence[str]
+) -> list[Node]:
     """The lower and upper bound, from `t` to `UNTIL`, of each term that is curved in time.
 
-    This is interval arithmetic (Moore 1966), with the states held still.
+    This is interval arithmetic (Moore 1966), with the states held still. A term is 0 while it is
+    switched off.
     """
     found: dict[Node, _Interval] = {TIME: (TIME, UNTIL)}
     curved: list[Node] = []
@@ -29,8 +32,43 @@ def forcing_enclosures(rhs: Sequence[Node]) -> list[Node]:
         found[node] = _enclose(node, [found.get(arg, (arg, arg)) for arg in node.args])
         product = node.op in ("mul", "strong_mul") and all(moves)
         if product or node.op in (*g.FUNCTIONS, "pow") or (node.op == "div" and moves[1]):
-            curved += found[node]
-    return curved
+            curved.append(node)
+    in_use = _in_use(rhs, found, states, parameters) if curved else {}
+    return [
+        g.where(g.apply("eq", in_use.get(node, ONE), ZERO), ZERO, bound)
+        for node in curved
+        for bound in found[node]
+    ]
+
+
+def _in_use(
+    rhs: Sequence[Node], timed: Container[Node], states: Sequence[str], parameters: Sequence[str]
+) -> dict[Node, Node]:
+    """For each timed node, something that is 0 if, until the next stop, no rate depends on it.
+
+    That is so behind a `where` on its other side, and behind a factor of 0, unless a parameter
+    makes it 0: the sensitivity to an amplitude still sees the pulse.
+    """
+    order = g.in_order(rhs)
+    moving = {TIME, *map(g.symbol, states)}
+    varied = {*moving, *map(g.symbol, parameters)}
+    for node in order:
+        for found in (moving, varied):
+            if not found.isdisjoint(node.args):
+                found.add(node)
+    in_use = dict.fromkeys(rhs, ONE)
+    for node in reversed(order):
+        for k, arg in enumerate(node.args if node in in_use else ()):
+            if arg not in timed:
+                continue
+            through, other = in_use[node], node.args[0 if k else -1]
+            if node.op == "where" and k and other not in moving:
+                through = g.mul(through, other if k == 1 else g.negation(other))
+            elif node.op in ("mul", "strong_mul") and other not in varied:
+                through = g.mul(through, g.negation(g.apply("eq", other, ZERO)))
+            before = in_use.get(arg, ZERO)
+            in_use[arg] = ONE if ONE in (before, through) else g.add(before, through)
+    return in_use
 
 
 def _least(a: Node, b: Node) -> Node:

@@ -90,7 +90,7 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         ]
         for role, function in functions.items()
     }
-    forcing = forcing_enclosures(system.rhs)
+    forcing = forcing_enclosures(system.rhs, system.states, system.parameters)
     over_time = replace(scalar, covariates={UNTIL.name: 0})
     single = {
         role: module.add_kernel(g.replace(nodes, derived), over_time)

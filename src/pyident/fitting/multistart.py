@@ -32,7 +32,26 @@ def space_filling_starts(objective: Objective, count: int, seed: int) -> Floats:
     return points
 
 
+def _quantiles(starts: tuple[str, float, float], bounds: Floats, shares: Floats) -> Floats:
+    """Of the part of a distribution that is within the bounds."""
+    from scipy import stats
+
+    kind, a, b = starts
+    if is_log := kind.startswith("log_"):
+        with np.errstate(divide="ignore"):
+            bounds = np.log(np.maximum(bounds, 0))
+        a, b = np.log([a, b]) if kind == "log_uniform" else (a, b)
+    shape = kind.removeprefix("log_")
+    width = {"uniform": b - a, "normal": b, "laplace": b / math.sqrt(2)}[shape]
+    distribution = getattr(stats, shape.removesuffix("al"))(a, width)
+    low, high = distribution.cdf(bounds)
+    found: Floats = np.clip(distribution.ppf(low + (high - low) * shares), *bounds)
+    return np.exp(found) if is_log else found
+
+
 def _spread_out(parameter: Parameter, typical: float, shares: Floats) -> Floats:
+    if parameter.starts:
+        return _quantiles(parameter.starts, np.array(parameter.bounds), shares)
     (lower, upper), start = parameter.bounds, parameter.start
     if parameter.scale == "log":
         low = lower if lower > 0 else start / _REACH

@@ -17,6 +17,7 @@ from pyident.errors import PyidentError, listing, suggestion
 from pyident.fitting.multistart import TIE
 from pyident.fitting.solution import (
     ON_BOUND,
+    DeferredSolution,
     Solution,
     index_of,
     intervals,
@@ -149,6 +150,8 @@ class Fit(Result):
     @property
     def loglik(self) -> float:
         """The log-likelihood, without priors. A robust loss has none: NaN."""
+        if isinstance(self._solution, DeferredSolution):
+            return self._solution.loglik
         return self._linearisation.log_likelihood()
 
     @property

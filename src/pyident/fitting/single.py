@@ -1,5 +1,6 @@
 """One fit, from one start or from many."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,13 +18,16 @@ from pyident.fitting.chunks import spread_fits
 from pyident.fitting.jobs import evaluation_limit, method_names, methods_called, run_fits
 from pyident.fitting.multistart import distinct_minima, space_filling_starts, winner
 from pyident.fitting.result import Fit
-from pyident.fitting.solution import Solution
+from pyident.fitting.solution import DeferredSolution, Solution
 from pyident.lowering.objective import Objective
 from pyident.model.simulation import explain_failure
 from pyident.problem import Problem, objective_of
 from pyident.specification.coercion import as_values
 from pyident.specification.options import may_tighten, tightened
 from pyident.status import FIRST_FAILURE, STATUSES, Status
+
+# States times parameters. A round number, at which a published model's audit takes about a second.
+_MOST_SENSITIVITIES_AT_ONCE = 1000
 
 
 def fit(
@@ -81,11 +85,22 @@ def fit(
 def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = None) -> Fit:
     """A `Fit` at the given values, with no search, to audit an estimate made elsewhere.
 
-    Parameters that are left out keep their starts.
+    Parameters that are left out keep their starts. For a large model, `loglik` is computed without
+    sensitivities, all else waits until it is asked for, and the solver's rtol is never lowered.
     """
     objective = objective_of(problem)
     theta, tightens = objective.setup.theta(as_values(values)), may_tighten(problem.solver)
     job = FitJobs(starts=theta, matrices=True, tightens=tightens)
+    if len(objective.system.rhs) * len(theta) > _MOST_SENSITIVITIES_AT_ONCE:
+        job = job._replace(tightens=False)
+
+        def solve() -> Solution:
+            found = run_fits(objective.core, job, Resources())
+            return _solution(objective, job, found, "these values")
+
+        at_theta = objective.linearise(theta, sensitivities=False)
+        if math.isfinite(loglik := at_theta.log_likelihood()):
+            return Fit(problem, (), DeferredSolution(theta, loglik, solve))
     return as_fit(problem, (), job, run_fits(objective.core, job, Resources()), "these values")
 
 

@@ -1,8 +1,8 @@
 """One fit's numbers as the core gives them, and the distributions that go with them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,23 @@ class Solution:
     def tested(self) -> NDArray[np.bool_]:
         """The parameters that are not on a bound."""
         return ~np.isin(self.roles, ON_BOUND)
+
+
+class DeferredSolution(Solution):
+    """It has θ and the log-likelihood there. The rest is computed when it is first read."""
+
+    loglik: float
+
+    def __init__(self, theta: Floats, loglik: float, solve: Callable[[], Solution]) -> None:
+        vars(self).update(theta=theta, loglik=loglik, _solve=cache(solve))
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in Solution.__dataclass_fields__:
+            raise AttributeError(name)
+        return getattr(self._solve(), name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solution, tuple(getattr(self, field.name) for field in fields(self))
 
 
 _NUMBERS = [field.name for field in fields(Solution) if field.type in (int, float)]

@@ -77,6 +77,12 @@ class Equations:
         return {name: line for name, line in self._undefined.items() if name.startswith(DATE)}
 
     @cached_property
+    def simulated(self) -> Mapping[str, Node]:
+        """The values, and then the free names that `report` lines ask for."""
+        asked = (line.right for line in self.lines if line.kind == "report")
+        return {**self.values, **{node.name: node for node in asked if node.name in self.free}}
+
+    @cached_property
     def dynamic(self) -> frozenset[str]:
         """The names on which the states depend."""
         parts = self.rhs, self.starts, self.dosing, self.in_doses
@@ -115,6 +121,7 @@ def read_equations(text: str) -> Equations:
         known[name] = g.substitute([definitions[name].right], known)[0]
     shown = [name for name in definitions if not LOCAL_NAME.fullmatch(name)]
     values = {name: known[name] for name in (*rhs, *shown)}
+    reports = [e for e in statements.equations if e.kind == "report"]
     parts = [e for e in statements.equations if e.kind == "part"]
     lines = [*starts.values(), *rhs.values(), *dosing.values(), *parts]
     written = dict(zip(lines, g.substitute([e.right for e in lines], known), strict=True))
@@ -126,7 +133,7 @@ def read_equations(text: str) -> Equations:
     events = map_events([e for e, _ in statements.events], lambda n: g.substitute(n, known))
     return Equations(
         text=text,
-        lines=(*(definitions[name] for name in order), *lines),
+        lines=(*(definitions[name] for name in order), *lines, *reports),
         states=tuple(rhs),
         values=values,
         rhs={name: written[equation] for name, equation in rhs.items()},
@@ -146,7 +153,7 @@ def _by_kind(equations: Iterable[Equation]) -> Mapping[str, dict[str, Equation]]
         if equation.name == "t":
             raise ModelError(f"{equation}: 't' is the time. Choose another name.")
         first = kinds[equation.kind].setdefault(equation.name, equation)
-        if first is not equation and equation.kind not in ("flow", "part"):
+        if first is not equation and equation.kind not in ("flow", "part", "report"):
             raise ModelError(f"{equation}: line {first.line} gives this already. Remove one.")
         if len(_steady_calls(equation.right)) > (equation.kind == "start"):
             raise ModelError(

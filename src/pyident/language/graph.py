@@ -49,6 +49,8 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "pow": np.power,
     "neg": np.negative,
     "floor": np.floor,
+    # Only of whole numbers, so that it is never differentiated.
+    "tgamma": lambda n: math.gamma(n) if 0 < n < 172 else math.inf if n >= 0 else math.nan,
     "change": lambda a, span: a - a,  # lowering/row_times.py writes it out unless `a` is constant
     "fabs": np.abs,  # only in graphs that are never differentiated
     # A product in which zero beats infinity and NaN, for derivatives.

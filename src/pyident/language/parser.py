@@ -71,6 +71,7 @@ CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     "abs": (1, g.absolute),
     "floor": (1, partial(g.apply, "floor")),
     "ceil": (1, lambda a: g.neg(g.apply("floor", g.neg(a)))),
+    "factorial": (1, lambda n: g.apply("tgamma", g.apply("floor", g.add(n, g.const(1.5))))),
     "mod": (2, lambda a, b: g.sub(a, g.mul(b, g.apply("floor", g.div(a, b))))),
     "pow": (2, partial(g.apply, "pow")),
     "min": (None, lambda *args: reduce(_smaller, args)),

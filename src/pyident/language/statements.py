@@ -29,6 +29,7 @@ _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 _ARROW = re.compile(r"<?-+>|[→⟶⇌↔]")
 _REACTION = re.compile(rf"(?:(?P<name>{NAME})\s*:)?(?P<scheme>[^;]*)(?:;(?P<rate>.*))?")
 _WHEN = re.compile(r"when\b(?!\s*(?:\(\s*0\s*\)\s*)?=)")
+_REPORT = re.compile(rf"report\s+({NAME}(?:\s*,\s*{NAME})*)")
 _FLAGS = ("at_start", "persistent", "values_at_trigger")
 
 
@@ -36,7 +37,7 @@ _FLAGS = ("at_start", "persistent", "values_at_trigger")
 class Equation:
     """A "flow" is a reaction's part of a rate. A "part" is any other expression, with no name."""
 
-    kind: Literal["definition", "rhs", "start", "flow", "part"] | DoseProperty
+    kind: Literal["definition", "rhs", "start", "flow", "part", "report"] | DoseProperty
     name: str
     right: Node
     line: int  # 0 outside the model text, where `text` says what it is
@@ -75,6 +76,9 @@ def parse_model(text: str) -> Statements:
         reader = _Reader(line, statement, found)
         if _WHEN.match(statement):
             reader.event()
+        elif listed := _REPORT.fullmatch(statement):
+            for name in listed[1].split(","):
+                reader.add("report", "", g.symbol(name.strip()))
         elif _ARROW.search(statement) and not _EQUALS.search(statement):
             reader.reaction()
         else:

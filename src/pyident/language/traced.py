@@ -153,7 +153,11 @@ def _log_of_sum(a: Node, b: Node) -> Node:
 
 
 _BUILDERS: dict[str, Callable[..., Node]] = {
-    **{name: build for name, (count, build) in CALLS.items() if count == 1 and name != "steady"},
+    **{
+        name: build
+        for name, (count, build) in CALLS.items()
+        if count == 1 and name not in ("steady", "factorial")
+    },
     "subtract": g.sub,
     "divide": g.div,
     "negative": g.neg,

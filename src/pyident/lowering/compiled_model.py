@@ -94,7 +94,11 @@ def compile_model(
                     mean=p.prior[0],
                     sd=p.prior[1],
                     log=p.prior_scale == "log",
-                    distribution=_core.Distribution[p.prior_distribution],
+                    distribution=_core.Distribution[
+                        p.prior_distribution.replace("cauchy", "normal")
+                    ],
+                    cauchy=p.prior_distribution == "cauchy",
+                    power=p.prior_power,
                 )
                 for j, p in enumerate(estimated)
                 if p.prior and cost.priors

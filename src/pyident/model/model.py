@@ -191,8 +191,8 @@ class Model:
         such as "d", from the earliest or from a date given as `t0`.
         """
         setup, index = self._set_up(times, values, (), t0, inputs, doses, solver, time_unit)
-        found = simulate(objective_of_values(setup, setup.equations.values), setup.start)
-        return pd.DataFrame(found[:, 0].T, index, list(setup.equations.values))
+        found = simulate(objective_of_values(setup, setup.equations.simulated), setup.start)
+        return pd.DataFrame(found[:, 0].T, index, list(setup.equations.simulated))
 
     def sensitivities(
         self,
@@ -213,10 +213,10 @@ class Model:
         chosen = as_values(values) if parameters is None else parameters
         varied = [chosen] if isinstance(chosen, str) else list(chosen)
         setup, index = self._set_up(times, values, varied, t0, inputs, doses, solver, time_unit)
-        objective = objective_of_values(setup, setup.equations.values)
+        objective = objective_of_values(setup, setup.equations.simulated)
         found = simulate(objective, setup.start, sensitivities=True)[:, 1:]
         columns = pd.MultiIndex.from_product(
-            [list(setup.equations.values), list(setup.parameters)], names=["output", "parameter"]
+            [list(setup.equations.simulated), list(setup.parameters)], names=["output", "parameter"]
         )
         return pd.DataFrame(found.reshape(-1, len(index)).T, index, columns)
 

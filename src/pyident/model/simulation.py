@@ -128,7 +128,9 @@ def _find_bad_jump(objective: Objective, values: dict[str, float]) -> tuple[Equa
                 earliest[node] = least
     for line in equations.lines:
         used = g.names_in([line.right])
-        if line.kind in ("definition", "rhs", "start") or not all(n in values for n in used):
+        if line.kind in ("definition", "rhs", "start", "report") or not all(
+            n in values for n in used
+        ):
             continue
         value = g.compute([line.right], values)[0]
         if used and not np.isfinite(value):

@@ -1,31 +1,29 @@
 """An SBML file, reduced to what each of its ids means."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pyident.errors import DataError, ModelError, listing
+from pyident.errors import ModelError
 from pyident.language import graph as g
+from pyident.language.events import NO_PRIORITY, Event
 from pyident.language.graph import Node
+from pyident.petab_sbml.document import read_document
 from pyident.petab_sbml.mathml import MathReader
 from pyident.petab_sbml.operators import number
-from pyident.petab_sbml.sources import library, read_text
-
-# libSBML lists the operators of Level 3 Version 2 as a package.
-_CORE_MATHEMATICS = "l3v2extendedmath"
 
 
 @dataclass
 class Quantity:
-    """What an id stands for. With none of `rule`, `rate` and `flows`, it stays as it starts."""
+    """What an id stands for. Unless it `varies`, it stays as it starts."""
 
     kind: str
-    value: float = math.nan
+    value: float | None = None
     assignment: Node | None = None  # the initial assignment, which beats `value`
     rule: Node | None = None
     rate: Node | None = None
+    jumps: bool = False  # an event sets it
     # The rest is for species. `flows` are the reactions' changes to the amount.
     flows: list[Node] = field(default_factory=list)
     compartment: str = ""
@@ -35,82 +33,25 @@ class Quantity:
 
     @property
     def varies(self) -> bool:
-        return self.rule is not None or self.rate is not None or bool(self.flows)
+        return self.rule is not None or self.rate is not None or bool(self.flows) or self.jumps
 
 
 @dataclass(frozen=True)
 class Network:
     source: str
     quantities: dict[str, Quantity]
+    events: dict[str, Event]  # by what a message calls each; their targets are ids
 
 
 def read_network(path: Path) -> Network:
     # The document owns the model, so it must outlive the reader.
-    document = _read_document(path)
-    _refuse_unsupported(document, path.name)
+    document = read_document(path)
     try:
         return _Reader(document.getModel(), path.name).read()
     except RecursionError:
         raise ModelError(
             f"{path.name} has a formula that is nested too deeply. Give its inner parts rules."
         ) from None
-
-
-def _read_document(path: Path) -> Any:
-    sbml, text = library("libsbml"), read_text(path).lstrip()
-    # The text is decoded already, whatever encoding its declaration names.
-    body = text.partition("?>")[2] if text.startswith("<?xml") else text
-    document = sbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
-    # Published models often have faulty notes or annotations, which change no number.
-    harmless = (range(10401, 10405), range(10801, 10806), range(99401, 99410))
-    for error in map(document.getError, range(document.getNumErrors())):
-        serious = error.isError() or error.isFatal()
-        if serious and not any(error.getErrorId() in codes for codes in harmless):
-            detail = " ".join(error.getMessage().strip().splitlines()[-1].split())
-            raise DataError(
-                f"{path.name}, line {error.getLine()}: this is not valid SBML "
-                f"({error.getShortMessage()}). {detail}"
-            )
-    if document.getModel() is None:
-        raise DataError(f"{path.name} holds no SBML model. Check that it is the right file.")
-    return document
-
-
-def _refuse_unsupported(document: Any, source: str) -> None:
-    def refuse(what: str, found: Iterable[str], cure: str) -> None:
-        if names := list(found):
-            raise ModelError(f"{source}: {what} are not supported ({listing(names)}). {cure}")
-
-    def labels(elements: Iterable[Any]) -> list[str]:
-        return [f"'{e.getId()}'" if e.isSetId() else f"line {e.getLine()}" for e in elements]
-
-    model = document.getModel()
-    if document.getLevel() < 2:
-        raise ModelError(f"{source}: SBML Level 1 is not supported. Convert it to Level 2 or 3.")
-    # A package that is not "required", such as layout, leaves the mathematics alone.
-    plugins = range(document.getNumPlugins() if document.getLevel() > 2 else 0)
-    packages = [document.getPlugin(k).getPackageName() for k in plugins]
-    refuse(
-        "SBML packages",
-        (p for p in packages if p != _CORE_MATHEMATICS and document.getPackageRequired(p)),
-        "Export the model as core SBML; libSBML can flatten one that uses comp.",
-    )
-    refuse(
-        "events",
-        labels(model.getListOfEvents()),
-        "Write a switch as a piecewise rule, or remove the event and give the problem a Dose.",
-    )
-    refuse(
-        "algebraic rules",
-        labels(rule for rule in model.getListOfRules() if rule.isAlgebraic()),
-        "Solve each for one variable, and make it an assignment rule.",
-    )
-    refuse(
-        "fast reactions",
-        labels(each for each in model.getListOfReactions() if each.isSetFast() and each.getFast()),
-        'Set fast="false", and give them large rate constants.',
-    )
-    refuse("constraints", labels(model.getListOfConstraints()), "Remove them.")
 
 
 class _Reader:
@@ -123,7 +64,7 @@ class _Reader:
     def read(self) -> Network:
         model = self.model
         for each in model.getListOfCompartments():
-            size = each.getSize() if each.isSetSize() else math.nan
+            size = each.getSize() if each.isSetSize() else None
             self.add(each.getId(), Quantity("compartment", size))
         for each in model.getListOfSpecies():
             self.add_species(each)
@@ -135,7 +76,12 @@ class _Reader:
             self.assign(each.getSymbol(), "assignment", each, "initial assignment")
         for each in model.getListOfRules():
             self.assign(each.getVariable(), "rate" if each.isRate() else "rule", each, "rule")
-        return Network(self.source, self.quantities)
+        events = {
+            f"the event '{each.getId()}'" if each.isSetId() else f"event {k}": each
+            for k, each in enumerate(model.getListOfEvents(), start=1)
+        }
+        read = {label: self.event(each, label) for label, each in events.items()}
+        return Network(self.source, self.quantities, {k: e for k, e in read.items() if e})
 
     def add(self, id_: str, quantity: Quantity) -> None:
         if self.quantities.setdefault(id_, quantity) is not quantity:
@@ -153,7 +99,13 @@ class _Reader:
     def add_species(self, species: Any) -> None:
         id_, compartment = species.getId(), species.getCompartment()
         self.find(compartment, f"the species '{id_}'", "compartment")
-        is_point = self.model.getCompartment(compartment).getSpatialDimensionsAsDouble() == 0
+        # In Level 3 a compartment of dimension 0 may have a size, and then has concentrations.
+        space = self.model.getCompartment(compartment)
+        is_point = space.getSpatialDimensionsAsDouble() == 0 and not (
+            space.isSetSize()
+            or self.model.getInitialAssignment(compartment)
+            or self.model.getRule(compartment)
+        )
         quantity = Quantity(
             "species",
             compartment=compartment,
@@ -176,7 +128,8 @@ class _Reader:
             qualified = f"{id_}.{each.getId()}"
             local[each.getId()] = g.symbol(qualified)
             self.add(qualified, Quantity("local parameter", _value_of(each)))
-        rate = self.math.read(law.getMath() if law else None, place, local)
+        formula = law.getMath() if law else None
+        rate = number(0) if law and formula is None else self.math.read(formula, place, local)
         self.add(id_, Quantity("reaction", rule=rate))
         sides = (g.neg(g.ONE), reaction.getListOfReactants()), (g.ONE, reaction.getListOfProducts())
         for sign, references in sides:
@@ -199,6 +152,8 @@ class _Reader:
         return g.ONE if value == 1 else number(value)
 
     def assign(self, id_: str, role: str, element: Any, what: str) -> None:
+        if not element.isSetMath():
+            return
         place = f"{self.source}: the {what} for '{id_}'"
         target = self.find(id_, f"the {what} at line {element.getLine()}")
         taken = target.assignment is not None if role == "assignment" else target.varies
@@ -209,6 +164,37 @@ class _Reader:
             )
         setattr(target, role, self.math.read(element.getMath(), place, {}))
 
+    def event(self, event: Any, label: str) -> Event | None:
+        """A part without a formula counts as absent."""
 
-def _value_of(parameter: Any) -> float:
-    return float(parameter.getValue()) if parameter.isSetValue() else math.nan
+        def formula(part: Any) -> Node | None:
+            if part is None or not part.isSetMath():
+                return None
+            return self.math.read(part.getMath(), f"{self.source}: {label}", {})
+
+        trigger, is_level_2 = event.getTrigger(), event.getLevel() < 3
+        given = {each.getVariable(): formula(each) for each in event.getListOfEventAssignments()}
+        values = {id_: value for id_, value in given.items() if value}
+        if not (condition := formula(trigger)) or not values:
+            return None
+        for id_ in values:
+            target = self.find(id_, label)
+            if target.rule is not None:
+                raise ModelError(
+                    f"{self.source}: {label} sets '{id_}', as a rule does. Remove one."
+                )
+            target.jumps = True
+        return Event(
+            condition,
+            tuple(values),
+            tuple(values.values()),
+            formula(event.getDelay()) or g.ZERO,
+            formula(event.getPriority()) or NO_PRIORITY,
+            at_start=not (is_level_2 or trigger.getInitialValue()),
+            persistent=is_level_2 or trigger.getPersistent(),
+            values_at_trigger=event.getUseValuesFromTriggerTime(),
+        )
+
+
+def _value_of(parameter: Any) -> float | None:
+    return float(parameter.getValue()) if parameter.isSetValue() else None

@@ -3,6 +3,7 @@
 import math
 import re
 from functools import partial
+from typing import Any
 
 from pyident.errors import ModelError
 from pyident.language import graph as g
@@ -11,13 +12,15 @@ from pyident.language.writing import write_number
 from pyident.petab_sbml.conditions import ConditionWriter
 from pyident.petab_sbml.formulas import read_formula
 from pyident.petab_sbml.operators import TIME, as_text
-from pyident.petab_sbml.parameters import LOG_OF_BASE, SCALES
-from pyident.petab_sbml.tables import Row
+from pyident.petab_sbml.parameters import SCALES
+from pyident.petab_sbml.priors import LOG_OF_BASE
+from pyident.petab_sbml.tables import WORD, Row
 from pyident.specification.options import Noise
 
 _PLACEHOLDER = re.compile(r"(observable|noise)Parameter([1-9]\d*)_(\w+)")
 # What these mean in a formula, unless the problem has an id of that spelling.
 _BUILT_IN = {"time": TIME, "t": TIME}
+_DISTRIBUTIONS = ("normal", "laplace")
 _CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0, "inf": math.inf}
 
 
@@ -25,7 +28,7 @@ class Observables:
     def __init__(self, writer: ConditionWriter) -> None:
         self._writer, self._sheet = writer, writer.sheet
         self._rows = writer.tables.observables
-        self._names: dict[str, str] = {}
+        self.names: dict[str, str] = {}
         self._placeholders: dict[tuple[str, str], int] = {}  # how many an observable has of a kind
 
     def write(self) -> dict[str, Noise]:
@@ -33,22 +36,22 @@ class Observables:
         measured = [id_ for id_ in self._rows if id_ in self._sheet.measurements]
         for id_ in measured:
             self._sheet.add(self._define(id_), self._values(id_))
-        noise = {self._names[id_]: self._noise(id_) for id_ in measured}
+        noise = {self.names[id_]: self._noise(id_) for id_ in measured}
         for id_ in measured:
             self._check_overrides(id_)
         return noise
 
     def _define(self, id_: str) -> str:
         writer = self._writer
-        if id_ not in self._names:
+        if id_ not in self.names:
             shadows = id_ in writer.quantities
             name = writer.names.new(f"{id_}_observed") if shadows else writer.names[id_]
-            self._names[id_] = name
+            self.names[id_] = name
             writer.write(f"{name} = {self._formula(id_, 'observableFormula')}")
-        return self._names[id_]
+        return self.names[id_]
 
     def _values(self, id_: str) -> dict[int, float]:
-        is_log = self._rows[id_].choice("observableTransformation", SCALES) != "lin"
+        is_log = self._kind(id_)[0] != "lin"
         values = {}
         for position, row in self._sheet.measurements[id_].items():
             values[position] = value = row.number("measurement", math.nan)
@@ -57,18 +60,32 @@ class Observables:
                 row.refuse("measurement", f"{value:g} must be {need}. Correct or remove the row.")
         return values
 
-    def _noise(self, id_: str) -> Noise:
+    def _kind(self, id_: str) -> tuple[str, str]:
+        """The scale of the noise, and its distribution."""
         row = self._rows[id_]
-        row.choice("noiseDistribution", ["normal"])
-        factor = LOG_OF_BASE.get(row["observableTransformation"])
-        # Noise takes the sd of the natural logarithm.
-        text = self._formula(id_, "noiseFormula", factor or 1.0)
+        if self._writer.tables.version == 1:
+            scale = row.choice("observableTransformation", SCALES)
+            return scale, row.choice("noiseDistribution", _DISTRIBUTIONS)
+        kinds = [f"{s}-{d}".removeprefix("lin-") for s in SCALES for d in _DISTRIBUTIONS]
+        scale, _, distribution = row.choice("noiseDistribution", kinds).rpartition("-")
+        return scale or "lin", distribution
+
+    def _noise(self, id_: str) -> Noise:
+        row, (scale, distribution) = self._rows[id_], self._kind(id_)
+        # Noise takes the sd of the natural logarithm, and PEtab gives Laplace's scale b.
+        factor = LOG_OF_BASE.get(scale, 1.0) * (math.sqrt(2) if distribution == "laplace" else 1)
+        text = self._formula(id_, "noiseFormula", factor)
+        options: dict[str, Any] = {
+            "known": True,
+            "log": scale != "lin",
+            "distribution": distribution,
+        }
         node = parse_expression(text, row.place)
         if g.names_in([node]):
-            return Noise(sd=text, known=True, log=bool(factor))
+            return Noise(sd=text, **options)
         if not 0 < node.value < math.inf:
             row.refuse("noiseFormula", f"the sd is {node.value:g}. Make it a number above zero.")
-        return Noise(sd=node.value, known=True, log=bool(factor))
+        return Noise(sd=node.value, **options)
 
     def _formula(self, id_: str, column: str, factor: float = 1.0) -> str:
         place = f"{self._rows[id_].place}: the {column} of '{id_}'"
@@ -78,7 +95,11 @@ class Observables:
 
     def _name_of(self, id_: str, owner: str, in_noise: bool, place: str) -> str:
         writer = self._writer
-        if (match := _PLACEHOLDER.fullmatch(id_)) and match[3] == owner:
+        match = _PLACEHOLDER.fullmatch(id_) if writer.tables.version == 1 else None
+        for kind in ("observable", "noise"):
+            if id_ in (listed := self._listed(owner, kind)):
+                return self._placeholder(id_, owner, kind, listed.index(id_) + 1)
+        if match and match[3] == owner:
             return self._placeholder(id_, owner, match[1], int(match[2]))
         if id_ in self._rows and (id_ not in writer.quantities or (in_noise and id_ == owner)):
             return self._define(id_)
@@ -89,6 +110,10 @@ class Observables:
         if id_ in _CONSTANTS:
             return write_number(_CONSTANTS[id_])
         return writer.during_run(_BUILT_IN.get(id_, id_), place)
+
+    def _listed(self, id_: str, kind: str) -> list[str]:
+        """The placeholders that format 2 declares."""
+        return WORD.findall(self._rows[id_][f"{kind}Placeholders"])
 
     def _placeholder(self, id_: str, owner: str, kind: str, position: int) -> str:
         column, writer = f"{kind}Parameters", self._writer
@@ -113,8 +138,9 @@ class Observables:
         return writer.helper(id_, self._sheet.select(id_, choices))
 
     def _check_overrides(self, id_: str) -> None:
-        for column in ("observableParameters", "noiseParameters"):
-            count = self._placeholders.get((id_, column), 0)
+        for kind in ("observable", "noise"):
+            column = f"{kind}Parameters"
+            count = len(self._listed(id_, kind)) or self._placeholders.get((id_, column), 0)
             for row in self._sheet.measurements[id_].values():
                 if len(row.entries(column)) > count:
                     row.refuse(

@@ -19,6 +19,7 @@ from pyident.language.writing import write_expression, write_number
 
 # No id can be spelled like these.
 TIME = "<time>"
+RATE_OF = "<rate of>"  # before an id
 _UNSUPPORTED = "the function "
 
 # Pieces beyond this many are split in halves, to stay within the parser's limit on nesting.
@@ -50,6 +51,11 @@ def as_text(formula: Node, name_of: Callable[[str], str], place: str) -> str:
         return name if name[0] in "-(0123456789" else name_of(name)
 
     return write_expression(formula, text_of)
+
+
+def as_condition(formula: Node, name_of: Callable[[str], str], place: str) -> str:
+    text = as_text(_and(formula), name_of, place)
+    return text[len("where(") : -len(", 1, 0)")] if text.startswith("where(") else f"{text} > 0"
 
 
 def _condition(x: Node) -> Node:
@@ -110,6 +116,17 @@ def _of_reciprocal(function: str, x: Node) -> Node:
     return g.apply(function, g.div(ONE, x))
 
 
+def _quotient(a: Node, b: Node) -> Node:
+    """Rounded towards 0."""
+    ratio = g.div(a, b)
+    return g.where(g.apply("gt", ZERO, ratio), g.apply("ceil", ratio), g.apply("floor", ratio))
+
+
+def _rate_of(x: Node) -> Node:
+    is_id = x.op == "symbol" and x.name[0] not in "<-(0123456789"
+    return g.symbol(RATE_OF + x.name if is_id else f"{_UNSUPPORTED}'rateOf' of more than an id")
+
+
 def _at_least(count: int) -> range:
     return range(count, sys.maxsize)
 
@@ -132,6 +149,12 @@ _OPERATORS: dict[str, tuple[Container[int], Callable[..., Node]]] = {
     "root": ([1, 2], _root),
     "log": ([1, 2], _log),
     "sign": ([1], g.sign),
+    # These are only ever written as text.
+    "ceiling": ([1], partial(g.apply, "ceil")),
+    "factorial": ([1], partial(g.apply, "factorial")),
+    "quotient": ([2], _quotient),
+    "rem": ([2], lambda a, b: g.sub(a, g.mul(b, _quotient(a, b)))),
+    "rateOf": ([1], _rate_of),
     "min": (_at_least(1), CALLS["min"][1]),
     "max": (_at_least(1), CALLS["max"][1]),
     "piecewise": (_at_least(1), _piecewise),

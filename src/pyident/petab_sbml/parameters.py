@@ -2,29 +2,26 @@
 
 import math
 import warnings
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pyident.errors import DataError, PyidentError, listing
-from pyident.petab_sbml.tables import Row
+from pyident.petab_sbml.priors import LOG_OF_BASE, read_priors
+from pyident.petab_sbml.tables import Row, Tables
 from pyident.specification.options import Parameter
 
-# The natural logarithm of each scale's base.
-LOG_OF_BASE = {"log": 1.0, "log10": math.log(10)}
 SCALES = ("lin", *LOG_OF_BASE)
 
-_UNIFORM = ("parameterScaleUniform", "uniform")
-_PRIORS = (*_UNIFORM, "normal", "parameterScaleNormal", "logNormal")
 # Published tables round their bounds and nominal values separately.
 _ROUNDING = 1e-9
+# Format 2 leaves the scale to the tool. It is logarithmic where the bounds differ by this factor.
+_WIDE = 1e3
 
 
-def read_parameters(rows: Mapping[str, Row]) -> dict[str, Parameter]:
-    parameters = {id_: _parameter(row) for id_, row in rows.items()}
+def read_parameters(tables: Tables) -> dict[str, Parameter]:
+    rows = tables.parameters
+    parameters = {id_: _parameter(row, tables.version) for id_, row in rows.items()}
     estimated = {id_: p for id_, p in parameters.items() if not p.fixed}
     moved = [
         f"{id_} ({nominal:g} to {p.start:g})"
@@ -35,27 +32,24 @@ def read_parameters(rows: Mapping[str, Row]) -> dict[str, Parameter]:
     ]
     if moved:
         message = f"Nominal values outside their bounds start on the bound: {listing(moved)}."
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=4)
     zeros = [
         i for i, p in estimated.items() if rows[i]["parameterScale"] in LOG_OF_BASE and not p.start
     ]
     if zeros:
         message = f"A log scale cannot start at 0, so these get a linear one: {listing(zeros)}."
-        warnings.warn(message, stacklevel=3)
-    if drawn := [id_ for id_, p in estimated.items() if _has_own_starts(rows[id_], p)]:
-        warnings.warn(
-            f"The initialization priors of {listing(drawn)} are not supported. They do not "
-            "change the objective; a multistart spreads its starts between the bounds.",
-            stacklevel=3,
-        )
+        warnings.warn(message, stacklevel=4)
     return parameters
 
 
-def _parameter(row: Row) -> Parameter:
+def _parameter(row: Row, version: int) -> Parameter:
     estimate = row["estimate"].lower().removesuffix(".0")
     if estimate not in ("0", "1", "false", "true"):
         row.refuse("estimate", f"'{row['estimate']}' is neither 0 nor 1. Write one of them.")
-    is_log = row.choice("parameterScale", SCALES) != "lin"
+    if version == 1:
+        is_log = row.choice("parameterScale", SCALES) != "lin"
+    else:
+        is_log = 0 < _WIDE * row.number("lowerBound", 0) <= row.number("upperBound", math.inf)
     options: dict[str, Any] = {
         "scale": "log" if is_log else "linear",
         "lower": row.number("lowerBound", 0.0 if is_log else -math.inf),
@@ -63,7 +57,11 @@ def _parameter(row: Row) -> Parameter:
     }
     try:
         if estimate in ("1", "true"):
-            return _estimated(row, options | _prior(row, options["lower"], options["upper"]))
+            if version == 2:
+                options |= _bounds_with_nominal(row, options["lower"], options["upper"])
+            return _estimated(
+                row, options | read_priors(row, version, options["lower"], options["upper"])
+            )
         fixed = Parameter(row.number("nominalValue"), fixed=True)
         # Scale and bounds do not bind a fixed value, such as a rate that is switched off with 0.
         with suppress(PyidentError):
@@ -86,44 +84,15 @@ def _estimated(row: Row, options: dict[str, Any]) -> Parameter:
     return Parameter(start, fixed=lower == upper, **options)
 
 
-def _prior(row: Row, lower: float, upper: float) -> dict[str, Any]:
-    """The objective prior, as options of `Parameter`."""
-    kind = row.choice("objectivePriorType", _PRIORS)
-    if kind in _UNIFORM and not row["objectivePriorParameters"]:
+def _bounds_with_nominal(row: Row, lower: float, upper: float) -> dict[str, Any]:
+    """In format 2 the nominal values are where a problem is evaluated, so they are not moved."""
+    nominal = row.number("nominalValue", lower)
+    if lower <= nominal <= upper or lower > upper:
         return {}
-    a, b = _pair(row, "objectivePriorParameters")
-    if kind in _UNIFORM:
-        a, b = _range(row, kind, a, b)
-        return {"lower": max(a, lower), "upper": min(b, upper)}
-    if kind == "logNormal":
-        # The density's factor 1/θ completes the square, and so moves the mean by -sd².
-        return {"prior": (a - b * b, b), "prior_scale": "log"}
-    if kind == "parameterScaleNormal" and (factor := LOG_OF_BASE.get(row["parameterScale"])):
-        return {"prior": (a * factor, b * factor), "prior_scale": "log"}
-    return {"prior": (a, b)}
-
-
-def _pair(row: Row, column: str) -> tuple[float, float]:
-    entries = row.entries(column)
-    if len(entries) != 2 or any(isinstance(each, str) for each in entries):
-        row.refuse(column, f"'{row[column]}' is not two numbers. Write them as in '0;1'.")
-    return float(entries[0]), float(entries[1])
-
-
-def _range(row: Row, kind: str, a: float, b: float) -> tuple[float, float]:
-    """The ends of a uniform prior, in the parameter's own units."""
-    if kind == "uniform" or row["parameterScale"] not in LOG_OF_BASE:
-        return a, b
-    with np.errstate(over="ignore"):
-        low, high = np.power(10.0 if row["parameterScale"] == "log10" else math.e, [a, b])
-    return float(low), float(high)
-
-
-def _has_own_starts(row: Row, parameter: Parameter) -> bool:
-    """Whether the initialization prior differs from the default, uniform between the bounds."""
-    kind, column = row["initializationPriorType"] or _UNIFORM[0], "initializationPriorParameters"
-    if kind not in _UNIFORM or (kind == "uniform" and parameter.scale == "log"):
-        return True
-    return bool(row[column]) and not np.allclose(
-        _range(row, kind, *_pair(row, column)), parameter.bounds, rtol=_ROUNDING, atol=0
+    warnings.warn(
+        f"{row.place}: the nominal value of '{row['parameterId']}', {nominal:g}, is outside its "
+        f"bounds, {lower:g} to {upper:g}, which are widened to hold it. Correct one of them.",
+        stacklevel=6,
     )
+    bounds = {"lower": min(lower, nominal), "upper": max(upper, nominal)}
+    return bounds | ({} if nominal > 0 else {"scale": "linear"})

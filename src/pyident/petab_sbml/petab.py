@@ -1,68 +1,113 @@
-"""A PEtab problem as a `Problem`."""
+"""A PEtab problem as a `Problem`, and a fit as PEtab's tables."""
 
 import os
-import re
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
+import numpy as np
+import pandas as pd
+
+from pyident.atomic import atomic_write
 from pyident.errors import PyidentError, suggestion
+from pyident.fitting.result import Fit
 from pyident.language.writing import write_number
+from pyident.model.simulation import objective_of_values, simulate
 from pyident.petab_sbml.conditions import ConditionWriter, targets_of
 from pyident.petab_sbml.names import Names
 from pyident.petab_sbml.network import Network, read_network
 from pyident.petab_sbml.observables import Observables
 from pyident.petab_sbml.parameters import read_parameters
 from pyident.petab_sbml.sheet import Sheet
-from pyident.petab_sbml.sources import library
-from pyident.petab_sbml.tables import Tables, read_tables
-from pyident.problem import Problem
+from pyident.petab_sbml.tables import WORD, Tables, read_tables
+from pyident.problem import Problem, ingredients_of
 
 if TYPE_CHECKING:
     import petab.v1
+    import petab.v2
 
-_WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_Source: TypeAlias = "str | os.PathLike[str] | petab.v1.Problem | petab.v2.Problem"
 
 
-def read_petab(path: "str | os.PathLike[str] | petab.v1.Problem") -> Problem:
-    """Read a PEtab problem of format 1. The nominal values are the start.
+class _Translation(NamedTuple):
+    problem: Problem
+    tables: Tables
+    places: list[tuple[str, int]]  # each measurement's output, and its row of the problem's data
+
+
+def read_petab(path: _Source) -> Problem:
+    """Read a PEtab problem of format 1 or 2. The nominal values are the start.
 
     `path` is its YAML file, or a problem that the `petab` package has loaded or built.
     """
-    if not isinstance(path, str | os.PathLike):
-        if not isinstance(path, library("petab.v1").Problem):
-            raise PyidentError(
-                f"read_petab takes a path or a petab.v1.Problem, not a {type(path).__name__}."
-            )
-        with tempfile.TemporaryDirectory() as folder:
-            return read_petab(path.to_files_generic(folder))
-    tables = read_tables(Path(path))
-    network = read_network(tables.model)
+    return _translate(path).problem
+
+
+def write_petab(fit: Fit, source: _Source, folder: str | os.PathLike[str]) -> None:
+    """Write a fit of the PEtab problem `source` as parameters.tsv and simulations.tsv.
+
+    The first has the estimates as its nominal values, and the second the model at each measurement.
+    """
+    if not isinstance(fit, Fit):
+        raise PyidentError(f"write_petab takes a Fit, not a {type(fit).__name__}.")
+    problem, tables, places = _translate(source)
+    if problem.model != fit.problem.model:
+        raise PyidentError(
+            "This fit has another model than that PEtab problem. Give the one that it came from."
+        )
+    values = dict(fit.problem.constants) | fit.values
+    problem = problem.replace(
+        parameters={name: values[name] for name in problem.parameters}, solver=fit.problem.solver
+    )
+    setup = ingredients_of(problem).setup
+    outputs = {name: setup.equations.values[name] for name in problem.outputs}
+    found = simulate(objective_of_values(setup, outputs), setup.start)[:, 0]
+    parameters = pd.DataFrame([row.written for row in tables.parameters.values()])
+    simulations = pd.DataFrame([row.written for row in tables.measurements])
+    simulations["measurement"] = [found[problem.outputs.index(name), k] for name, k in places]
+    frames = {
+        "parameters.tsv": parameters.assign(nominalValue=np.asarray(setup.start)),
+        "simulations.tsv": simulations.rename(columns={"measurement": "simulation"}),
+    }
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for name, frame in frames.items():
+        with atomic_write(Path(folder, name)) as file:
+            file.write(frame.to_csv(sep="\t", index=False).encode())
+
+
+def _translate(source: _Source) -> _Translation:
+    with tempfile.TemporaryDirectory() as scratch:
+        is_path = isinstance(source, str | os.PathLike)
+        tables = read_tables(Path(source) if is_path else source, Path(scratch))
+        network = read_network(tables.model)
     _check_targets(tables, network)
     names = Names(
         [*tables.parameters, *tables.observables, *network.quantities, *targets_of(tables)]
     )
-    parameters = {names[id_]: each for id_, each in read_parameters(tables.parameters).items()}
+    parameters = {names[id_]: each for id_, each in read_parameters(tables).items()}
     sheet = Sheet(tables, names)
     writer = ConditionWriter(network, names, tables, sheet)
     writer.write_dynamics()
-    noise = Observables(writer).write()
+    observables = Observables(writer)
+    noise = observables.write()
     # No table can change these, and as numbers in the text they are folded into the machine code.
     for name, value in writer.values.items():
         writer.write(f"{name} = {write_number(value)}")
 
-    used = set(_WORD.findall(" ".join([writer.text, *(str(each.sd) for each in noise.values())])))
+    used = set(WORD.findall(" ".join([writer.text, *(str(each.sd) for each in noise.values())])))
     if unused := [name for name in parameters if name not in used]:
         # They stay, so that the estimates match the table and a fit says that they have no effect.
         writer.write(f"{names.new('unused_parameters')} = {' + '.join(unused)}")
-    return Problem(
+    problem = Problem(
         writer.text,
         sheet.columns,
         parameters,
         noise=noise,
         time="time",
+        t0=sheet.t0,
         experiment=sheet.experiment_column,
     )
+    return _Translation(problem, tables, [(observables.names[id_], k) for id_, k in sheet.places])
 
 
 def _check_targets(tables: Tables, network: Network) -> None:
@@ -77,7 +122,9 @@ def _check_targets(tables: Tables, network: Network) -> None:
         for row in tables.measurements
         for column in ("observableParameters", "noiseParameters")
     ]
-    known = {*network.quantities, *_WORD.findall(" ".join([*formulas, *overrides]))}
+    values = [text for row in tables.conditions.values() for text in row.cells.values()]
+    texts = [*formulas, *overrides, *(values if tables.version == 2 else ())]
+    known = {*network.quantities, *WORD.findall(" ".join(texts))}
     for id_, row in targets_of(tables).items():
         if id_ not in known:
             cure = suggestion(id_, known) or " Remove the column."

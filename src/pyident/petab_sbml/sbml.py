@@ -19,7 +19,10 @@ def read_sbml(path: str | os.PathLike[str]) -> tuple[Model, dict[str, float]]:
     network = read_network(Path(path))
     writer = Writer(network, Names(network.quantities))
     writer.write_dynamics()
+    writer.write_the_rest()
     if not writer.text:
-        raise ModelError(f"{network.source} has no reactions or rules, so nothing is computed.")
+        raise ModelError(
+            f"{network.source} has nothing with a value. Check that it is the right file."
+        )
     model = Model(writer.text)
     return model, {name: writer.values[name] for name in model.unknowns}

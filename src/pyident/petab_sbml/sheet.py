@@ -2,25 +2,15 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pyident.errors import DataError
 from pyident.language.writing import write_number
+from pyident.petab_sbml.experiments import Experiment, experiments_of
 from pyident.petab_sbml.names import Names
 from pyident.petab_sbml.tables import Row, Tables
-
-
-class Experiment(NamedTuple):
-    """Two condition ids. The first is empty where there is no pre-equilibration."""
-
-    preequilibration: str
-    simulation: str
-
-    @property
-    def label(self) -> str:
-        return ":".join(filter(None, self))
 
 
 class Sheet:
@@ -31,21 +21,29 @@ class Sheet:
         self.measurements: dict[str, dict[int, Row]] = {}  # by observable, then by row
         rows: dict[tuple[Experiment, float, int], int] = {}
         replicates: Counter[tuple[Experiment, float, str]] = Counter()
-        for row in tables.measurements:
+        self.places: list[tuple[str, int]] = []  # each measurement's observable and row
+        for row, experiment in zip(tables.measurements, experiments_of(tables), strict=True):
             observable = row.reference("observableId", tables.observables, "observable")
-            experiment, time = _experiment(row, tables), row.number("time")
-            if time < 0:
-                row.refuse("time", "times before 0 are not supported. Shift the time axis.")
+            if (time := row.number("time")) < experiment.start:
+                row.refuse(
+                    "time",
+                    f"times before {experiment.start:g}, where the experiment begins, are not "
+                    "supported. Shift the time axis.",
+                )
             replicates[experiment, time, observable] += 1
             key = (experiment, time, replicates[experiment, time, observable])
             self.measurements.setdefault(observable, {})[rows.setdefault(key, len(rows))] = row
+            self.places.append((observable, rows[key]))
         if not rows:
             raise DataError("The measurement table has no rows. Give at least one.")
         self.experiments = [experiment for experiment, _, _ in rows]
         self.experiment_column = names.new("condition")
+        # Unless all experiments begin together, each one's time counts from its own beginning.
+        starts = {experiment.start for experiment in self.experiments}
+        self.t0 = min(starts) if len(starts) == 1 else 0.0
         self.columns: dict[str, Any] = {
             self.experiment_column: [experiment.label for experiment in self.experiments],
-            "time": np.array([time for _, time, _ in rows]),
+            "time": np.array([time - (each.start - self.t0) for each, time, _ in rows]),
         }
         self._shared: dict[bytes, str] = {}
 
@@ -88,11 +86,3 @@ class Sheet:
         column = np.full(len(self.experiments), np.nan)
         column[list(values)] = list(values.values())
         return column
-
-
-def _experiment(row: Row, tables: Tables) -> Experiment:
-    before = "preequilibrationConditionId"
-    return Experiment(
-        row[before] and row.reference(before, tables.conditions, "condition"),
-        row.reference("simulationConditionId", tables.conditions, "condition"),
-    )

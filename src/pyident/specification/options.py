@@ -36,6 +36,10 @@ class Parameter:
     (0 and 1 by default). `spread` is its prior uncertainty for `identifiability`. `prior` is a
     (mean, sd) of `prior_distribution`, for the natural logarithm if `prior_scale` is "log". With
     `per_experiment` each experiment gets its own estimate, named `name[experiment]`.
+
+    The prior's density is multiplied by θ^`prior_power`. `starts` is the distribution of a
+    multistart's starts, within the bounds: ("uniform", low, high), ("normal", mean, sd) or
+    ("laplace", mean, sd). With "log_" before the name, it is that of log θ; the ends stay θ's.
     """
 
     start: float
@@ -48,7 +52,11 @@ class Parameter:
     prior: tuple[float, float] | None = None
     prior_scale: Literal["linear", "log"] = "linear"
     per_experiment: bool = False
-    prior_distribution: Literal["normal", "laplace"] = field(default="normal", metadata=LATER)
+    prior_distribution: Literal["normal", "laplace", "cauchy"] = field(
+        default="normal", metadata=LATER
+    )
+    prior_power: float = field(default=0.0, metadata=LATER)
+    starts: tuple[str, float, float] | None = field(default=None, metadata=LATER)
 
     def __post_init__(self) -> None:
         _store(self, "start", number(self.start, "start"))
@@ -59,16 +67,22 @@ class Parameter:
             _store(self, "spread", positive(self.spread, "spread"))
         check_choice(self.scale, "scale", ("linear", "log", "logit"))
         check_choice(self.prior_scale, "prior_scale", ("linear", "log"))
-        check_choice(self.prior_distribution, "prior_distribution", ("normal", "laplace"))
+        check_choice(self.prior_distribution, "prior_distribution", ("normal", "laplace", "cauchy"))
+        _store(self, "prior_power", number(self.prior_power, "prior_power"))
+        if self.starts is not None:
+            _store(self, "starts", _as_starts(self.starts))
         _check_flags(self, "fixed", "per_experiment")
-        if self.prior is None and self.prior_distribution != "normal":
-            raise PyidentError("prior_distribution needs a prior: give prior=(mean, sd).")
+        if self.prior is None and (self.prior_distribution != "normal" or self.prior_power):
+            option = "prior_power" if self.prior_power else "prior_distribution"
+            raise PyidentError(f"{option} needs a prior: give prior=(mean, sd).")
         if self.prior is not None:
             if not is_array(self.prior) or len(self.prior) != 2:
                 raise PyidentError(f"prior must be a pair (mean, sd), not {self.prior!r}.")
             mean, sd = self.prior
             _store(self, "prior", (number(mean, "A prior's mean"), positive(sd, "A prior's sd")))
         lower, upper = self.bounds
+        if self.prior_power and lower < 0:
+            raise PyidentError("prior_power is for a parameter above zero. Give it lower=0.")
         if self.scale == "log" and lower < 0:
             raise PyidentError(f"A log scale cannot reach lower={lower:g}. Use 0, or leave it out.")
         if self.scale == "logit" and math.isinf(upper - lower):
@@ -90,6 +104,17 @@ class Parameter:
             float(lower if self.lower is None else self.lower),
             float(upper if self.upper is None else self.upper),
         )
+
+
+def _as_starts(given: Any) -> tuple[str, float, float]:
+    if not is_array(given) or len(given) != 3:
+        raise PyidentError(f"starts must be like ('normal', mean, sd), not {given!r}.")
+    kinds = [log + shape for log in ("", "log_") for shape in ("uniform", "normal", "laplace")]
+    check_choice(given[0], "The distribution of starts", tuple(kinds))
+    kind, a, b = str(given[0]), *(number(each, "A number in starts") for each in given[1:])
+    if not (b > a > (0 if kind == "log_uniform" else -math.inf) if "uniform" in kind else b > 0):
+        raise PyidentError(f"starts={given!r} needs an sd above 0, or ends that rise on its scale.")
+    return kind, a, b
 
 
 def fault_of(parameter: Parameter, value: float) -> str:

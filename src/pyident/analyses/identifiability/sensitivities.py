@@ -206,7 +206,9 @@ def set_free(setup: SimulationSetup, names: Iterable[str]) -> SimulationSetup:
     def free(parameter: Parameter) -> Parameter:
         if parameter.bounds[0] == parameter.bounds[1]:
             parameter = replace(parameter, lower=None, upper=None, scale="linear")
-        return replace(parameter, fixed=False, prior=None)
+        return replace(
+            parameter, fixed=False, prior=None, prior_distribution="normal", prior_power=0.0
+        )
 
     freed = {name: free(setup.parameters[name]) for name in names if setup.parameters[name].fixed}
     return replace(setup, parameters={**setup.parameters, **freed})
