@@ -60,7 +60,14 @@ def test_format_2_priors_are_those_of_the_petab_package(case):
             )
 
 
-@pytest.mark.parametrize("name", case_names("petab/more/expected.json", "benchmarks"))
+LARGE = ("Chen", "Raimundez", "Salazar", "Smith")
+MORE = [
+    pytest.param(name, marks=[pytest.mark.large] * str(name).startswith(LARGE))
+    for name in case_names("petab/more/expected.json", "benchmarks")
+]
+
+
+@pytest.mark.parametrize("name", MORE)
 def test_more_published_problems_give_their_figure_or_table(name, tmp_path):
     folder = reference(f"petab/more/{name}")
     fit = pyident.evaluate(read_petab(folder / f"{name}.yaml"))
