@@ -60,4 +60,6 @@ def check_choice(value: object, what: str, choices: Collection[str]) -> None:
 
 def is_array(value: object) -> bool:
     """Whether a value is a list or the like. NumPy alone cannot tell that of a ragged list."""
+    if value is None or isinstance(value, str | float):
+        return False
     return isinstance(value, list | tuple) or np.ndim(value) > 0  # type: ignore[arg-type]

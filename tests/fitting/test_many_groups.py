@@ -81,6 +81,30 @@ def test_the_estimate_its_covariance_and_its_hessian(kind, groups):
     np.testing.assert_allclose(found.radii, eigvalsh(hessian / 2, fisher)[::-1] ** -0.5, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "of_each",
+    [{"k"}, {"base", "a", "k"}, {"base", "a", "drift", "k"}],
+    ids=lambda names: len(names),
+)
+def test_the_radii_for_blocks_and_borders_of_any_size(of_each):
+    start = {"base": 0.5, "a": 7, "drift": 0.0, "k": 0.25}
+    start = {name: own(value) if name in of_each else value for name, value in start.items()}
+    fit = pyident.fit(Problem(MODELS["algebraic"], decays(17), start, experiment="run"))
+    found = pyident.reliability(fit)
+    expected = eigvalsh(found.hessian / 2, found.fisher * fit.sigma**2)[::-1] ** -0.5
+    np.testing.assert_allclose(found.radii, expected, rtol=1e-7)
+
+
+def test_the_hessian_of_a_black_box():
+    def decay(t, base, a, drift, k):
+        return base + a * np.exp(-k * np.asarray(t)) + drift * t
+
+    table = decays(8)
+    fit = pyident.fit(Problem(pyident.Model.black_box(decay, "y"), table, START, experiment="run"))
+    hessian = by_hand(table, fit.estimates.to_numpy())[2]
+    assert_close_in_scale(pyident.reliability(fit).hessian, hessian, 1e-5)
+
+
 def written_out(start, groups=GROUPS):
     """The same model with a name for each entry of θ, and so with full matrices."""
     parameters, lines = {}, []

@@ -115,9 +115,12 @@ PYIDENT_INLINE void compute_stages(Dop853& s, std::integer_sequence<int, S...> /
 
 // For kLanes places from `at`, the squares of the two errors, and of the changes in dz/dt and in z
 // between stages 11 and 12, which are at the same time. All are relative to |z| + floor. One
-// function serves both widths, so that they round alike.
-[[gnu::noinline]] PYIDENT_VECTORISED void measure_error(const Dop853& s, Index at,
-                                                        const double* floor, double* squares) {
+// function serves both widths, so that they round alike. GCC would fuse it with its caller's sums.
+#ifndef __clang__
+[[gnu::noinline]]
+#endif
+PYIDENT_VECTORISED void measure_error(const Dop853& s, Index at, const double* floor,
+                                      double* squares) {
   const Index length = s.length;
   const double* stages = s.stages.data() + at;
   const double* z = s.z.data() + at;

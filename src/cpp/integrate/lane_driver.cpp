@@ -13,29 +13,20 @@ namespace {
 // Stability held the step down before a pause. A choice.
 constexpr double kGrowthOnResuming = 4;
 
-// Moves the lanes whose flag is nonzero to the end of their step.
-PYIDENT_VECTORISED void advance_lanes(Stepper& s, const PerLane& accepted) {
-  double* first = s.stage(0);
-  const double* last = s.stage(s.end_stage);
-  double* z = s.z.data();
-  const double* next = s.next.data();
-  for (Index i = 0; i < s.length; i += kLanes) {
-#pragma omp simd
-    for (Index l = 0; l < kLanes; ++l) {
-      const double points[] = {z[i + l], next[i + l]};
-      const double rates[] = {first[i + l], last[i + l]};
-      const bool moves = accepted[l] != 0;
-      z[i + l] = moves ? points[1] : points[0];
-      first[i + l] = moves ? rates[1] : rates[0];
+// Moves the lanes whose flag is nonzero to the end of their step. The others are few, and are
+// copied.
+PYIDENT_INLINE void advance(Stepper& s, const PerLane& accepted) {
+  const Index width = s.width;
+  if (width == 1 && accepted[0] == 0) return;
+  double* last = s.stage(s.end_stage);
+  for (Index l = 0; l < width; ++l) {
+    for (Index i = l; accepted[l] == 0 && i < s.length; i += width) {
+      s.next[i] = s.z[i];
+      last[i] = s.stages[i];
     }
   }
-}
-
-PYIDENT_INLINE void advance(Stepper& s, const PerLane& accepted) {
-  if (s.width > 1) return advance_lanes(s, accepted);
-  if (accepted[0] == 0) return;
   s.z.swap(s.next);
-  if (s.end_stage > 0) std::copy_n(s.stage(s.end_stage), s.length, s.stage(0));
+  if (s.end_stage > 0) std::copy_n(last, s.length, s.stage(0));
 }
 
 // What the scales of the states are made from, as in Trajectory, with the lane as the last index.

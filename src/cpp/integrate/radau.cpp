@@ -235,7 +235,7 @@ PYIDENT_INLINE Octet combine(const Stages& weights, const double* u) {
 // which the usual estimate leaves out. What happens before the first node shows as a kink at the
 // start.
 PYIDENT_INLINE double finish_step(Radau& s) {
-  constexpr double kToChebyshev = 1.0 / (1 << (2 * kStages - 1));
+  constexpr double kToChebyshev = 1.0 / (1U << unsigned{2 * kStages - 1});
   const double h = s.step[0];
   const double inverse_step = 1 / h;
   alignas(64) PerLane last;

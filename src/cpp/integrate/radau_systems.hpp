@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cmath>
+#include <ranges>
 
 #include "integrate/radau_tableau.hpp"
 #include "integrate/sparse_lu.hpp"
@@ -87,12 +88,12 @@ struct SharedJacobian {
       }
       product(sum, get(row.pivot)).store(of(row.state));
     }
-    for (auto row = pattern.rows.rbegin(); row != pattern.rows.rend(); ++row) {
-      Octet sum = Octet::load(of(row->state));
-      for (Index e = row->end - 1; e > row->pivot; --e) {
+    for (const LuPattern::Row& row : std::views::reverse(pattern.rows)) {
+      Octet sum = Octet::load(of(row.state));
+      for (Index e = row.end - 1; e > row.pivot; --e) {
         sum = less_product(sum, get(e), Octet::load(of(pattern.entries[e].state)));
       }
-      sum.store(of(row->state));
+      sum.store(of(row.state));
     }
   }
 
@@ -189,9 +190,9 @@ struct StageJacobians {
       }
       multiply(factors[row.pivot], own, own, columns);
     }
-    for (auto row = pattern.rows.rbegin(); row != pattern.rows.rend(); ++row) {
-      for (Index e = row->end - 1; e > row->pivot; --e) {
-        multiply<true>(factors[e], of(pattern.entries[e].state), of(row->state), columns);
+    for (const LuPattern::Row& row : std::views::reverse(pattern.rows)) {
+      for (Index e = row.end - 1; e > row.pivot; --e) {
+        multiply<true>(factors[e], of(pattern.entries[e].state), of(row.state), columns);
       }
     }
   }

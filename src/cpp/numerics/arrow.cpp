@@ -58,9 +58,9 @@ void Arrow::outer_product(Index count, Matrix& product) const {
 }
 
 void Arrow::invert(Arrow& inverse) const {
-  inverse.clear(rows_);
+  inverse = *this;
   for (Index j = 0; j < columns(); ++j) {
-    const std::span<double> x = inverse.append(first(j), j + 1, block(j));
+    const std::span<double> x = inverse.column(j);
     for (Index i = 0; double& entry : x) entry = ++i == std::ssize(x) ? 1 : 0;
     solve(x, first(j));
   }

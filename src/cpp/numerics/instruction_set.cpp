@@ -15,8 +15,8 @@
 
 namespace {
 
-constexpr unsigned kHasFma = 1U << 14;
-constexpr unsigned kHasAvx512 = 1U << 15;
+constexpr unsigned kHasFma = 1U << 14U;
+constexpr unsigned kHasAvx512 = 1U << 15U;
 // The registers that the operating system must save, as bits of XCR0.
 constexpr unsigned kAvxState = 0x06;
 constexpr unsigned kAvx512State = 0xe6;

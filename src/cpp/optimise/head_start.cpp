@@ -3,6 +3,7 @@
 #include <array>
 
 #include "numerics/matrix.hpp"
+#include "numerics/octet.hpp"
 
 namespace pyident {
 namespace {
@@ -18,13 +19,34 @@ constexpr double kSmallestPivot = 1e-6;
 template <Index P>
 using Products = std::array<std::array<double, P + 1>, P + 1>;
 
+// For another θ in the experiment that the trajectory is configured for.
+PYIDENT_INLINE void set_parameters(Trajectory& trajectory, const Vector& theta) {
+  const System& system = *trajectory.problem().system;
+  double* slots = trajectory.slots.data();
+  for (Index k = 0; const int j : trajectory.binding().theta_of_parameter) {
+    if (j >= 0) slots[k] = theta[j];
+    ++k;
+  }
+  if (system.prepare != nullptr)
+    system.prepare(nullptr, nullptr, 0, nullptr, slots, slots + system.derived_at);
+}
+
 template <Index P>
-PYIDENT_INLINE Products<P> multiply_out(HeadStart& work, const DataSet& data) {
+PYIDENT_INLINE Products<P> multiply_out(HeadStart& work, const DataSet& data, bool again) {
   const Problem& problem = data.problem();
-  alignas(64) double sums[P + 1][P + 1][kLanes] = {};
+  Octet sums[P + 1][P + 1];
+#pragma GCC unroll 8
+  for (Index j = 0; j <= P; ++j) {
+#pragma GCC unroll 8
+    for (Index k = 0; k <= j; ++k) sums[j][k] = Octet{};
+  }
   for (Index position = 0; position < std::ssize(data.experiments); ++position) {
     const Experiment& experiment = data.experiments[position];
-    work.slots.configure(data, position, work.point, false, 0);
+    if (again && data.experiments.size() == 1) {
+      set_parameters(work.slots, work.point);
+    } else {
+      work.slots.configure(data, position, work.point, false, 0);
+    }
     for (Index b = experiment.first_block, computed = -1; b < experiment.end_block; ++b) {
       const Block& block = data.blocks[b];
       if (block.group != computed) {
@@ -34,23 +56,17 @@ PYIDENT_INLINE Products<P> multiply_out(HeadStart& work, const DataSet& data) {
             &data.time[at], nullptr, 0, data.covariates.data() + at * problem.table.covariate_count,
             work.slots.slots.data(), work.derivative.data());
       }
-      const double* weight = &data.weight[b * kLanes];
-      const double* observed = &data.observed[b * kLanes];
-      alignas(64) double row[P + 1][kLanes];
+      const Octet weight = Octet::load(&data.weight[b * kLanes]);
+      Octet row[P + 1];
 #pragma GCC unroll 8
       for (Index j = 0; j <= P; ++j) {
         const Index entry = j < P ? work.entries[block.output * P + j] : block.output;
-        const double* model = &work.derivative[entry * kLanes];
-#pragma omp simd
-        for (Index l = 0; l < kLanes; ++l) {
-          const double weighted = weight[l] * (j < P ? model[l] : observed[l] - model[l]);
-          row[j][l] = weight[l] != 0 ? weighted : 0;
-        }
+        const Octet model = Octet::load(&work.derivative[entry * kLanes]);
+        row[j] = weight * (j < P ? model : Octet::load(&data.observed[b * kLanes]) - model);
+        row[j].low = weight.low != 0 ? row[j].low : 0;
+        row[j].high = weight.high != 0 ? row[j].high : 0;
 #pragma GCC unroll 8
-        for (Index k = 0; k <= j; ++k) {
-#pragma omp simd
-          for (Index l = 0; l < kLanes; ++l) sums[j][k][l] += row[j][l] * row[k][l];
-        }
+        for (Index k = 0; k <= j; ++k) sums[j][k] = sums[j][k] + row[j] * row[k];
       }
     }
   }
@@ -58,7 +74,7 @@ PYIDENT_INLINE Products<P> multiply_out(HeadStart& work, const DataSet& data) {
 #pragma GCC unroll 8
   for (Index j = 0; j <= P; ++j) {
 #pragma GCC unroll 8
-    for (Index k = 0; k <= j; ++k) products[j][k] = lane_sum(sums[j][k]);
+    for (Index k = 0; k <= j; ++k) products[j][k] = sums[j][k].sum();
   }
   return products;
 }
@@ -96,7 +112,7 @@ PYIDENT_INLINE Index iterate(HeadStart& work, const DataSet& data, double target
   const double variance_share = 1 / static_cast<double>(data.count - P);
   double highest_cost = kInfinity;
   for (Index evaluations = 1; evaluations <= kMostEvaluations; ++evaluations) {
-    const Products<P> products = multiply_out<P>(work, data);
+    const Products<P> products = multiply_out<P>(work, data, evaluations > 1);
     const double cost = products[P][P];
     std::array<double, P> step{};
     const double gain = solve<P>(products, step);

@@ -22,19 +22,19 @@ std::span<double> column_of(Matrix& a, Index j) {
 void ReducedJacobian::reduce(const Point& point, double rank_tolerance) {
   const Arrow& whole = point.factor;
   const Index m = size();
-  bool triangular = m == whole.columns();
-  for (Index k = 0; k < m && triangular; ++k) triangular = whole.end(moving[k]) == k + 1;
+  bool triangular = m == whole.columns() && !whole.has_blocks();
+  for (Index k = 0; k < m && triangular; ++k) triangular = moving[k] == k;
   projection = point.projection;
-  factor.clear(m);
-  for (Index k = 0; k < m && triangular; ++k) {
-    const Index j = moving[k];
-    const double scale = 1 / column_norms[j];
-    const double* from = whole.column(j).data();
-    for (double& entry : factor.append(whole.first(j), k + 1, whole.block(j))) {
-      entry = *from++ * scale;
+  if (triangular) {
+    factor = whole;
+    for (Index k = 0; k < m; ++k) {
+      for (const double scale = 1 / column_norms[k]; double& entry : factor.column(k))
+        entry *= scale;
     }
+  } else {
+    factor.clear(m);
+    select_columns(whole);
   }
-  if (!triangular) select_columns(whole);
 
   // The Frobenius norm of the inverse bounds the smallest singular value from below.
   factor.invert(inverse);
