@@ -100,7 +100,7 @@ def test_the_hessian_of_a_black_box():
         return base + a * np.exp(-k * np.asarray(t)) + drift * t
 
     table = decays(8)
-    fit = pyident.fit(Problem(pyident.Model.black_box(decay, "y"), table, START, experiment="run"))
+    fit = pyident.fit(Problem(pyident.Model.from_black_box(decay), table, START, experiment="run"))
     hessian = by_hand(table, fit.estimates.to_numpy())[2]
     assert_close_in_scale(pyident.reliability(fit).hessian, hessian, 1e-5)
 
