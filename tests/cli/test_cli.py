@@ -365,7 +365,7 @@ def test_a_saved_result_that_cannot_be_used_is_named(run, command):
         found = run(*command, SAVED / f"{name}.pyident")
         assert (found.code, found.out) == (2, "")
         assert "holds no problem, only a" in found.err
-    if command[0] != "batch":
+    if command[0] not in ("batch", "report"):
         found = run(*command, SAVED / "batch.pyident")
         assert (found.code, found.out) == (2, "")
         assert "a batch of 4 separate fits" in found.err
@@ -382,6 +382,22 @@ def test_what_is_left_out_of_a_saved_result_is_said(run):
 def test_a_saved_batch_can_be_fitted_by_group_again(run):
     first = run("batch", THEOPHYLLINE, "--by", "Subject", "--json", "--save", "b.pyident").json
     assert run("batch", "b.pyident", "--by", "Subject", "--json").json == first
+
+
+def test_select_gives_the_library_s_choice_and_a_fit_for_other_commands(run):
+    found = run("select", MONOD, "--threshold", "3", "--json", "--save", "s.pyident").json
+    expected = pyident.select(pyident.read_problem(MONOD), threshold=3)
+    assert found["fixed"] == list(expected.fixed) != []
+    assert found["estimates"] == expected.fit.estimates.to_dict()
+    assert run("profile", "s.pyident", "--json").json["estimates"] == found["estimates"]
+
+
+def test_dates_go_in_and_come_out(run):
+    file = EXAMPLES / "epidemic" / "epidemic.toml"
+    dated = run("simulate", file, "--at", "2020-02-15:2020-02-22:1wk", "--json").json
+    plain = run("simulate", file, "--at", "1,8", "--json").json
+    assert dated["date"] == plain["datetime"] == ["2020-02-15T00:00:00", "2020-02-22T00:00:00"]
+    assert dated["cases"] == plain["cases"]
 
 
 def test_a_clock_time_is_no_range(run):

@@ -142,6 +142,8 @@ def test_several_reads_keep_their_own_times(read):
         ("time,A1,A2,A1\n0,1,2,3\n1,3,4,5", {}, "A1 comes twice"),
         ("time,A1,A2\n0:00:10,1,2\n0:10:10,3,4", {}, "time_unit"),
         ("Well,Time,0,1,0,1\nA1,x,1,2,3,4", {}, "starts again"),
+        ("well,NA,1,2\nA1,1,2,3\nA2,4,5,6", {}, "'NA' in column B stands above numbers"),
+        ("time,A1,A2\n#REF!,1,2\n1,3,4", {}, "row 2.*'#REF!'"),
         (",1,2,3\nA,1,2,3\nB,4,5,6", {}, "has no wide table"),
     ],
 )

@@ -189,6 +189,49 @@ def test_each_experiment_has_its_own_panel_and_curve():
     assert "24 of 30 panels" in words(plot(problem))
 
 
+def test_panels_of_one_output_share_their_scales():
+    data = {"run": np.repeat([1, 2, 3], 3), "x": [1, 2, 3, 1, 2, 9, 1, 2, 3], "y": np.arange(9)}
+    figure = plot(Problem("y = a * x", data, {"a": 1}, experiment="run"))
+    ((left, right, low, high),) = {(*a.get_xlim(), *a.get_ylim()) for a in figure.axes}
+    assert (left < 1, right > 9, low < 0, high > 9) == (True,) * 4
+
+
+def test_a_zero_control_stands_beside_a_log_axis():
+    doses = np.r_[0, 10.0 ** np.arange(-9, -4)]
+    problem = Problem("y = 1 / (1 + c / K)", {"c (M)": doses, "y": 0.5}, {"K": 1e-7})
+    (axes,) = plot(problem).axes
+    gaps = np.diff(axes.transData.transform(points(axes, "data").T)[:, 0])
+    assert gaps[1:] == pytest.approx(gaps[1])
+    assert 0.5 < gaps[0] / gaps[1] < 2
+    assert (axes.get_xticks()[0], axes.get_xlabel()) == (0, "c (M)")
+
+
+def test_dates_are_on_the_axis():
+    days = pd.date_range("2020-02-20", periods=80)
+    fit = pyident.evaluate(Problem("y = a * t", {"day (d)": days, "y": 1}, {"a": 1}))
+    figure = plot(fit)
+    figure.draw_without_rendering()
+    ticks = {text.get_text(): text.get_position()[0] for text in figure.axes[0].get_xticklabels()}
+    assert (ticks["Mar"], ticks["Apr"]) == pytest.approx((10, 41))
+    for at in (None, days):
+        assert (plot(pyident.predict(fit, at)).axes[0].lines[0].get_xdata() == days).all()
+
+
+def test_a_plate_keeps_its_shape_and_marks_its_verdicts():
+    sets = pd.DataFrame(rate_sets(3), ["B2", "B4", "C2"])
+    sets.loc["B4"] = np.nan
+    batch = pyident.fit_many(rate_problem(), observations={"rate": sets}, assess=True)
+    (axes,) = plot(batch).axes
+    assert (axes.get_xlim(), axes.get_ylim()) == ((0, 3), (0, 2))
+    assert [tuple(np.floor(line.get_xydata()[0])) for line in labelled(axes, "reliable (2)")] == [
+        (0, 1),
+        (0, 0),
+    ]
+    texts = {text.get_text(): tuple(np.floor(text.get_position())) for text in axes.texts}
+    assert texts["too few observations"] == (2, 1)
+    assert (texts["4"][0], texts["C"][1]) == (2, 0)
+
+
 def test_scattered_predictors_give_observed_against_fitted():
     data = {"x": X, "z": np.cos(5 * X), "y": DECAY}
     (axes,) = plot(Problem("y = a * x + z", data, {"a": 2})).axes

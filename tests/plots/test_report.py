@@ -12,7 +12,10 @@ from PIL import Image
 
 import pyident
 from pyident import Parameter, Problem, PyidentError
-from pyident.plots import page as page_module
+from pyident.analyses.profiling.by_parts import profile_by_parts
+from pyident.execution.resources import Resources
+from pyident.plots import blocks
+from pyident.plots.rounding import interval, with_error
 
 X = np.linspace(0, 6, 12)
 DECAY = 2 * np.exp(-X / 2) + np.random.default_rng(0).normal(0, 0.02, 12)
@@ -42,7 +45,7 @@ class Page(HTMLParser):
 @pytest.fixture
 def read(tmp_path, monkeypatch):
     """Makes a report without rendering its pictures, which takes most of the time."""
-    monkeypatch.setattr(page_module, "as_png", lambda figure, dpi: b"")
+    monkeypatch.setattr(blocks, "as_png", lambda figure, dpi: b"")
 
     def make(fit, **options):
         text = pyident.report(fit, tmp_path / "report.html", **options).read_text("utf-8")
@@ -107,6 +110,52 @@ def test_the_estimates_are_those_of_a_regression(read):
         assert row == pytest.approx([value, np.sqrt(variance), *ends], rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("value", "se", "text"),
+    [
+        (212.6837, 6.947, "212.7 ± 6.9"),
+        (0.0641212, 0.008281, "0.0641 ± 0.0083"),
+        (4.92078e-8, 2.42e-9, "4.92e−8 ± 2.4e−9"),
+        (-3860.7, 181.5, "−3860 ± 180"),
+        (8.79796, 133.3, "8.8 ± 130"),
+        (1.23456, np.nan, "1.235"),
+    ],
+)
+def test_estimates_are_rounded_to_their_uncertainty(value, se, text):
+    assert with_error(value, se) == text
+
+
+def test_the_first_screen_has_the_checks_and_the_named_quantities(read):
+    fit = pyident.fit(line_problem().replace(derived={"root": "-a / b"}))
+    page, root = read(fit), pyident.derive(fit, "-a / b")
+    assert "✓ offset" in page.text["verdict"]
+    assert f"root {with_error(root.value, root.se)}" in page.text["estimates"]
+
+
+def test_profiles_by_parts_are_those_of_each_part_where_nothing_is_shared():
+    levels = np.r_[np.arange(1.0, 20), 0.0]
+    scatter = np.tile([-0.1, 0.0, 0.1], 20)
+    data = {"run": np.repeat(range(20), 3), "y": np.repeat(levels, 3) + scatter}
+    start = {"a": Parameter(1, per_experiment=True)}
+    fit = pyident.fit(Problem("y = a", data, start, experiment="run"))
+    found = profile_by_parts(fit, 0.95, Resources(1, False))
+    half = 2.021075 * 0.1 / np.sqrt(3)
+    assert found.intervals.to_numpy() == pytest.approx(levels[:, None] + [-half, half], abs=1e-5)
+    assert "The parameters of 19 are profiled" in found.notes[-1]
+
+
+def test_a_batch_has_a_report_of_its_own(read):
+    data = {"well": np.repeat(["A1", "A2"], 12), "x": np.tile(X, 2), "y": [*DECAY, *0 * X]}
+    batch = pyident.fit_many(Problem("y = a * exp(-k * x)", data, {"a": 1, "k": 1}), "well")
+    page, own = read(batch), batch["A1"]
+    assert "1 of 2 reliable" in page.text["verdict"]
+    assert "(A2)" in page.text["verdict"]
+    assert with_error(own.estimates["k"], own.stderr["k"]) in page.text["each-data-set"]
+    ends = pyident.profile(own).intervals.loc["k"]
+    assert interval(*ends, own.stderr["k"]) in page.text["profile-intervals"]
+    assert "Left out" not in " ".join(page.text.values())
+
+
 def test_it_names_what_the_data_cannot_determine(read):
     start = {"a": 1, "b": 1, "k": 1, "late": 1, "c": Parameter(0.1, lower=0)}
     model = "y = a * b * exp(-k * x) + late * max(x - 99, 0) + c"
@@ -163,7 +212,7 @@ def test_an_interrupted_report_leaves_the_old_file(tmp_path, monkeypatch):
     def interrupt(figure, dpi):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(page_module, "as_png", interrupt)
+    monkeypatch.setattr(blocks, "as_png", interrupt)
     (path := tmp_path / "report.html").write_text("old")
     with pytest.raises(KeyboardInterrupt):
         pyident.report(pyident.fit(line_problem()), path)

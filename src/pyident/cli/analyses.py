@@ -1,7 +1,7 @@
 """The commands that examine a fit, or a plan of measurements."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -11,6 +11,10 @@ from pyident.cli.messages import exit_unless
 from pyident.cli.output import Output, attributes, labelled, write_csv
 from pyident.cli.placement import Placement
 from pyident.cli.source import Source, read_at
+from pyident.errors import PyidentError
+
+if TYPE_CHECKING:
+    from pyident import Batch, Fit
 
 
 def profile(
@@ -114,6 +118,9 @@ def report(
         Path | None,
         Option("-o", "--output", metavar="PATH", help="By default, FILE's name with .html."),
     ] = None,
+    by: Annotated[
+        str | None, Option(metavar="COLUMN", help="Report a batch, with a fit for each group.")
+    ] = None,
     title: Annotated[str | None, Option(metavar="TEXT", help="The heading of the page.")] = None,
     level: o.Level = None,
     starts: o.Starts = None,
@@ -126,8 +133,16 @@ def report(
     """Write one HTML file with the verdict, estimates and pictures."""
     path = output or source.file.parent / f"{source.file.stem}.html"
     source.check_writable(path)
-    fit = source.fit(starts, seed=seed, workers=workers)
+    fit: Fit | Batch
+    if source.saved_batch is not None:
+        fit = source.saved_batch
+    elif by or (source.saved_fit is None and source.is_wide):
+        if starts is not None:
+            raise PyidentError("The fits of a batch have one start each. Leave out --starts.")
+        fit = pyident.fit_many(source.problem, by, assess=True, workers=workers)
+    else:
+        fit = source.fit(starts, seed=seed, workers=workers)
     options = o.given(title=title, level=level, time_limit=time_limit, workers=workers)
     pyident.report(fit, path, **options)
     print(f"Wrote {path}.")
-    exit_unless(fit.converged)
+    exit_unless(fit.converged if isinstance(fit, pyident.Fit) else fit.converged.any())

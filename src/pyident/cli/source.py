@@ -54,6 +54,14 @@ class Source:
         return content if isinstance(content, pyident.Problem) else content.problem
 
     @property
+    def is_wide(self) -> bool:
+        """Whether the data has wells or samples that the problem does not tie together."""
+        from pyident.problem import ingredients_of
+
+        setup = ingredients_of(self.problem).setup
+        return bool(setup.table.sets) and setup.experiment is None
+
+    @property
     def saved_batch(self) -> "Batch | None":
         return self._content if isinstance(self._content, pyident.Batch) else None
 

@@ -1,5 +1,6 @@
 """Turn a wide table, with a column or a row for each well or sample, into a row for each value."""
 
+import re
 import warnings
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -112,6 +113,14 @@ def _across(grid: Grid, found: WideBlock) -> _Read:
     above = grid.cells[max(header - 1, 0), :start].tolist()
     left = [[tidy(cell) for cell in grid.cells[row, :start].tolist()] for row in found.rows]
     labels, used = _row_labels(left)
+    is_named = corner[-1][:1].isalpha() and not re.search(r"^inf|\s\d", corner[-1], re.IGNORECASE)
+    has_numbers = start - 1 not in used and all(is_number(cells[-1]) for cells in left)
+    if has_numbers and (not is_named or is_missing(corner[-1])):
+        raise DataError(
+            f"{grid.source}, row {header + 1}: {quoted(corner[-1])} in column "
+            f"{column_letters(start - 1)} stands above numbers, but is no time. Correct it, or "
+            "write a name there if they are no measurements."
+        )
     name = next(filter(is_time_name, corner), corner[-1])
     titles = [
         own if own and own != name else tidy(up) for own, up in zip(corner, above, strict=True)

@@ -109,7 +109,9 @@ class _Finder:
         named.sort(key=lambda c: (not is_time_name(header[c]), not _is_elapsed(below[c])))
         if not named and len(wells := [c for c, h in enumerate(header) if well_position(h)]) > 1:
             named = [c for c in range(wells[0]) if _is_elapsed(below[c])]
-        return next(((c, first) for c in named if _is_point(below[c])), None)
+        # A fault in the first time must not hide the table.
+        top = self._rows[first : first + 2]
+        return next(((c, first) for c in named if any(_is_point(row[c]) for row in top)), None)
 
     def _down(self, k: int, after: int) -> WideBlock | None:
         if not (found := self._axis_column(k)):

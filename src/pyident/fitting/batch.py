@@ -124,6 +124,28 @@ class Batch(Result):
         return [headline, self.to_frame(), "\n".join(f"{s}: {s.advice}" for s in failures)]
 
 
+def has_its_data(batch: Batch) -> bool:
+    """The first release did not keep observations that were given as arrays."""
+    columns = arguments_of(batch.problem)["data"].columns
+    return batch._observations is not None or batch.status.index.name in columns
+
+
+def with_verdicts(batch: Batch, workers: int | None) -> Batch:
+    """The same fits are made again, which takes less than assessing them does."""
+    if batch.verdict is not None:
+        return batch
+    problem_at(batch, 0)
+    by = str(batch.status.index.name) if batch._observations is None else None
+    search: dict[str, Any] = {"method": batch.method, "max_evaluations": batch.max_evaluations}
+    again = fit_many(
+        batch.problem, by, observations=batch._observations, assess=True, workers=workers, **search
+    )
+    if not np.allclose(again.wrss, batch.wrss, rtol=1e-6, atol=0, equal_nan=True):
+        raise PyidentError("These fits do not repeat as they were. Use fit_many(assess=True).")
+    assert again.verdict is not None
+    return replace(batch, verdict=again.verdict.set_axis(batch.status.index))
+
+
 def problem_at(batch: Batch, position: int) -> Problem:
     """The problem of one data set."""
     problem, labels = batch.problem, batch.status.index
@@ -135,7 +157,7 @@ def problem_at(batch: Batch, position: int) -> Problem:
             columns[column] = Column(values[position], setup.table.units.get(column, ""))
         table = Table(setup.table.source, columns, rows, conventions)
         changes = {"data": table, "doses": setup.doses}
-    elif labels.name in given["data"].columns:
+    elif has_its_data(batch):
         changes = {"data": (table := given["data"].take(batch._rows[labels[position]]))}
         if setup.experiment and not isinstance(given["doses"], str):
             runs = set(map(str, table.labels(setup.experiment).tolist()))

@@ -100,7 +100,7 @@ def refuse_early_changes(runs: Runs, observable: Observable) -> None:
     """What was counted before t0 is unknown to the model."""
     setup = runs.setup
     spans = [node.args[1].value for node in g.in_order([observable.node]) if node.op == "change"]
-    if not spans or not setup.equations.states:
+    if not spans or not setup.equations.states or setup.fitted:
         return
     runs.refuse(
         (abs(observable.observed[runs.rows]) > 0)

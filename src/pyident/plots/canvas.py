@@ -5,6 +5,7 @@ import math
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -57,6 +58,7 @@ _STYLE = {
     "legend.fontsize": 8.5,
     "lines.linewidth": 1.4,
 }
+_narrow = ContextVar("narrow", default=False)
 
 
 class Picture(Figure):
@@ -87,11 +89,16 @@ def _fonts() -> list[str]:
 
 
 @contextmanager
-def styled() -> Iterator[None]:
+def styled(*, narrow: bool = False) -> Iterator[None]:
+    """`narrow` lays panels out for the screen of a phone."""
     # Values that are not finite are left out of a picture, and need no warning.
     style: Any = ["default", _STYLE | {"font.family": _fonts()}]
-    with matplotlib.style.context(style), np.errstate(all="ignore"):
-        yield
+    token = _narrow.set(narrow)
+    try:
+        with matplotlib.style.context(style), np.errstate(all="ignore"):
+            yield
+    finally:
+        _narrow.reset(token)
 
 
 def plain(name: object, longest: int = _LONGEST_NAME) -> str:
@@ -152,13 +159,15 @@ def panels(
 ) -> tuple[Picture, list[Axes]]:
     """A figure with rows of axes, which get smaller as they get more."""
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4)
-    rows = math.ceil(count / columns)
     width, usual = {1: (6.4, 3.6), 2: (4.2, 2.9), 3: (3.2, 2.5)}.get(columns, (2.6, 1.9))
+    if _narrow.get():
+        columns, width, usual = (1, 4.2, 2.5) if count <= 6 else (2, 2.1, 1.5)
+    rows = math.ceil(count / columns)
     figure = _new_figure(columns * width, rows * (height or usual) + 0.7, "constrained")
     grid = figure.add_gridspec(rows, columns)
     axes = [figure.add_subplot(grid[divmod(k, columns)]) for k in range(count)]
     for each in axes:
-        _prepare(each, 6 if columns < 3 else 4)
+        _prepare(each, 6 if width > 4 else 4)
     return figure, axes
 
 
@@ -249,7 +258,8 @@ def line_style(k: int) -> dict[str, Any]:
 
 def dots(axes: Axes, x: Any, y: Any, k: int = 0, **style: Any) -> None:
     """Points in the k-th colour and shape. Of very many, the extremes and an even sample."""
-    x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    x = x if np.asarray(x).dtype.kind == "M" else np.asarray(x, dtype=float)
+    x, y = np.asarray(x), np.asarray(y, dtype=float)
     if len(x) > _MOST_POINTS:
         order = np.argsort(y)[: np.count_nonzero(~np.isnan(y))]
         even = np.linspace(0, len(x) - 1, _MOST_POINTS).astype(int)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,14 @@ from pyident.analyses.prediction import Bands, Scatter
 from pyident.arrays import Floats, Integers
 from pyident.fitting.delta_method import standard_errors
 from pyident.fitting.result import Fit, linearisation_of, t_quantile_of
+from pyident.lowering.doses import Dosing
 from pyident.plots.canvas import choose, setting
+from pyident.plots.scales import spans_decades
 from pyident.problem import ingredients_of, objective_of
 
+_doses: WeakKeyDictionary[Fit, list[Floats]] = WeakKeyDictionary()
 _POINTS = 240
 _SHARES = np.linspace(0, 1, _POINTS // 2)
-# A positive predictor whose values span this factor gets a log axis.
-_WIDE = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class Series:
 
     @property
     def is_wide(self) -> bool:
-        return not self.timed and bool(0 < _WIDE * self.x.min() < self.x.max())
+        return not self.timed and spans_decades(self.x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,26 +113,29 @@ def series_of(fit: Fit, output: str, members: Integers) -> list[Series]:
 
 
 def dose_times(fit: Fit, series: Series) -> Floats:
-    setup = ingredients_of(fit.problem).setup
-    times = []
-    for dose in setup.doses if series.timed else ():
-        if dose.experiment is None or str(dose.experiment) == str(
-            series.held.get(setup.experiment or "")
-        ):
-            time, amount = (
-                series.held.get(setup.columns.get(part, part)) if isinstance(part, str) else part
-                for part in (setup.t0 if dose.time is None else dose.time, dose.amount)
-            )
-            if time is not None and amount and time <= series.x.max():
-                times.append(time)
-    return np.unique(np.array(times, dtype=float))
+    """Those that are given as numbers or dates, with their repeats."""
+    setup, runs = ingredients_of(fit.problem).setup, objective_of(fit.problem).runs
+    if not series.timed or not setup.doses:
+        return np.empty(0)
+    if fit not in _doses:
+        _doses[fit] = Dosing(setup).read(runs)
+    experiment = linearisation_of(fit).experiment[series.members[0]]
+    times = [
+        first + interval * np.arange(count)
+        for k, first, amount, _, interval, count in _doses[fit][experiment]
+        if amount and setup.doses[int(k)].time not in setup.equations.in_doses
+    ]
+    every: Floats = np.unique(np.concatenate([[], *times]))
+    return np.asarray(every[every <= series.x.max()])
 
 
 def _grid(fit: Fit, series: Series) -> Floats:
     setup = ingredients_of(fit.problem).setup
     low = setup.t0 if series.timed and setup.equations.states else series.x.min()
     high = series.x.max()
-    even = (np.geomspace if series.is_wide else np.linspace)(low, high, _POINTS)
+    even = np.linspace(low, high, _POINTS)
+    if series.is_wide:
+        even = np.geomspace(series.x[series.x > 0].min(), high, _POINTS)
     # Samples crowd where the model moves fast, so the curve takes more points there.
     crowded = np.quantile(np.unique([low, *series.x[:: 1 + len(series.x) // 1000]]), _SHARES)
     doses = dose_times(fit, series)

@@ -11,7 +11,7 @@ from pyident.display import percent
 from pyident.errors import PyidentError
 from pyident.plots import canvas
 from pyident.plots.canvas import BLUE, GUIDE, RED, Picture, choose, dots, finish, plain, say
-from pyident.plots.fits import axis_label
+from pyident.plots.scales import set_x_axis
 from pyident.problem import objective_of
 
 _MOST_OUTPUTS = 10
@@ -32,7 +32,7 @@ def residuals(result: Residuals, *, outputs: canvas.Names = None) -> Picture:
     quantile = pd.Series(np.nan, table.index)
     ranked = table["standardised"].dropna().sort_values()
     quantile[ranked.index] = ndtri((np.arange(len(ranked)) + 0.5) / len(ranked))
-    along, label = _along(result, table)
+    along, column = _along(result, table)
     for k, name in enumerate(names):
         own = table[table["output"] == name]
         x, y = own["fitted"], own["standardised"]
@@ -47,23 +47,25 @@ def residuals(result: Residuals, *, outputs: canvas.Names = None) -> Picture:
     y_label = "standardised residual"
     scaled = " / its largest" * (len(names) > 1)
     fitted.set(title="Against the model", xlabel=f"fitted value{scaled}", ylabel=y_label)
-    order.set(title="In order", xlabel=label, ylabel=y_label)
+    order.set(title="In order", xlabel="row of the data, from 0", ylabel=y_label)
+    if column:
+        set_x_axis(order, objective_of(result.fit.problem).setup, column, along.to_numpy())
     normal.set(title="Normal QQ plot", xlabel="normal quantile", ylabel=y_label)
     _autocorrelation(lags, result, names)
     return finish(figure, "Residuals", remark)
 
 
 def _along(result: Residuals, table: pd.DataFrame) -> tuple[pd.Series, str]:
-    """The time, the only predictor, or else the row."""
+    """The time or the only predictor, with its column; or else the row."""
     objective = objective_of(result.fit.problem)
     if "time" in table and np.isfinite(table["time"]).all() and table["time"].nunique() > 1:
-        return table["time"], axis_label(result.fit, objective.runs.time_column or "time")
+        return table["time"], objective.runs.time_column or "time"
     setup = objective.setup
     columns = [column for name in setup.equations.free if (column := setup.column(name))]
     if len(columns) == 1:
         values = setup.table.numbers(columns[0])[table["row"].to_numpy()]
-        return pd.Series(values, table.index), axis_label(result.fit, columns[0])
-    return table["row"], "row of the data, from 0"
+        return pd.Series(values, table.index), columns[0]
+    return table["row"], ""
 
 
 def _autocorrelation(axes: Axes, result: Residuals, names: list[str]) -> None:

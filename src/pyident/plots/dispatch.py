@@ -24,14 +24,25 @@ from pyident.analyses.profiling.surface import Surface
 from pyident.analyses.reliability import Reliability
 from pyident.analyses.residuals import Residuals
 from pyident.checks import check_choice
+from pyident.data.wells import plate_positions
 from pyident.errors import PyidentError, listing
-from pyident.fitting.batch import Batch
+from pyident.fitting.batch import Batch, has_its_data
 from pyident.fitting.result import Fit
 from pyident.interop.callables import Callables
 from pyident.interop.hessian import Hessian
-from pyident.plots import diagnostics, fits, frames, profiles, regions, samples, subsets, summaries
+from pyident.plots import (
+    batch_grid,
+    diagnostics,
+    fits,
+    frames,
+    profiles,
+    regions,
+    samples,
+    subsets,
+    summaries,
+)
 from pyident.plots.canvas import styled
-from pyident.problem import Problem
+from pyident.problem import Problem, arguments_of
 
 # The first is the default.
 Kinds = dict[str, Callable[..., Figure]]
@@ -52,7 +63,7 @@ _KINDS: dict[type, Kinds] = {
     Residuals: {"residuals": diagnostics.residuals},
     Curvature: {"curvature": diagnostics.curvature},
     MonteCarlo: {"histograms": samples.histograms, "pairs": samples.pairs},
-    Batch: {"overview": samples.batch},
+    Batch: {"overview": samples.batch, "curves": batch_grid.curves},
     Derived: {"interval": summaries.derived},
     Calibration: {"interval": summaries.calibration},
     Comparison: {"criteria": summaries.comparison},
@@ -92,6 +103,8 @@ def plot(
     if isinstance(result, Callables):
         result = result.problem
     kinds = _kinds_of(result)
+    if isinstance(result, Batch) and kind is None and parameters is None and _is_plate(result):
+        kind = "curves"
     kind = next(iter(kinds)) if kind is None else kind
     check_choice(kind, "kind", kinds)
     given = {"parameters": parameters, "outputs": outputs, "experiments": experiments}
@@ -106,6 +119,12 @@ def plot(
         return kinds[kind](result, **options)
 
 
+def _is_plate(batch: Batch) -> bool:
+    if len(batch) > batch_grid.MOST_CELLS or not has_its_data(batch):
+        return False
+    return bool(arguments_of(batch.problem)["data"].sets or plate_positions(batch))
+
+
 def _kinds_of(result: object) -> Kinds:
     if type(result) in _KINDS:
         return _KINDS[type(result)]
@@ -115,7 +134,7 @@ def _kinds_of(result: object) -> Kinds:
         if set(frames.PREDICTED) <= set(result.columns):
             return {"bands": frames.predictions}
         numeric = map(pd.api.types.is_float_dtype, result.dtypes)
-        if all(numeric) and pd.api.types.is_numeric_dtype(result.index):
+        if all(numeric) and (result.index.dtype.kind in "biufM"):
             return {"simulation": frames.simulation}
     raise PyidentError(
         f"plot() has no picture of this {type(result).__name__}. Give it a result, such as a Fit, "

@@ -1,5 +1,6 @@
 """The analyses behind a report. Each gives its result, or the reason why there is none."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,12 +9,14 @@ from typing import TypeVar
 
 import numpy as np
 
+from pyident.analyses.profiling.by_parts import loose_experiments, profile_by_parts
 from pyident.analyses.profiling.profile import Profile, profile
 from pyident.analyses.profiling.region import Region
 from pyident.analyses.reliability import Reliability, reliability
 from pyident.errors import PyidentError
 from pyident.execution.resources import Resources
 from pyident.fitting.result import Fit, names_of, solution_of
+from pyident.fitting.verdict import Verdict
 from pyident.plots import regions
 from pyident.problem import objective_of
 
@@ -23,6 +26,19 @@ Found = TypeVar("Found")
 _LARGEST_CURVATURE = 50_000_000
 # A walk is stopped only between its rounds of refits, each of about this many evaluations.
 _EVALUATIONS_PER_ROUND = 10
+_MOST_PAIRS = 4
+# Exact regions are an extra, with this share of the limit. One takes about as long as 50 profiles
+# of all the parameters do. That is a round number.
+_SHARE_OF_REGIONS, _PROFILES_PER_REGION = 0.15, 50
+HEADLINES = {
+    Verdict.RELIABLE: ("good", "a minimum that passes every check"),
+    Verdict.POOR_FIT: ("bad", "the residuals contradict the model or its noise"),
+    Verdict.CURVED: ("doubt", "the standard errors do not hold"),
+    Verdict.INACCURATE: ("bad", "the integration is too coarse for these estimates"),
+    Verdict.NOT_SMOOTH: ("doubt", "do not use the standard errors"),
+    Verdict.UNIDENTIFIABLE: ("bad", "the data cannot determine every parameter"),
+    Verdict.NOT_CONVERGED: ("bad", "do not use these estimates"),
+}
 
 
 @dataclass(frozen=True)
@@ -54,9 +70,13 @@ class Findings:
         objective_of(fit.problem).evaluate(solution_of(fit).theta, sensitivities=True)
         self._evaluation = time.monotonic() - began
         self.test = attempt(self._reliability)
-        self._hessian = time.monotonic() - began
+        self.is_by_parts = time_limit < math.inf and bool(loose_experiments(fit))
         self.explanation = attempt(self._explain)
+        began = time.monotonic()
         self.profile = attempt(self._profile)
+        self._profiling = time.monotonic() - began
+        self._end = min(self._end, time.monotonic() + _SHARE_OF_REGIONS * time_limit)
+        self.pairs = regions.telling_pairs(fit, _MOST_PAIRS)
         self.exact, self.exact_lacking = self._exact_regions()
 
     def _watch(self, share: float, least: float = 0.0) -> Callable[..., None]:
@@ -99,7 +119,12 @@ class Findings:
 
     def _profile(self) -> Profile:
         self._require_minimum()
-        watch = self._watch(0.7, self._round(2 * len(self.fit.estimates)))
+        watch = self._watch(
+            1.0,
+            self._round(2 * len(self.fit.estimates)),
+        )
+        if self.is_by_parts:
+            return profile_by_parts(self.fit, self.level, Resources(self._workers, watch))
         return profile(self.fit, level=self.level, workers=self._workers, progress=watch)
 
     def _exact_regions(self) -> tuple[dict[regions.Pair, Region], str]:
@@ -107,17 +132,14 @@ class Findings:
 
         def one(pair: regions.Pair) -> Region:
             self._require_minimum()
-            watch = self._watch(1.0, self._hessian + self._round(regions.POINTS))
+            watch = self._watch(1.0, _PROFILES_PER_REGION * self._profiling)
             return regions.exact_region(self.fit, pair, self.level, self._workers, watch)
 
         found: dict[regions.Pair, Region] = {}
-        for pair in regions.exact_pairs(self.fit, names_of(self.fit)[: regions.MOST_IN_MATRIX]):
+        for pair in self.pairs:
             result = attempt(partial(one, pair))
             if isinstance(result, Missing):
-                return (
-                    found,
-                    f"{'Further exact' if found else 'The exact'} regions. {result.reason}",
-                )
+                return found, result.reason
             found[pair] = result
         return found, ""
 

@@ -25,6 +25,8 @@ from pyident.plots.curves import (
     observations_by_output,
     series_of,
 )
+from pyident.plots.regions import padded
+from pyident.plots.scales import axis_label, set_x_axis
 from pyident.problem import Problem, ingredients_of
 from pyident.status import Status
 
@@ -105,10 +107,19 @@ def _draw(
             _draw_series(each, fit, series, curves[series], level, k)
         _frame(each, fit, panel, [curves[series] for series in panel.series], bool(level))
         heading = "" if overlaid else panel.series[0].label
-        if len(wanted) > 9 and len(each.get_ylabel()) > _LONGEST_BESIDE_SMALL_PANEL:
+        if (
+            len(wanted) > 9
+            and len(chosen) > 1
+            and len(each.get_ylabel()) > _LONGEST_BESIDE_SMALL_PANEL
+        ):
             heading = f"{each.get_ylabel()}\n{heading}".strip()
             each.set_ylabel("")
         each.set_title(heading)
+    for name in chosen:
+        pairs = [
+            (each, p) for each, p in zip(axes, wanted, strict=True) if p.output == name and p.series
+        ]
+        _share_scales(fit, pairs, is_grid=len(chosen) == 1)
     if level and curves and not any(np.isfinite(c.confidence).any() for c in curves.values()):
         remarks = ["There are no bands, since the fit has no standard errors."]
     return finish(figure, title, *remarks, remark)
@@ -150,13 +161,16 @@ def _natural(fit: Fit, output: str, values: Floats) -> Floats:
 
 def _frame(axes: Axes, fit: Fit, panel: _Panel, curves: list[Curve], has_bands: bool) -> None:
     """Labels, scales, and limits within which a huge band does not flatten the data."""
-    first, is_log = panel.series[0], fit.problem.noise[panel.output].log
-    axes.set(xlabel=axis_label(fit, first.predictor), ylabel=axis_label(fit, panel.output))
+    is_log = fit.problem.noise[panel.output].log
+    axes.set_ylabel(axis_label(ingredients_of(fit.problem).setup, panel.output))
     scaled = np.log if is_log else np.asarray
     seen = np.concatenate([linearisation_of(fit).observed[s.members] for s in panel.series])
     lines = np.concatenate([scaled(curve.value) for curve in curves])
     bands = np.concatenate([scaled([*c.confidence, *c.prediction]).ravel() for c in curves])
     fitted = np.concatenate([linearisation_of(fit).fitted[s.members] for s in panel.series])
+    # Where the value is only known to be beyond a limit, the model may be anywhere beyond it.
+    sides = np.concatenate([linearisation_of(fit).censoring[s.members] for s in panel.series])
+    fitted = np.where(sides == 0, fitted, seen)
     low, high = min(seen.min(), fitted.min()), max(seen.max(), fitted.max())
     for values, reach in ((lines, 0.3 if is_log else 20), (bands, 0.5 * has_bands)):
         span = high - low or abs(high) or 1.0
@@ -164,17 +178,32 @@ def _frame(axes: Axes, fit: Fit, panel: _Panel, curves: list[Curve], has_bands: 
         low, high = values.min(initial=low), values.max(initial=high)
     margin = 0.05 * (high - low or abs(high) or 1.0)
     axes.set_ylim(*_natural(fit, panel.output, np.array([low - margin, high + margin])))
-    if is_log:
-        canvas.log_scale(axes, "y")
-    if all(series.is_wide for series in panel.series):
-        canvas.log_scale(axes, "x")
 
 
-def axis_label(fit: Fit, name: str) -> str:
-    """A name with the unit that its column was given."""
-    setup = ingredients_of(fit.problem).setup
-    unit = setup.table.units.get(setup.column(name) or name)
-    return plain(name, 26) + (f" ({plain(unit, 16)})" if unit else "")
+def _share_scales(fit: Fit, pairs: list[tuple[Axes, _Panel]], *, is_grid: bool) -> None:
+    """The panels of one output. In a grid of their own, the inner ones need no labels."""
+    if not pairs:
+        return
+    setup, (_, first) = ingredients_of(fit.problem).setup, pairs[0]
+    x = np.concatenate([series.x for _, panel in pairs for series in panel.series])
+    limits = np.array([[*axes.get_xlim(), *axes.get_ylim()] for axes, _ in pairs])
+    for k, (axes, _) in enumerate(pairs):
+        axes.set_ylim(limits[:, 2].min(), limits[:, 3].max())
+        if len(pairs) > 1:
+            axes.set_xlim(limits[:, 0].min(), limits[:, 1].max())
+        set_x_axis(axes, setup, first.series[0].predictor, x)
+        if axes.get_xscale() == "log":
+            axes.set_xlim(*np.exp(padded(np.log([x.min(), x.max()]))))
+        if fit.problem.noise[first.output].log:
+            canvas.log_scale(axes, "y")
+        if is_grid and (place := axes.get_subplotspec()):
+            if not place.is_first_col():
+                axes.set_ylabel("")
+                axes.tick_params(labelleft=False)
+            if k + place.get_geometry()[1] < len(pairs):
+                axes.set_xlabel("")
+                axes.tick_params(labelbottom=False)
+                axes.xaxis.offsetText.set_visible(False)
 
 
 def _against_fitted(axes: Axes, fit: Fit, panel: _Panel) -> None:
@@ -185,7 +214,8 @@ def _against_fitted(axes: Axes, fit: Fit, panel: _Panel) -> None:
     ends = [min(fitted.min(), observed.min()), max(fitted.max(), observed.max())]
     dots(axes, fitted, observed, color=INK, label="data")
     axes.plot(ends, ends, **GUIDE, label="observed = fitted")
-    axes.set(xlabel="fitted", ylabel="observed", title=axis_label(fit, panel.output))
+    label = axis_label(ingredients_of(fit.problem).setup, panel.output)
+    axes.set(xlabel="fitted", ylabel="observed", title=label)
     if fit.problem.noise[panel.output].log:
         canvas.log_scale(axes, "x")
         canvas.log_scale(axes, "y")
@@ -220,9 +250,10 @@ def sensitivities(
                 dots(each, members + 1, factor * jacobian[members, j], k, label=label)
         each.axhline(0, **GUIDE)
         each.set_title(plain(name) + ("" if size else " (at 0, so per unit)"))
-        each.set_xlabel(axis_label(fit, wanted[0].predictor) if wanted else "observation")
-        if wanted and all(series.is_wide for series in wanted):
-            canvas.log_scale(each, "x")
+        each.set_xlabel("observation")
+        if wanted:
+            x = np.concatenate([series.x for series in wanted])
+            set_x_axis(each, ingredients_of(fit.problem).setup, wanted[0].predictor, x)
     canvas.label_first_column(axes, "|θ|·∂y/∂θ / max |y|")
     hint = "Parameters whose curves have the same shape are hard to tell apart."
     return finish(figure, "Sensitivities", hint, left_out, remark)

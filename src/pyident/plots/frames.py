@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
+from pyident.model.prediction_grid import DATETIME
 from pyident.plots import canvas
 from pyident.plots.canvas import MOST_PANELS, Picture, choose, dots, finish, plain
 
@@ -33,17 +36,30 @@ def predictions(frame: pd.DataFrame, *, outputs: canvas.Names = None) -> Picture
                 band: dict[str, Any] = {"alpha": 0.25, "linewidth": 0, "label": "band"}
                 each.fill_between(x[order], lower, upper, color=style["color"], **band)
         each.set(xlabel=label, ylabel=plain(name))
+        _label_dates(each, x)
     if not np.isfinite(frame[["lower", "upper"]]).all(axis=None):
         remark += " The band is left out where it is open or unknown."
     return finish(figure, "Prediction", remark)
+
+
+def _label_dates(axes: Axes, x: Any) -> None:
+    if x.dtype.kind == "M":
+        axes.xaxis.set_major_locator(ticks := AutoDateLocator(minticks=2, maxticks=6))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
 
 
 def series_in(
     rows: pd.DataFrame, columns: pd.Index
 ) -> tuple[np.ndarray, str, dict[str, np.ndarray]]:
     """The column that varies most, its label, and the rows for each setting of the others."""
+    if DATETIME in columns and rows[DATETIME].dtype.kind == "M":
+        # The times stand before their dates, and count only where runs began at different dates.
+        time = columns[columns.get_loc(DATETIME) - 1]  # type: ignore[operator]
+        is_one_clock = rows.groupby(time)[DATETIME].nunique().max() == 1
+        rows = rows.assign(**{str(time): rows[DATETIME]}) if is_one_clock else rows
+        columns = columns.drop(DATETIME)
     distinct = rows[columns].nunique()
-    numeric = rows[columns].dropna(axis=1).select_dtypes("float").columns
+    numeric = rows[columns].dropna(axis=1).select_dtypes(["float", "datetime"]).columns
     if len(numeric):
         timed = [column for column in numeric if str(column).lower() in ("t", "time")]
         along = timed[0] if timed and distinct[timed[0]] > 1 else distinct[numeric].idxmax()
@@ -70,6 +86,7 @@ def _lines(frame: pd.DataFrame, y_labels: list[str], columns: int | None) -> Pic
     for k, (each, label) in enumerate(zip(axes, y_labels, strict=True)):
         each.plot(frame.index, frame.iloc[:, k], color=canvas.BLUE, marker=marker, markersize=3)
         each.set(xlabel=plain(frame.index.name or "row"), ylabel=label)
+        _label_dates(each, frame.index)
     return figure
 
 
@@ -96,4 +113,5 @@ def sensitivities(
             style = canvas.line_style(k)
             each.plot(frame.index, frame[name, parameter], **style, label=plain(name))
         each.set(xlabel=plain(frame.index.name or "row"), ylabel=f"∂y / ∂{plain(parameter, 20)}")
+        _label_dates(each, frame.index)
     return finish(figure, "Sensitivities", left_out, remark)

@@ -27,6 +27,8 @@ MOST_IN_MATRIX = 14
 POINTS = 48
 # Each exact region takes thousands of refits.
 _MOST_EXACT = 10
+# Below this correlation, a region is nearly an upright ellipse and tells nothing new.
+_TELLING = 0.7
 _OUTLINES: dict[str, dict[str, Any]] = {
     "fisher": {"color": canvas.INK, "linestyle": "--", "linewidth": 1.1, "label": "Fisher"},
     "hessian": {"color": canvas.RED, "linestyle": ":", "linewidth": 1.8, "label": "Hessian"},
@@ -92,23 +94,10 @@ def matrix(
     """The Fisher and Hessian ellipses of every pair, and the exact regions that are given."""
     fit, level = test.fit, test.level
     figure, cells = canvas.triangle(names)
-    radius = math.sqrt(joint_size(fit, level))
-    covariances = {"fisher": fit.covariance, "hessian": test.covariance}
-    coordinates: dict[str, list[float]] = {name: [fit.estimates[name]] for name in names}
+    coordinates: dict[str, list[float]] = {name: [] for name in names}
     for pair, axes in cells.items():
-        centre, both = fit.estimates[list(pair)].to_numpy(), list(pair)
-        outlines = {
-            kind: centre + radius * _ellipse(covariance.loc[both, both].to_numpy())
-            for kind, covariance in covariances.items()
-        }
-        if pair in exact:
-            outlines["exact"] = exact[pair].exact[level].to_numpy()
-            _mark_open_sides(axes, exact[pair], level)
-        for kind, points in outlines.items():
-            _outline(axes, kind, points)
-            for name, values in zip(pair, points.T, strict=True):
-                coordinates[name] += values[np.isfinite(values)].tolist()
-        axes.plot(*centre, **ESTIMATE, label="estimate")
+        for name, values in zip(pair, _draw_pair(axes, test, pair, exact.get(pair)), strict=True):
+            coordinates[name] += values
     for (x, y), axes in cells.items():
         axes.set(xlim=padded(coordinates[x]), ylim=padded(coordinates[y]))
 
@@ -118,6 +107,49 @@ def matrix(
     if lacking := [plain(name) for name in names if np.isnan(fit.stderr[name])]:
         remarks.append(f"No standard error, so no ellipses: {listing(lacking, 6)}.")
     return finish(figure, f"Joint {percent(level)} confidence regions", *remarks)
+
+
+def telling_pairs(fit: Fit, most: int) -> list[Pair]:
+    """The most correlated pairs. No two have the same shape under other labels."""
+    names, found = names_of(fit), dict[tuple[str, ...], Pair]()
+    correlation = np.nan_to_num(fit.correlation.abs().to_numpy())
+    lost = (fit.parameter_status == "compensated").to_numpy()
+    priority = np.triu(np.where(np.outer(lost, lost), 2, correlation) + 1e-9, 1)
+    for flat in np.argsort(-priority, axis=None, kind="stable")[: 50 * most]:
+        i, j = divmod(int(flat), len(names))
+        if len(found) == most or priority[i, j] < (_TELLING if found else 1e-9):
+            break
+        found.setdefault(tuple(names[k].partition("[")[0] for k in (i, j)), (names[i], names[j]))
+    return list(found.values())
+
+
+def some_pairs(test: Reliability, pairs: list[Pair], exact: Mapping[Pair, Region]) -> Picture:
+    figure, axes = canvas.panels(len(pairs))
+    for each, pair in zip(axes, pairs, strict=True):
+        x, y = _draw_pair(each, test, pair, exact.get(pair))
+        each.set(xlim=padded(x), ylim=padded(y), xlabel=plain(pair[0]), ylabel=plain(pair[1]))
+        if np.isfinite(r := test.fit.correlation[pair[0]][pair[1]]):
+            each.set_title(f"correlation {r:.3f}")
+    return finish(figure, f"Joint {percent(test.level)} confidence regions")
+
+
+def _draw_pair(
+    axes: Axes, test: Reliability, pair: Pair, exact: Region | None
+) -> list[list[float]]:
+    """Returns the coordinates that each axis has to cover."""
+    fit, level, both = test.fit, test.level, list(pair)
+    centre, radius = fit.estimates[both].to_numpy(), math.sqrt(joint_size(fit, level))
+    outlines = {
+        kind: centre + radius * _ellipse(covariance.loc[both, both].to_numpy())
+        for kind, covariance in (("fisher", fit.covariance), ("hessian", test.covariance))
+    }
+    if exact:
+        outlines["exact"] = exact.exact[level].to_numpy()
+        _mark_open_sides(axes, exact, level)
+    for kind, points in outlines.items():
+        _outline(axes, kind, points)
+    axes.plot(*centre, **ESTIMATE, label="estimate")
+    return [own[np.isfinite(own)].tolist() for own in np.vstack([centre, *outlines.values()]).T]
 
 
 def padded(values: Iterable[float]) -> tuple[float, float]:

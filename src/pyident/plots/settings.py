@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyident import __version__
 from pyident.data import Table
+from pyident.fitting.batch import Batch
 from pyident.fitting.result import Fit
 from pyident.problem import arguments_of, ingredients_of
 
@@ -33,14 +34,15 @@ def _changed(options: Any) -> dict[str, Any]:
     return {field.name: None if v == field.default else v for field, v in values.items()}
 
 
-def settings_of(fit: Fit) -> dict[str, pd.DataFrame]:
+def settings_of(fit: Fit | Batch) -> dict[str, pd.DataFrame]:
     problem, given = fit.problem, arguments_of(fit.problem)
     setup = ingredients_of(problem).setup
     general = {
         "data": f"{setup.table.source}, {len(setup.table):,} rows",
         "method": " then ".join(fit.method) or "none: the values were given",
-        "starts": fit.starts,
-        "seed": fit.seed,
+        **({"starts": fit.starts, "seed": fit.seed} if isinstance(fit, Fit) else {}),
+        "by": None if isinstance(fit, Fit) else fit.status.index.name,
+        "doses": given["doses"] if isinstance(given["doses"], str) else None,
         "max_evaluations": fit.max_evaluations or "each method's own",
         **{key: given[key] for key in ("time", "t0", "experiment", "loss")},
         "loss_cutoff": None if given["loss"] == "squares" else given["loss_cutoff"],
@@ -59,6 +61,7 @@ def settings_of(fit: Fit) -> dict[str, pd.DataFrame]:
         }
         for name, each in setup.inputs.items()
     }
+    doses = () if isinstance(given["doses"], str) else given["doses"]
     versions = {"pyident": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}
     versions["system"] = f"{platform.system()} {platform.machine()}"
@@ -68,14 +71,15 @@ def settings_of(fit: Fit) -> dict[str, pd.DataFrame]:
         "Noise": noise,
         "Input noise": {name: _changed(each) for name, each in given["input_noise"].items()},
         "Inputs": inputs,
-        "Doses": {k: _changed(dose) for k, dose in enumerate(setup.doses, start=1)},
+        "Doses": {k: _changed(dose) for k, dose in enumerate(doses, start=1)},
+        "Derived": {name: {"expression": text} for name, text in problem.derived.items()},
         "Settings": {key: {"value": value} for key, value in general.items() if value is not None},
         "Versions": {name: {"version": text} for name, text in versions.items()},
     }
     return {title: _filled(rows) for title, rows in tables.items() if rows}
 
 
-def tables_of(fit: Fit) -> dict[str, Table]:
+def tables_of(fit: Fit | Batch) -> dict[str, Table]:
     setup = ingredients_of(fit.problem).setup
     inputs = {f"The input {n}": each.data for n, each in setup.inputs.items() if each.data}
-    return {"The data": setup.table, **inputs}
+    return {"The data": arguments_of(fit.problem)["data"], **inputs}

@@ -77,10 +77,10 @@ def profile(
     paths = [path for j in chosen for path in parameter_paths(baseline, j, threshold)]
     identity = {"choice of parameters": chosen, "level": level}
     walks = spread_walks(baseline, paths, resources, executor, checkpoint, identity)
-    return _collect(fit, level, chosen, [path.origin for path in paths[::2]], walks)
+    return collect(fit, level, chosen, [path.origin for path in paths[::2]], walks)
 
 
-def _collect(
+def collect(
     fit: Fit, level: float, chosen: list[int], origins: list[Sample], walks: list[Walk]
 ) -> Profile:
     names = names_of(fit)

@@ -50,6 +50,9 @@ def is_as_expected(baseline: Baseline, path: Path, end: Sample) -> bool:
     halves = path.threshold * solution.stderr
     off = np.abs(end.theta - origin.theta - (end.value - origin.value) * path.tangent)
     fine = (off < _AS_EXPECTED * halves) & (halves < np.abs(solution.theta))
+    # What a path holds, apart from its own parameter, has not moved.
+    if not origin.excess:
+        fine |= path.held & (np.arange(len(fine)) != path.index) & (end.theta == origin.theta)
     distance = abs(end.value - origin.value) / (path.threshold * abs(path.step))
     on_course = origin.excess > 0 or abs(distance - 1) < _AS_EXPECTED
     return on_course and bool(fine.all() and (end.roles == solution.roles)[~path.held].all())
