@@ -259,3 +259,23 @@ def test_input_noise_goes_through_a_dose():
 def test_faults_are_named(text, dose, message):
     with pytest.raises(PyidentError, match=message):
         Model(DECAY + text).simulate([1], {"k": 1}, doses=dose)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_event_may_lift_a_state_from_a_deep_trough(method):
+    text = "dx/dt = -x\nx(0) = 1\ny(0) = 0\nwhen t >= 50: y = 1e20 * x"
+    problem = Problem(text + "\nz = a * y", {"t": [60], "z": [0]}, {"a": 1}, solver=Solver(method))
+    assert_allclose(pyident.evaluate(problem).wrss, (1e20 * np.exp(-50)) ** 2, rtol=1e-4)
+
+
+def test_a_fed_batch_goes_through_the_analyses():
+    text = "dx/dt = -k * x\nx(0) = 5\nwhen x < 1: x = x + feed"
+    times = np.linspace(0.2, 9, 15)
+    clean = Model(text).simulate(times, {"k": 0.7, "feed": 3})["x"]
+    data = {"t": times, "x": clean + np.random.default_rng(0).normal(0, 0.005, 15)}
+    fit = pyident.fit(Problem(text, data, {"k": 0.705, "feed": 3.02}))
+    assert pyident.reliability(fit).verdict == "reliable"
+    limits = pyident.profile(fit).to_frame()[["lower", "upper"]]
+    assert (abs(limits - fit.confint()).max(axis=1) < 0.05 * fit.stderr).all()
+    spread = pyident.monte_carlo(fit, 200).to_frame()
+    assert_allclose(spread["stderr"], fit.stderr, rtol=0.2)

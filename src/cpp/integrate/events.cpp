@@ -95,8 +95,21 @@ void Trajectory::compute_values(const Event& event, const Buffer& shift, Buffer&
   if (moves && !rhs(time, z.data(), rhs_after_.data())) {
     rhs_at_edge(time, z.data(), rhs_after_.data());
   }
+  const double now = clock(time);
+  f.derivative(&now, z.data(), columns, nullptr, slots.data(), derivative_.data());
+  // A target takes on the error of an unresolved state, and is then watched as that one is.
+  for (Index row = 0; row < std::ssize(event.targets) && automatic_atol; ++row) {
+    double size = 0;
+    for (Index e = f.row_start[row]; e < f.row_start[row + 1]; ++e) {
+      const Index i = f.state[e];
+      const bool is_low = peak[i] > 0 && std::abs(z[i * columns]) < kUnresolvedShare * scale(i);
+      if (is_low && z[i * columns] != 0) size += std::abs(derivative_[f.size + e]) * scale(i);
+    }
+    if (!(kUnresolvedShare * size > std::abs(derivative_[row]) && size < kSteepest)) continue;
+    guess_[event.targets[row]] = std::max(guess_[event.targets[row]], size);
+  }
   values.resize(f.size * columns);
-  apply(f, clock(time), z.data(), values.data());
+  apply(f, now, z.data(), values.data());
   for (Index row = 0; row < f.size && moves; ++row) {
     double rate = clock_runs() ? derivative_[f.time_at() + row] : 0;
     for (Index e = f.row_start[row]; e < f.row_start[row + 1]; ++e) {
