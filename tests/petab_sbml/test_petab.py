@@ -372,6 +372,18 @@ def read_2(folder, document, **tables):
     return read_petab(folder / "problem.yaml")
 
 
+def test_quoted_cells_and_a_condition_that_nothing_uses(tmp_path):
+    with pytest.warns(UserWarning, match="No experiment uses the conditions ricj"):
+        problem = read_2(
+            tmp_path,
+            turnover(),
+            condition="conditionId,targetId,targetValue|rich,s,4|ricj,A,0",
+            experiment="experimentId,time,conditionId|a,0,rich",
+            measurement='"observableId","experimentId","time","measurement"|"y","a","1","0"',
+        )
+    assert outputs(problem)[0] == pytest.approx([exact(1, s=4)])
+
+
 def test_format_2_experiments_with_their_own_periods_and_beginnings(tmp_path):
     problem = read_2(
         tmp_path,

@@ -14,9 +14,8 @@ namespace pyident {
 namespace {
 
 using SparseMatrix = Eigen::SparseMatrix<double>;
-// The diagonal stays the pivot down to this share of its column, as in KLU (Davis and Palamadai
-// Natarajan 2010). Any other pivot spoils the order.
-constexpr double kPivotShare = 1e-3;
+// The diagonal stays the pivot down to this share of its column, as in the dense matrix.
+constexpr double kPivotShare = 0.1;
 
 }  // namespace
 

@@ -1,9 +1,11 @@
 """What each measurement's experiment does, in either format."""
 
 import math
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 
+from pyident.errors import listing
 from pyident.petab_sbml.tables import Row, Tables, joined
 
 _NO_CONDITION = Row("", {})
@@ -32,6 +34,10 @@ def experiments_of(tables: Tables) -> list[Experiment]:
             row.refuse("time", "no period can begin at inf. Give a number, or -inf.")
         id_ = row["conditionId"] and row.reference("conditionId", tables.conditions, "condition")
         own[time] = joined(own.get(time), tables.conditions.get(id_, _NO_CONDITION))
+    used = {row["conditionId"] for row in tables.periods}
+    if unused := [id_ for id_ in tables.conditions if id_ not in used]:
+        # A slip in one row's id would otherwise take that change out of its condition in silence.
+        warnings.warn(f"No experiment uses the conditions {listing(unused)}.", stacklevel=5)
     known = {id_: _from_periods(id_, own) for id_, own in periods.items()}
     plain = Experiment("(default)", None, _NO_CONDITION)
     return [

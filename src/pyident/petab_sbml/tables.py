@@ -229,7 +229,7 @@ def _frame(
 ) -> pd.DataFrame:
     """The package reads a copy in UTF-8, without what pandas would misread in silence."""
     lines = [line.rstrip() for line in read_text(path).strip("\r\n").splitlines() or [""]]
-    header = [name.strip() for name in lines[0].split("\t")]
+    header = [name.strip().strip('"') for name in lines[0].split("\t")]
     _require_columns(path.name, header, needed)
     if twice := [name for name in header if name and header.count(name) > 1]:
         raise DataError(f"{path.name} has the column '{twice[0]}' twice. Remove one.")
