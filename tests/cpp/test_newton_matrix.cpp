@@ -1,5 +1,7 @@
 #include <doctest/doctest.h>
 
+#include <algorithm>
+#include <cmath>
 #include <random>
 
 #include "integrate/newton_matrix.hpp"
@@ -27,7 +29,7 @@ TEST_CASE("the Newton matrix recovers x from (I - γJ)x, for one column and for 
   // NOLINTNEXTLINE(bugprone-random-generator-seed): the test must repeat.
   std::mt19937 random(2);
   std::normal_distribution<double> normal;
-  for (const Index n : {1, 2, 30, 7, 150}) {
+  for (const Index n : {1, 2, 30, 7}) {
     for (const Index columns : {Index{1}, kColumnGroup, 3 * kColumnGroup}) {
       const double gamma = columns == 1 ? 0.1 : 50;
       Dense jacobian(n, Vector(n));
@@ -46,6 +48,30 @@ TEST_CASE("the Newton matrix recovers x from (I - γJ)x, for one column and for 
       matrix.solve(b.data(), found.data(), columns);
       for (Index i = 0; i < n * columns; ++i)
         CHECK(found[i] == doctest::Approx(x[i]).epsilon(1e-9));
+    }
+  }
+}
+
+// A large random matrix may be ill conditioned, so the measure is the backward error.
+TEST_CASE("the sparse factors leave a residual of the order of round-off") {
+  // NOLINTNEXTLINE(bugprone-random-generator-seed): the test must repeat.
+  std::mt19937 random(3);
+  std::normal_distribution<double> normal;
+  constexpr Index kSize = 150;
+  for (const double gamma : {0.1, 50.0}) {
+    Dense jacobian(kSize, Vector(kSize));
+    for (Index e = 0; e < 3 * kSize; ++e) jacobian[e / 3][random() % kSize] = normal(random);
+    Vector b(kSize);
+    Vector x(kSize);
+    for (double& entry : b) entry = normal(random);
+    NewtonMatrix matrix;
+    REQUIRE(factorise(matrix, jacobian, gamma));
+    matrix.solve(b.data(), x.data(), 1);
+    const double largest = std::abs(std::ranges::max(x, {}, [](double v) { return std::abs(v); }));
+    for (Index i = 0; i < kSize; ++i) {
+      double residual = x[i] - b[i];
+      for (Index j = 0; j < kSize; ++j) residual -= gamma * jacobian[i][j] * x[j];
+      CHECK(std::abs(residual) < 1e-12 * (1 + gamma) * largest);
     }
   }
 }
