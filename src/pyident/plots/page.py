@@ -222,10 +222,10 @@ def _fitted(found: Findings) -> Iterator[Block]:
 
 def _sensitivities(found: Findings) -> Iterator[Block]:
     setup = ingredients_of(found.fit.problem).setup
-    names = list(setup.estimated)
+    own = [n for n, p in setup.parameters.items() if not p.fixed and n in setup.equations.free]
+    names = [label for name in own for label in setup.labels_of(name)]
     if len(names) > MOST_PANELS:
-        names = [setup.labels_of(n)[0] for n, p in setup.parameters.items() if not p.fixed]
-        names = names[:MOST_PANELS]
+        names = [setup.labels_of(name)[0] for name in own[:MOST_PANELS]]
         yield html(f"For {len(names)} of the {len(setup.estimated)} estimates.")
     yield from picture(lambda: fits.sensitivities(found.fit, parameters=names or None))
 
