@@ -33,7 +33,12 @@ from pyident.specification.dosing_records import (
     warn_of_unread_records,
     with_records,
 )
-from pyident.specification.noise_parameters import FIRST_SD, is_absolute, with_noise_parameters
+from pyident.specification.noise_parameters import (
+    FIRST_SD,
+    is_absolute,
+    usable_with_correlation,
+    with_noise_parameters,
+)
 from pyident.specification.observables import (
     CostOptions,
     Observable,
@@ -51,7 +56,8 @@ MAX_PARAMETERS = 5_000
 class Problem:
     """A model with data to fit it to. It is immutable, and it pickles.
 
-    `parameters` maps names to starts or to `Parameter`s. `noise` is one `Noise`, or one for each
+    `parameters` maps names to starts or to `Parameter`s, or only lists the names, for which a fit
+    then finds starts. `noise` is one `Noise`, or one for each
     output. `time` names the time column, unless it is `t` or `time`, and `experiment` the column
     that separates runs. `inputs` maps names to `Input`s, and `doses` is a list of `Dose`s, a table,
     or "AMT" for dosing records in the data. `input_noise` maps predictors, constants and initial
@@ -73,7 +79,7 @@ class Problem:
         self,
         model: Model | str,
         data: Source,
-        parameters: Mapping[str, float | Parameter] | pd.Series,
+        parameters: Mapping[str, float | Parameter | None] | pd.Series | Sequence[str],
         *,
         constants: Mapping[str, float] | None = None,
         noise: Noise | Mapping[str, Noise] | None = None,
@@ -126,6 +132,7 @@ class Problem:
         if dose_table and (column := coercion.dose_time_column(dose_table, time, experiment)):
             check_time_unit(setup, dose_table, column)
         by_output = observed_outputs(setup, given["noise"])
+        by_output = {name: usable_with_correlation(name, each) for name, each in by_output.items()}
         observed = {name: read_observations(setup, name) for name in by_output}
         setup = with_noise_parameters(setup, by_output, observed)
         observables = tuple(
@@ -250,7 +257,23 @@ def start_for(problem: Problem, magnitudes: Sequence[float]) -> Floats:
         if size != magnitude(each.observed) and not each.log
     }
     added = problem.parameters.keys() - problem._arguments["parameters"].keys()
-    return problem._setup.theta({name: sds[name] for name in sds if name in added})
+    setup = problem._setup
+    stand_ins = {
+        n: v for n, v in zip(setup.estimated, setup.stand_in, strict=True) if n in setup.unstarted
+    }
+    return setup.theta(stand_ins | {name: sds[name] for name in sds if name in added})
+
+
+def with_starts(problem: Problem, theta: Floats) -> Problem:
+    """Each parameter that has no start gets its entry of θ, or the middle one of its entries."""
+    setup, given = problem._setup, dict(problem._arguments["parameters"])
+    values = pd.Series(np.ravel(theta), list(setup.estimated))
+    for name, parameter in given.items():
+        if parameter.start is None:
+            start = values[setup.labels_of(name)].quantile(0.5, "lower")
+            given[name] = replace(parameter, start=start)
+    with warnings.catch_warnings(action="ignore"):  # they have been given already
+        return problem.replace(parameters=given)
 
 
 def arguments_of(problem: Problem) -> dict[str, Any]:

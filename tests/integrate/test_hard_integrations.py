@@ -376,3 +376,16 @@ def test_runs_that_start_again_do_not_disturb_their_neighbours():
     alone = [objective.evaluate(point, sensitivities=True).gradient[0] for point in points]
     assert np.isfinite(together).all()
     np.testing.assert_array_equal(together, alone)
+
+
+@pytest.mark.parametrize("method", ["auto", "implicit", "cvodes"])
+@pytest.mark.parametrize(("power", "layer"), [(1, 1e-6), (2, 1e-5), (4, 0.01), (8, 1.0)])
+def test_no_step_crosses_the_layer_in_which_a_rate_stops(method, power, layer):
+    model = pyident.Model(f"dx/dt = -x^{power} / (K^{power} + x^{power})\nx(0) = 100")
+    found = model.simulate([20, 80, 200], {"K": layer}, solver=pyident.Solver(method))["x"]
+    if power == 1:
+        assert abs(found.iloc[-1]) < 1e-8
+    else:
+        x, n = found.iloc[-1], power - 1
+        assert x > 0
+        assert 100 - x + layer**power / n * (x**-n - 100.0**-n) == pytest.approx(200, rel=1e-3)

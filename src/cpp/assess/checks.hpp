@@ -21,8 +21,13 @@ enum class Check : std::uint8_t {
   trend,
   unequal_noise,
   constant,
+  outlier,
+  noise_shape,
+  noise_memory,
+  shared_error,
+  prior_conflict,
 };
-inline constexpr Index kChecks = static_cast<Index>(Check::constant) + 1;
+inline constexpr Index kChecks = static_cast<Index>(Check::prior_conflict) + 1;
 
 // A check fails if its figure is above its limit. Both are NaN where it does not apply.
 struct Finding {

@@ -3,18 +3,13 @@
 #include <numeric>
 #include <tuple>
 
+#include "assess/noise_tests.hpp"
 #include "numerics/quantiles.hpp"
 
 namespace pyident {
 namespace {
 
-// For each check, shared among its outputs and axes. The checks overlap, and not all apply to one
-// fit, so together they fail about 1% of right models (tests/analyses/test_poor_fit.py).
-constexpr double kFalseAlarms = 0.004;
-
-// The least effects that matter. With standard errors too small by a factor of 1.2, 95% intervals
-// cover 90%. A correlation of 0.2 gives that factor too.
-constexpr double kNoiseRatio = 1.2;
+// The least effects that matter. A correlation of 0.2 is worth kNoiseRatio.
 constexpr double kCorrelation = 0.2;
 // These two are judged by the worst of several figures, so they are allowed more: a mean square of
 // twice the rest, and a factor of 1.5 on one standard error, with which an interval covers 81%.
@@ -23,14 +18,13 @@ constexpr double kErrorRatio = 1.5;
 // Data that the model matches to six digits is computed, not measured.
 constexpr double kExact = 1e-6;
 
+// With fewer observations, √n stretches are hardly more than the usual ones.
+constexpr std::size_t kFinerFrom = 64;
+
 // An axis is a covariate's number, or one of these.
 constexpr Index kTime = -1;
 constexpr Index kFitted = -2;
 constexpr Index kMostAxes = 5;
-
-double critical_z(Index parts) {
-  return normal_critical(kFalseAlarms / static_cast<double>(parts));
-}
 
 double value_along(const DataSet& data, Index axis, Index position, Index cell) {
   const Index group = data.experiments[position].first_group + data.blocks[cell / kLanes].group;
@@ -75,13 +69,13 @@ void GoodnessOfFit::test(Estimate& estimate, bool linear, Findings& findings) {
     test_pattern(data, output, each, findings);
     all = {all.count + each.count, all.squares + each.squares, all.leverage + each.leverage};
   }
+  test_noise(estimate, residuals_, findings);
   if (!(all.dof() >= 1)) return;
   Finding& chi_square = findings.of(Check::chi_square);
   if (outputs_ > 1 && !chi_square.failed()) chi_square.include(against_noise(all, -1));
   findings.of(Check::constant) = against_constant(estimate, linear);
   // A robust loss has sandwich errors already.
-  if (!noise.robust())
-    findings.of(Check::unequal_noise) = test_spread(estimate, all.squares / all.dof());
+  if (!noise.robust()) test_spread(estimate, all.squares / all.dof(), findings);
 }
 
 void GoodnessOfFit::standardise(Estimate& estimate) {
@@ -305,20 +299,25 @@ void GoodnessOfFit::test_pattern(const DataSet& data, Index output, const Groups
 
     // A slow drift hides in noise from neighbours, but shows in the means of long stretches. Each
     // series has a few more of those than the fit can follow, with three observations or more.
-    Index end = 0;
-    Index length = 0;
-    const Groups stretches = group(own, [&](Index first, Index i) {
-      if (first >= end) {
-        double leverage = 0;
-        for (end = first; end < std::ssize(own) && own[end].series == own[first].series; ++end) {
-          leverage += leverage_[own[end].cell];
+    // A drift that is quicker shows in √n stretches.
+    for (const bool finer : {false, true}) {
+      Index end = 0;
+      Index length = 0;
+      if (finer && own.size() < kFinerFrom) break;
+      const Groups stretches = group(own, [&](Index first, Index i) {
+        if (first >= end) {
+          double leverage = 0;
+          for (end = first; end < std::ssize(own) && own[end].series == own[first].series; ++end) {
+            leverage += leverage_[own[end].cell];
+          }
+          const auto count = static_cast<double>(end - first);
+          const double parts = 2 * leverage + (finer ? std::max(std::sqrt(count), 4.1) : 4.1);
+          length = std::max<Index>(3, std::lround(count / parts));
         }
-        length = std::max<Index>(
-            3, std::lround(static_cast<double>(end - first) / (2 * leverage + 4.1)));
-      }
-      return i - first >= length;
-    });
-    findings.of(Check::trend).include(between_over_within(stretches, z));
+        return i - first >= length;
+      });
+      findings.of(Check::trend).include(between_over_within(stretches, z));
+    }
   }
 }
 
@@ -364,14 +363,33 @@ Finding GoodnessOfFit::against_constant(Estimate& estimate, bool linear) {
   return {std::sqrt(misfit(false) / dof / (misfit(true) / spare)), limit};
 }
 
+// The products of the scores, in `column_`, of different outputs in one row.
+void GoodnessOfFit::add_rows(const DataSet& data, const Experiment& run, Products& sums) const {
+  for (Index first = run.first_block, end = first; first < run.end_block; first = end) {
+    while (end < run.end_block && data.blocks[end].group == data.blocks[first].group) ++end;
+    for (Index lane = 0; lane < kLanes; ++lane) {
+      double sum = 0;
+      double squares = 0;
+      for (Index cell = first * kLanes + lane; cell < end * kLanes; cell += kLanes) {
+        sum += column_[cell];
+        squares += square(column_[cell]);
+      }
+      sums.total += sum * sum - squares;
+      sums.spread += square(sum * sum - squares);
+    }
+  }
+}
+
 // Each standard error from the residuals that decide it (White 1980), over the one from s.
-Finding GoodnessOfFit::test_spread(const Estimate& estimate, double variance) {
+// And one with each row's scores summed (Liang and Zeger 1986), over that with them apart.
+void GoodnessOfFit::test_spread(const Estimate& estimate, double variance, Findings& findings) {
   const DataSet& data = estimate.data();
   const Directions& directions = estimate.directions;
   const Grouping& grouping = data.problem().grouping;
   const auto dof = static_cast<double>(data.count - estimate.resolved);
   const double z = critical_z(data.problem().parameters());
-  Finding worst;
+  const bool by_rows = outputs_ > 1 && data.linked.empty();
+  column_.resize(data.cells());
   Vector row(q_.rows());
   for (Index i = 0; i < directions.rows(); ++i) {
     const Index j = directions.parameter[i];
@@ -380,10 +398,11 @@ Finding GoodnessOfFit::test_spread(const Estimate& estimate, double variance) {
       const bool reaches = k >= 0 && k < estimate.resolved && i < directions.end(k);
       row[c] = reaches ? directions(i, k) : 0;
     }
-    const double inverse_size = 1 / dot(row, row);
+    const double inverse_size = 1 / std::sqrt(dot(row, row));
     double found = 0;
     double expected = 0;
     double squares = 0;
+    Products products;
     for (const Experiment& run : data.experiments) {
       // Other groups act on it through the shared parameters alone.
       const bool is_own = grouping.group_of_experiment(run.index) == grouping.group[j];
@@ -391,21 +410,29 @@ Finding GoodnessOfFit::test_spread(const Estimate& estimate, double variance) {
       const auto reaching = std::span(row).subspan(skipped);
       if (reaching.empty()) continue;
       for (Index cell = run.first_block * kLanes; cell < run.end_block * kLanes; ++cell) {
+        column_[cell] = 0;
         if (leverage_[cell] == 0) continue;
-        const double influence =
-            square(dot(reaching, q_.column(cell).subspan(skipped))) * inverse_size;
-        found += influence * square(residuals_[cell]);
+        const double effect = dot(reaching, q_.column(cell).subspan(skipped)) * inverse_size;
+        const double influence = effect * effect;
+        column_[cell] = effect * residuals_[cell];
+        found += square(column_[cell]);
         expected += influence * (1 - leverage_[cell]);
         squares += square(influence * (1 - leverage_[cell]));
       }
+      if (by_rows) add_rows(data, run, products);
+    }
+    if (products.spread > 0) {
+      const double limit = std::sqrt(1 + z * std::sqrt(products.spread) / found);
+      findings.of(Check::shared_error)
+          .include({std::sqrt(1 + products.total / found), std::max(limit, kNoiseRatio), j});
     }
     // Observations that the fit passes through show nothing of their noise.
     if (!(expected > 0.1)) continue;
     const double critical = f_critical(z, expected * expected / squares, dof);
-    worst.include(
-        {std::sqrt(found / (expected * variance)), std::max(std::sqrt(critical), kErrorRatio), j});
+    findings.of(Check::unequal_noise)
+        .include({std::sqrt(found / (expected * variance)),
+                  std::max(std::sqrt(critical), kErrorRatio), j});
   }
-  return worst;
 }
 
 }  // namespace pyident

@@ -2,7 +2,8 @@
 //
 // A limit is the larger of a critical value and the least effect that matters, so a test neither
 // cries wolf on few observations nor minds a trifle in very many. Nothing here depends on the order
-// of the user's rows. Each culprit is an output, but that of unequal noise is a parameter.
+// of the user's rows. Each culprit is an output, but those of unequal noise and of a shared error
+// are parameters.
 #pragma once
 
 #include "assess/checks.hpp"
@@ -40,6 +41,11 @@ class GoodnessOfFit {
     [[nodiscard]] double dof() const { return count - leverage; }
   };
 
+  struct Products {
+    double total = 0;
+    double spread = 0;  // the sum of their squares, row by row
+  };
+
   void standardise(Estimate& estimate);
   void orthonormalise(Estimate& estimate, bool reweighed);
   template <class Visit>
@@ -50,7 +56,8 @@ class GoodnessOfFit {
   Groups group(std::span<const Observation> own, Begins begins);
   void test_pattern(const DataSet& data, Index output, const Groups& each, Findings& findings);
   Finding against_constant(Estimate& estimate, bool linear);
-  Finding test_spread(const Estimate& estimate, double variance);
+  void add_rows(const DataSet& data, const Experiment& run, Products& sums) const;
+  void test_spread(const Estimate& estimate, double variance, Findings& findings);
 
   std::vector<std::vector<Observation>> by_output_;
   std::vector<Index> axes_;

@@ -27,6 +27,23 @@ void bind_enum(py::module_& module, const char* name,
 // Gives a class the `_fields` of a named tuple, with `_asdict`, `_replace` and pickling.
 void add_record_methods(const py::object& type);
 
+// Through plain pointers to functions, a field takes a fraction of def_readwrite's time to compile.
+using Getter = py::object (*)(py::handle self);
+using Setter = void (*)(py::handle self, py::handle value);
+// Without a setter it is read-only, and not among the `_fields`.
+void add_field(const py::object& type, const char* name, Getter get, Setter set = nullptr);
+
+template <class T, auto member>
+py::object get_field(py::handle self) {
+  return py::cast(self.cast<T&>().*member, py::return_value_policy::reference_internal, self);
+}
+
+template <class T, auto member>
+void set_field(py::handle self, py::handle value) {
+  auto& field = self.cast<T&>().*member;
+  field = value.cast<std::remove_reference_t<decltype(field)>>();
+}
+
 // A struct of plain data, which Python makes from its fields by keyword.
 template <class T>
 class Record {
@@ -41,10 +58,8 @@ class Record {
     add_record_methods(type);
   }
 
-  template <class Field>
-  Record& field(const char* name, Field T::* member) {
-    type.def_readwrite(name, member);
-    type.attr("_fields") = type.attr("_fields").attr("__add__")(py::make_tuple(name));
+  Record& field(const char* name, Getter get, Setter set) {
+    add_field(type, name, get, set);
     return *this;
   }
 
@@ -54,7 +69,8 @@ class Record {
 // PYIDENT_RECORD(module, Table, time, sd) binds Table with those fields, under their own names.
 #define PYIDENT_RECORD(module, Type, ...) \
   Record<Type>(module, #Type) PYIDENT_EACH(PYIDENT_FIELD, Type, __VA_ARGS__)
-#define PYIDENT_FIELD(Type, name) .field(#name, &Type::name)
+#define PYIDENT_FIELD(Type, name) \
+  .field(#name, get_field<Type, &Type::name>, set_field<Type, &Type::name>)
 // Likewise for the members of an enumeration.
 #define PYIDENT_ENUM(module, Type, ...) \
   bind_enum<Type>(module, #Type, {PYIDENT_EACH(PYIDENT_MEMBER, Type, __VA_ARGS__)})

@@ -2,6 +2,13 @@
 
 namespace pyident::bindings {
 
+void add_field(const py::object& type, const char* name, Getter get, Setter set) {
+  const py::object property = py::module_::import("builtins").attr("property");
+  if (set == nullptr) return py::setattr(type, name, property(py::cpp_function(get)));
+  py::setattr(type, name, property(py::cpp_function(get), py::cpp_function(set)));
+  type.attr("_fields") = type.attr("_fields").attr("__add__")(py::make_tuple(name));
+}
+
 void add_record_methods(const py::object& type) {
   const auto fields_of = [](const py::object& self) {
     py::dict fields;

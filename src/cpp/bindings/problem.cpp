@@ -34,7 +34,8 @@ void bind_system(py::module_& module) {
                          {"implicit", Integrator::implicit}});
   PYIDENT_RECORD(module, SolverOptions, method, rtol, atol, max_steps);
   PYIDENT_ENUM(module, Scale, linear, log, logit);
-  PYIDENT_RECORD(module, Space, lower, upper, scale, typical);
+  PYIDENT_ENUM(module, Entry, nonlinear, linear, linear_in_log, sd);
+  PYIDENT_RECORD(module, Space, lower, upper, scale, typical, entry);
 }
 
 void bind_table(py::module_& module) {

@@ -28,6 +28,13 @@ FitResults fit(const Problem& problem, const FitJobs& jobs, Index workers,
   check_rows(jobs.held, problem.parameters(), false);
   check_rows(jobs.user_start, problem.parameters(), false);
   check_rows(jobs.pins, 2, false);
+  const Scouting& scouting = jobs.scouting;
+  check_rows(jobs.to_beat, 1, false);
+  check_rows(jobs.redrawn, problem.parameters(), scouting.descents > 0);
+  for (const Vector* each :
+       {&scouting.given, &scouting.quicker, &scouting.least, &scouting.greatest}) {
+    check_rows(*each, problem.parameters(), scouting.descents > 0);
+  }
   for (const auto& output : jobs.observations) check_rows(output, problem.table.rows, true);
   check(jobs.sets.empty() || std::ssize(jobs.sets) == jobs.count, "sets has the wrong size");
   return schedule(problem, jobs.count, workers, progress,
@@ -62,12 +69,14 @@ void bind_fits(py::module_& module) {
                     {{"auto", Method::automatic},
                      PYIDENT_EACH(PYIDENT_MEMBER, Method, lm, simplex, plain_simplex, bfgs)});
   PYIDENT_ENUM(module, Check, integration, jump, run_off, other_starts, chi_square, lack_of_fit,
-               serial_correlation, trend, unequal_noise, constant);
+               serial_correlation, trend, unequal_noise, constant, outlier, noise_shape,
+               noise_memory, shared_error, prior_conflict);
   PYIDENT_ENUM(module, Resample, none, parametric, bootstrap, jackknife);
   PYIDENT_RECORD(module, Resampling, method, seed, sigma, dof, theta);
+  PYIDENT_RECORD(module, Scouting, descents, seed, given, quicker, least, greatest);
   PYIDENT_RECORD(module, FitJobs, count, starts, held, pins, sets, observations, resampling,
                  first_index, methods, max_evaluations, hessian_tolerance, matrices, tightens,
-                 smooth, user_start);
+                 smooth, user_start, scouting, redrawn, to_beat, seconds);
   PYIDENT_RECORD(module, FitResults, theta, variance, roles, status, cost, wrss, sigma,
                  cost_per_variance, offset, pinned, observations, dof, evaluations, failures, stiff,
                  covariance, factor, tolerance_factor, eigenvalues, hessian_error, checks, culprits,
@@ -84,16 +93,16 @@ void bind_points(py::module_& module) {
 
 }  // namespace
 
-#define PYIDENT_READ(Type, name) .def_readonly(#name, &Type::name)
+#define PYIDENT_READ(Type, name) add_field(type, #name, get_field<Type, &Type::name>);
 
 void bind_runs(py::module_& module) {
   bind_fits(module);
   bind_points(module);
   py::class_<Linearisation> type(module, "Linearisation");
   type.def(py::init(&linearise), py::keep_alive<1, 2>());
-  type PYIDENT_EACH(PYIDENT_READ, Linearisation, status, has_values, output, row, experiment,
-                    position, is_log, observed, fitted, jacobian, sd, residuals, weighting_bias,
-                    censoring, spacing);
+  PYIDENT_EACH(PYIDENT_READ, Linearisation, status, has_values, output, row, experiment, position,
+               is_log, observed, fitted, jacobian, sd, residuals, weighting_bias, censoring,
+               spacing)
   type.def("whiten", &Linearisation::whiten);
   type.def("normal_scores", &Linearisation::normal_scores);
   type.def("quantiles", &Linearisation::quantiles);

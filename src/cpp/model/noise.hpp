@@ -21,6 +21,7 @@ struct OutputNoise {
   bool correlated = false;  // in time, within each run
   bool censored = false;    // by Table::limits
 
+  [[nodiscard]] bool counts() const { return distribution >= Distribution::poisson; }
   // Of an observation y whose entry in Table::sd is `stated`, without the part from the model.
   [[nodiscard]] double sd(double stated, double y) const {
     return stated * (power == 0 ? 1 : std::pow(std::abs(y), power)) + relative * std::abs(y);

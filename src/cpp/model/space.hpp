@@ -11,6 +11,14 @@ namespace pyident {
 
 enum class Scale : std::uint8_t { linear, log, logit };
 
+// How a parameter enters. The best values of all but the first kind can be solved for directly.
+enum class Entry : std::uint8_t {
+  nonlinear,
+  linear,         // the outputs are linear in these together, and no state depends on them
+  linear_in_log,  // the same, where the noise of one of its outputs is on a log scale
+  sd,             // it enters only the size of the noise
+};
+
 // θ is in the user's units, and x on the search scale. A log scale never reaches a lower bound of
 // 0, nor a logit scale either of its bounds: those are open.
 struct Space {
@@ -20,6 +28,7 @@ struct Space {
   // Positive, and in the user's units on every scale: a change that matters to the model, and no
   // less than the start (lowering/typical_sizes.py). Only a plain function's are infinite: unknown.
   Vector typical;
+  std::vector<Entry> entry;  // empty if all are nonlinear
 
   [[nodiscard]] Index size() const { return std::ssize(lower); }
   // A value near zero says nothing about how far a parameter might move.

@@ -123,11 +123,20 @@ PYIDENT_INLINE double half_deviance(double y, double mean) {
   return y > 0 ? found : mean;
 }
 
+// Where a mean is far below its count, Fisher scoring has a residual of 1/√mean, in whose round-off
+// all others would drown. From this share of the count down, the rows follow the observed
+// information y/mean² instead. This is the factor on such a residual; it leaves the score as it is.
+inline constexpr double kFarBelow = 1e-4;
+PYIDENT_INLINE double tempering(double y, double mean) {
+  return y > 0 ? std::sqrt(std::min(mean / (kFarBelow * y), 1.0)) : 1;
+}
+
 struct Poisson {
   PYIDENT_INLINE static Term term(double y, double mean, double /*scale*/) {
     const double variance = y > 0 ? mean : std::max(mean, kNoCount);
     const double weight = 1 / std::sqrt(variance);
-    return {2 * half_deviance(y, mean), 0, (y - variance) * weight, weight};
+    const double factor = tempering(y, mean);
+    return {2 * half_deviance(y, mean), 0, (y - variance) * weight * factor, weight / factor};
   }
   PYIDENT_INLINE static bool defined(double y, double mean, double /*scale*/) {
     return mean > (y > 0 ? 1e-290 : -100 * kNoCount) && mean < kInfinity;
@@ -148,6 +157,7 @@ struct NegativeBinomial : Poisson {
     const double least = y > 0 ? mean : std::max(mean, kNoCount);
     const double share = least / (least + k);
     const double weight = std::sqrt((1 - share) / least);
+    const double factor = tempering(y, mean);
     const double growth = lane_log_ratio(k + mean, k, mean);
     const RisingFactorial rising(k, y);
     const double log_odds = y > 0 ? y * lane_log(share) : 0;
@@ -160,8 +170,8 @@ struct NegativeBinomial : Poisson {
     const double score = rising.slope - growth + (mean - y) / (k + mean);
     return {2 * (k * growth - log_odds - rising.log + log_factorial_in_lanes(y)),
             0,
-            (y - least) * weight,
-            weight,
+            (y - least) * weight * factor,
+            weight / factor,
             score / by_size,
             by_size};
   }
@@ -186,11 +196,13 @@ struct NegativeBinomial : Poisson {
 // The scale is the number of trials, the mean is the probability, and y is the share of successes.
 struct Binomial {
   PYIDENT_INLINE static Term term(double y, double p, double n) {
-    // A probability of 1 - 1e-20 is rounded to 1, and must not rule out a failure.
+    // A probability of 1 - 1e-20 is rounded to 1, and must not rule out a failure. The
+    // verdict finds a fit that ends so, as an outlier.
     const double q = std::max(1 - p, kEpsilon / 4);
     const double successes = y > 0 ? p : std::max(p, kNoCount / n);
     const double failures = y < 1 ? q : std::max(q, kNoCount / n);
-    const double weight = std::sqrt(n / (successes * failures));
+    const double weight =
+        std::sqrt(n / (successes * failures)) / (tempering(y, p) * tempering(1 - y, q));
     const double score = n * (y / successes - (1 - y) / failures);
     return {2 * n * (half_deviance(y, p) + half_deviance(1 - y, q)), 0, score / weight, weight};
   }

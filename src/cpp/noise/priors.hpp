@@ -20,6 +20,8 @@ inline Term prior_term(const Prior& prior, double theta, bool for_search) {
     return prior.cauchy ? cauchy_term(prior.mean, value, prior.sd)
                         : kind.term(prior.mean, value, prior.sd);
   });
+  // One Laplace term alone leaves θ its own variance, which is twice that of its information.
+  if (!for_search && !prior.cauchy) term.by_mean = 1 / prior.sd;
   if (prior.log) term.by_mean /= theta;
   if (prior.power == 0) return term;
   // The factor adds to the score, and to the information unless it would take some away.

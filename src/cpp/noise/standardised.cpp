@@ -14,8 +14,8 @@ template <class Kind>
 double count_quantile(double z, double mean, double scale) {
   const double spacing = Kind::spacing(scale);
   const double most = std::is_same_v<Kind, Binomial> ? scale : kInfinity;
-  if (!std::isfinite(z + mean + scale))
-    return std::isfinite(mean + scale) ? (z < 0 ? 0 : most * spacing) : kNaN;
+  if (!Kind::defined(0, mean, scale)) return kNaN;
+  if (!std::isfinite(z + scale)) return std::isfinite(scale) ? (z < 0 ? 0 : most * spacing) : kNaN;
   const double p = std::min(normal_cdf(z), 1 - kEpsilon);
   const auto reaches = [&](double count) { return !(Kind::cdf(count * spacing, mean, scale) < p); };
   // A bracket grows from the normal approximation, which is seldom more than a count or two off.

@@ -5,6 +5,9 @@
 namespace pyident {
 namespace {
 
+// In sds. Nothing lies beyond.
+constexpr double kSurely = 600;
+
 struct alignas(64) Sums {
   double misfit[kLanes] = {};
   double normaliser[kLanes] = {};
@@ -69,7 +72,12 @@ Index Terms::compute(const DataSet& data, const Prediction& prediction, bool for
   for (Buffer* each : {&residual, &by_mean, &scale_residual, &by_scale, &scale})
     each->resize(prediction.cells);
   bool defined = add_blocks(data, prediction, for_search, *this);
-  for (const Censored& one : data.censored) defined &= Continuous::defined(0, 0, scale[one.cell]);
+  for (const auto [cell, side] : data.censored) {
+    // Noise relative to a model of 0 leaves it surely within the limit.
+    const double room = side * (prediction.at(0, 0)[cell] - data.observed[cell]);
+    if (scale[cell] == 0 && room > 0) scale[cell] = room / kSurely;
+    defined &= Continuous::defined(0, 0, scale[cell]);
+  }
   if (!data.censored.empty()) censor(data, prediction);
   for (Index cell = 0; cell < prediction.cells; ++cell) {
     if (data.noise_of(cell).scaled) by_scale[cell] *= data.sd[cell];

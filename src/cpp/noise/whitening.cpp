@@ -49,6 +49,16 @@ double signal_with_logs(const DataSet& data, const Prediction& prediction, const
   return std::sqrt(sum);
 }
 
+// A model of 0 has no logarithm, but is surely below a detection limit, as is any this far below.
+void lift_logs_of_zero(const DataSet& data, Prediction& prediction) {
+  constexpr double kFarBelowLimit = 100;
+  for (const auto [cell, side] : data.censored) {
+    const double lowest = data.observed[cell] - kFarBelowLimit;
+    if (side > 0 || !data.noise_of(cell).log || prediction.at(0, 0)[cell] > lowest) continue;
+    for (Index c = 0; c < prediction.columns; ++c) prediction.at(0, c)[cell] = c == 0 ? lowest : 0;
+  }
+}
+
 }  // namespace
 
 void Whitening::apply(const DataSet& data, Prediction& prediction, double accuracy, Point& point) {
@@ -60,6 +70,7 @@ void Whitening::apply(const DataSet& data, Prediction& prediction, double accura
 
   const double* weight = data.weight.data();
   if (by_terms_) {
+    lift_logs_of_zero(data, prediction);
     Index cell = terms_.compute(data, prediction, point.for_search);
     if (cell < 0 && !data.series.empty()) cell = serial_.filter(data, prediction, terms_);
     if (cell >= 0) {

@@ -24,15 +24,24 @@ void ModelEvaluator::evaluate_alike(std::span<const Request> requests) {
   for (std::size_t r = 0; r < requests.size(); ++r) {
     Point& point = *requests[r].point;
     Prediction& prediction = predictions_[r];
-    if (prediction.status == Status::ok) {
-      const double accuracy =
-          problem_.system->states > 0 ? predictor_.rtol(requests[r]) : 2 * kEpsilon;
-      whitening_.apply(*requests[r].data, prediction, accuracy, point);
+    whiten(requests[r], prediction, point);
+    if (point.projects && point.status == Status::ok) {
+      projection_.solve(*requests[r].data, point, [&](Point& trial) {
+        predictor_.recompute_outputs(requests[r], trial.theta, prediction);
+        whiten(requests[r], prediction, trial);
+      });
     }
-    point.status = prediction.status;
-    if (point.status != Status::ok) point.cost = point.wrss = kInfinity;
     if (point.prediction != nullptr) *point.prediction = prediction;
   }
+}
+
+void ModelEvaluator::whiten(const Request& request, Prediction& prediction, Point& point) {
+  if (prediction.status == Status::ok) {
+    const double accuracy = problem_.system->states > 0 ? predictor_.rtol(request) : 2 * kEpsilon;
+    whitening_.apply(*request.data, prediction, accuracy, point);
+  }
+  point.status = prediction.status;
+  if (point.status != Status::ok) point.cost = point.wrss = kInfinity;
 }
 
 }  // namespace pyident

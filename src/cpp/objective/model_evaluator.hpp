@@ -3,6 +3,7 @@
 
 #include "noise/whitening.hpp"
 #include "objective/predictor.hpp"
+#include "objective/projection.hpp"
 
 namespace pyident {
 
@@ -16,10 +17,12 @@ class ModelEvaluator final : public Evaluator {
 
  private:
   void evaluate_alike(std::span<const Request> requests);
+  void whiten(const Request& request, Prediction& prediction, Point& point);
 
   const Problem& problem_;
   Predictor predictor_;
   Whitening whitening_;
+  Projection projection_;
   std::array<Prediction, kLanes> predictions_;
 };
 

@@ -18,6 +18,7 @@ struct Prediction {
   Buffer values;
   Status status = Status::ok;
   Failure failure;
+  std::vector<Buffer> samples;  // of each experiment's states, if the point projects
 
   double* at(Index layer, Index column) {
     return values.data() + (layer * columns + column) * cells;
@@ -40,6 +41,7 @@ struct Point {
   bool independent = false;
   // Otherwise a Laplace term has its exact cost and the expected information, but not its gradient.
   bool for_search = true;
+  bool projects = false;             // change θ too, as objective/projection.hpp says
   Prediction* prediction = nullptr;  // where to leave a copy, if wanted
 
   Status status = Status::ok;

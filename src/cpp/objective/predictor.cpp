@@ -47,6 +47,7 @@ void Predictor::predict(std::span<const Request> requests, std::span<Prediction>
     prediction.columns = point.linearise ? 1 + problem_.grouping.columns : 1;
     prediction.cells = data.cells();
     prediction.values.resize(problem_.noise.layers() * prediction.columns * prediction.cells);
+    if (point.projects) prediction.samples.resize(data.experiments.size());
     failed_[r].store(std::numeric_limits<Index>::max(), std::memory_order_relaxed);
     for (Index position = 0; position < std::ssize(data.experiments); ++position) {
       const Experiment& experiment = data.experiments[position];
@@ -182,7 +183,10 @@ bool Predictor::has_unresolved_output(const Trajectory& trajectory) {
         if (own > 0 && !std::isfinite(value + partial)) return true;
         if (own > 0) error += partial * own;
       }
-      const double seen = data.weight[cell] == 0 ? 0 : largest.signal / data.weight[cell];
+      // The likelihood of a count above zero has the logarithm of its mean.
+      const bool counted = problem_.noise.outputs[output].counts() && data.observed[cell] > 0;
+      const double seen =
+          data.weight[cell] == 0 || counted ? 0 : largest.signal / data.weight[cell];
       const double allowed =
           problem_.noise.outputs[output].log ? 1 : value + data.resolved_share * seen;
       largest.value = std::max(largest.value, value);
@@ -203,12 +207,29 @@ void Predictor::finish_pending() {
     run.status = trajectory.status;
     if (run.status == Status::ok) {
       compute_outputs(trajectory, *run.prediction);
+      if (run.request->point->projects) run.prediction->samples[run.position] = trajectory.samples;
     } else {
       run.failure = trajectory.failure;
       run.failed->store(run.order, std::memory_order_relaxed);
     }
   }
   pending_ = 0;
+}
+
+void Predictor::recompute_outputs(const Request& request, const Vector& theta,
+                                  Prediction& prediction) {
+  const DataSet& data = *request.data;
+  Trajectory& trajectory = trajectories_[0];
+  prediction.status = Status::ok;
+  prediction.columns = 1 + problem_.grouping.columns;
+  prediction.values.resize(problem_.noise.layers() * prediction.columns * prediction.cells);
+  for (Index position = 0; position < std::ssize(data.experiments); ++position) {
+    if (data.experiments[position].rows == 0) continue;
+    trajectory.configure(data, position, theta, request.point->linearise, rtol(request));
+    std::swap(trajectory.samples, prediction.samples[position]);
+    compute_outputs(trajectory, prediction);
+    std::swap(trajectory.samples, prediction.samples[position]);
+  }
 }
 
 void Predictor::compute_outputs(const Trajectory& trajectory, Prediction& prediction) {

@@ -16,6 +16,9 @@ class Predictor {
 
   // The points agree in `linearise`, and are no more than width(). The team may be null.
   void predict(std::span<const Request> requests, std::span<Prediction> predictions, Team* team);
+  // Computes the outputs and their derivatives again, from the samples that `prediction` has kept.
+  // θ may differ from the request's in parameters on which no state depends.
+  void recompute_outputs(const Request& request, const Vector& theta, Prediction& prediction);
   [[nodiscard]] Index width() const { return simulators_.width(); }
   [[nodiscard]] double rtol(const Request& request) const;
 

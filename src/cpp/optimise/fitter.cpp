@@ -51,6 +51,10 @@ Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
     search.evaluations =
         head_start_.run(*port.data, search.target_offset, search.limit - 1, search.best().theta);
   }
+  // Beside an integration, solving for some parameters costs nothing. For an algebraic model it
+  // would triple the time of an evaluation.
+  search.projects = opens_with_lm && problem.system->states > 0 && !problem.space.entry.empty() &&
+                    std::ranges::count(held, 1) == 0 && problem.table.pin_row < 0;
   bool ready = false;
   if (opens_with_lm && search.loosest > 1) {
     co_await begin(search.loosest);
@@ -108,6 +112,7 @@ Task Fitter::run(Method method, Scaling scaling, Index budget) {
   }
   search.budget = search.evaluations + budget * (search.space().size() + 1);
   if (method == Method::lm) return levenberg_marquardt_.minimise(search, scaling);
+  search.projects = false;
   if (method == Method::bfgs) return bfgs_.minimise(search);
   return simplex_.minimise(
       search, {.line_search = method == Method::simplex, .most_restarts = kSimplexRestarts});
@@ -124,6 +129,7 @@ Task Fitter::fit_automatically() {
   const double to_beat = search.best().cost - (search.converged() ? search.cost_noise() : 0);
   first_result_ = search.best();
   search.best().theta = start_;
+  search.projects = false;
   co_await begin(1);
   if (search.best().status == Status::ok) {
     co_await run(Method::lm, Scaling::relative);

@@ -31,6 +31,10 @@ constexpr Index kLooseRejections = 3;
 // Its error, as a share of ‖Qᵀr‖. ODE: ten times this takes 5% more evaluations.
 constexpr double kLooseError = 5e-3;
 
+// The share of its column's norm that D has for a parameter that is solved for. With none at all,
+// this would be Kaufman's (1975) step for variable projection.
+constexpr double kSolvedScaling = 1e-6;
+
 // Keeps the error of the residuals well below what is left to gain. It never rises.
 double next_tolerance_factor(const Search& search) {
   const Point& best = search.best();
@@ -118,7 +122,9 @@ void LevenbergMarquardt::update_scaling(const Search& search, double memory) {
   for (Index j = 0; j < space.size(); ++j) {
     const double theta = search.best().theta[j];
     const double norm = local.column_norms[j] * space.dtheta_dx(j, theta);
-    if (space.scale[j] != Scale::linear) {
+    if (search.solves_for(j)) {
+      scaling_[j] = std::max(kSolvedScaling * norm, 1e-150);
+    } else if (space.scale[j] != Scale::linear) {
       largest_log = std::max(largest_log, norm);
     } else if (kind_ == Scaling::column_norms) {
       scaling_[j] = std::max({memory * scaling_[j], norm, search.least_column_norm(j)});
@@ -132,7 +138,7 @@ void LevenbergMarquardt::update_scaling(const Search& search, double memory) {
     }
   }
   for (Index j = 0; j < space.size(); ++j) {
-    if (space.scale[j] == Scale::linear) continue;
+    if (space.scale[j] == Scale::linear || search.solves_for(j)) continue;
     scaling_[j] = kind_ == Scaling::relative ? 1 : std::max(scaling_[j], largest_log);
   }
 }

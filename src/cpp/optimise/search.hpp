@@ -27,6 +27,10 @@ class Search {
   // The limit is never exceeded, and nothing looks at it until it has refused an evaluation.
   Index limit = std::numeric_limits<Index>::max();
   bool refused = false;
+  // If given, these can end a method as the budget does.
+  std::function<bool()> gives_up;
+  std::function<bool()> is_late;
+  bool projects = false;  // see objective/projection.hpp
 
   // How many of `wanted` evaluations may be made. Unless they are `conclusive` (linearised, at the
   // full accuracy), one is kept back for the point at which the search will end.
@@ -45,10 +49,13 @@ class Search {
       Search* search;  // none, if refused
       [[nodiscard]] bool await_ready() const { return search == nullptr; }
       void await_resume() const {
-        if (search != nullptr) search->count(port->points[0]);
+        if (search == nullptr) return;
+        port->points[0].projects = false;
+        search->count(port->points[0]);
       }
     };
     if (allow(1, point.linearise && point.tolerance_factor == 1) == 1) {
+      point.projects = projects;
       return Counted{port->ask(point), this};
     }
     point.status = Status::out_of_evaluations;
@@ -56,7 +63,13 @@ class Search {
     return Counted{};
   }
   [[nodiscard]] const Space& space() const { return *context.space; }
-  [[nodiscard]] bool exhausted() const { return refused || evaluations >= budget; }
+  [[nodiscard]] bool exhausted() const {
+    return refused || evaluations >= budget || (gives_up && gives_up()) || out_of_time();
+  }
+  [[nodiscard]] bool out_of_time() const { return is_late && is_late(); }
+  [[nodiscard]] bool solves_for(Index j) const {
+    return projects && space().entry[j] != Entry::nonlinear;
+  }
   [[nodiscard]] bool converged() const { return at_best().offset <= kConvergedOffset; }
   [[nodiscard]] bool on_target() const { return at_best().offset <= target_offset; }
 

@@ -82,6 +82,14 @@ Status load(const FitJobs& jobs, const Resampler& resampler, Index job, Vector& 
   return status == Status::ok && !enough ? Status::too_few_observations : status;
 }
 
+// The data sets of a batch share their draws, so that none depends on its place among the others.
+Errand errand_of(const FitJobs& jobs, Index job, Index p) {
+  const bool in_batch = jobs.to_beat.empty();
+  return {jobs.starts.row(job, p), jobs.redrawn.row(job, p),
+          in_batch ? kInfinity : jobs.to_beat.row(job, 1)[0],
+          in_batch ? 0 : jobs.first_index + job};
+}
+
 void put_fit(const FitResults& results, Index job, const Search& search,
              const Covariance& covariance, const Point& informed) {
   const Point& best = search.best();
@@ -149,25 +157,42 @@ Task fit_jobs(const Problem& problem, const FitJobs& jobs, const Resampler& resa
   using enum Accuracy::Independent;
   const Index p = problem.parameters();
   const bool assesses = jobs.hessian_tolerance > 0;
+  const bool scouts = jobs.scouting.descents > 0;
   // Refits are wanted for their costs or their estimates alone.
   const bool informs = Information::is_needed(problem.noise) && jobs.held.empty() &&
-                       jobs.resampling.method == Resample::none;
+                       jobs.resampling.method == Resample::none &&
+                       !(scouts && jobs.methods.empty());
   FitOptions options{jobs.methods};
   DataSet data(problem);
   Vector scratch;
   Fitter fitter;
+  Scout scout;
   Covariance covariance;
   Estimate estimate;
   Information information;
   Accuracy accuracy;
   Assessment assessment;
   port.data = &data;
+  if (jobs.max_evaluations > 0)
+    scout.search.limit = jobs.max_evaluations / (jobs.methods.empty() ? 1 : 2);
+  if (std::isfinite(jobs.seconds)) {
+    fitter.search.is_late =
+        scout.search.is_late = [&] { return scheduler.seconds() > jobs.seconds; };
+  }
   for (Index job = -1; scheduler.next_job(job);) {
     Status status = load(jobs, resampler, job, scratch, data);
     results.observations[job] = static_cast<std::int32_t>(data.count);
     data.tolerance_factor = 1;
     options.max_evaluations = jobs.max_evaluations;
     std::span<const double> start = jobs.starts.row(job, p);
+    if (scouts && status == Status::ok) {
+      co_await scout.explore(port, data, jobs.scouting, errand_of(jobs, job, p));
+      start = scout.lowest.theta;
+      results.evaluations[job] = static_cast<std::int32_t>(scout.search.evaluations);
+      if (jobs.max_evaluations > 0) options.max_evaluations -= scout.search.evaluations;
+      if (scout.lowest.status > Status::not_searched) status = scout.lowest.status;
+    }
+    const std::span<const double> user_start = scouts ? start : jobs.user_start;
     for (bool fits = status == Status::ok; fits;) {
       co_await fitter.fit(port, start, jobs.held.row(job, p), options);
       status = fitter.status;
@@ -186,7 +211,8 @@ Task fit_jobs(const Problem& problem, const FitJobs& jobs, const Resampler& resa
       if (!fits) break;
       data.tolerance_factor = accuracy.cure;
       start = estimate.point.theta;
-      if (jobs.max_evaluations > 0) options.max_evaluations -= results.evaluations[job];
+      if (jobs.max_evaluations > 0)
+        options.max_evaluations = jobs.max_evaluations - results.evaluations[job];
     }
     results.status[job] = static_cast<std::uint8_t>(status);
     if (status > Status::not_searched) continue;
@@ -199,8 +225,8 @@ Task fit_jobs(const Problem& problem, const FitJobs& jobs, const Resampler& resa
     put_fit(results, job, fitter.search, covariance,
             informs ? information.point : fitter.search.best());
     if (!assesses) continue;
-    co_await assessment.assess(
-        estimate, {jobs.hessian_tolerance, jobs.matrices, jobs.smooth, jobs.user_start});
+    co_await assessment.assess(estimate,
+                               {jobs.hessian_tolerance, jobs.matrices, jobs.smooth, user_start});
     assessment.findings.of(Check::integration) = accuracy.finding;
     // A loose integration has a minimum of its own.
     results.offset[job] = std::max(results.offset[job], accuracy.offset);

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "optimise/fitter.hpp"
+#include "optimise/scout.hpp"
 #include "run/resampling.hpp"
 #include "run/scheduler.hpp"
 
@@ -31,6 +32,13 @@ struct FitJobs {
   // For the assessment: see AssessmentOptions. Without `user_start` it tries no other starts.
   bool smooth = false;
   Array<double> user_start;
+
+  // Before the methods, look for a better start: see Errand.
+  Scouting scouting;
+  Array<std::uint8_t> redrawn;
+  Array<double> to_beat;
+
+  double seconds = kInfinity;  // after which every search ends
 };
 
 // A row for each job. What a failed job cannot give is NaN. What was not asked for is empty.

@@ -33,6 +33,11 @@ class Scheduler final : private Team {
     return [this] { beat(); };
   }
 
+  // Since it was made.
+  [[nodiscard]] double seconds() const {
+    return std::chrono::duration<double>(Clock::now() - made_).count();
+  }
+
   // Reports the caller's last job, if any, as finished, and replaces it by the next, or by -1.
   bool next_job(Index& job);
 
@@ -51,7 +56,8 @@ class Scheduler final : private Team {
   Index jobs_;
   Index threads_;
   Poll poll_;
-  Clock::time_point last_poll_ = Clock::now();
+  Clock::time_point made_ = Clock::now();
+  Clock::time_point last_poll_ = made_;
   std::thread::id caller_ = std::this_thread::get_id();
   std::vector<std::unique_ptr<Evaluator>> helpers_;
   bool spreading_ = false;

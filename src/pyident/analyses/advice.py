@@ -67,7 +67,7 @@ class Adviser:
             case "other_starts":
                 return (
                     f"Another start finds a better fit, by {figure:.3g} times s². {_DO_NOT_USE} "
-                    "Fit again from the values in `better`, or with starts=100."
+                    "Fit again from the values in `better`, or with starts='auto'."
                 )
             case "undetermined":
                 return self.on_rank()
@@ -118,6 +118,8 @@ class Adviser:
                 "The model fits the data no better than a constant does, so its parameters mean "
                 "little. Check the data and the model, and fit from other starts."
             )
+        if advice := self._on_noise(failure):
+            return advice
         if failure.check == "unequal_noise" and all(
             n.distribution not in COUNTS for n in self.fit.problem.noise.values()
         ):
@@ -142,6 +144,48 @@ class Adviser:
         return (
             f"{what}{self._standing_out(failure.culprit)}. So the model or its noise is wrong, and "
             f"the standard errors are too small. {cure}"
+        )
+
+    def _on_noise(self, failure: Failure) -> str:
+        """For the checks of assess/noise_tests.hpp, and the error that outputs share."""
+        figure, problem = failure.figure, self.fit.problem
+        if failure.check == "prior_conflict":
+            return (
+                f"The data contradict the prior of {names_of(self.fit)[failure.culprit]} by "
+                f"{figure:.2g} sds, so the estimate suits neither. Check the prior and its units."
+            )
+        if failure.check == "shared_error":
+            return (
+                "Outputs of one row err together, as from a sample's dilution, so the standard "
+                f"error of {names_of(self.fit)[failure.culprit]} is too small by a factor of "
+                f"{figure:.2g}. Fit their ratios, leave out one that repeats another, or give the "
+                "shared factor a column and an input_noise."
+            )
+        if failure.check not in ("outlier", "noise_memory", "noise_shape"):
+            return ""
+        name = problem.outputs[failure.culprit]
+        if failure.check == "outlier":
+            linear = linearisation_of(self.fit)
+            worst = np.argmax(np.abs(linear.normal_scores()) * (linear.output == failure.culprit))
+            place = objective_of(problem).setup.table.place(int(linear.row[worst]))
+            return (
+                f"The model all but rules out the count of {name} in {place}, and that one count "
+                "can decide the estimates. Check it, or add a background term to the model."
+            )
+        if failure.check == "noise_memory":
+            return (
+                f"tau_{name} is {figure:.2g} times the length of the series, so the noise can take "
+                "any shape, and has probably taken up what the model misses. Look at plot(fit)."
+            )
+        if problem.noise[name].correlation:
+            return (
+                f"The noise of {name} has a longer memory than AR(1) gives it, so the standard "
+                "errors are too small. If the model misses nothing, there is white noise on top of "
+                f'a drift: add the parameter nugget_{name} = Parameter(0.5, scale="logit").'
+            )
+        return (
+            f"The residuals of {name} lack the sharp peak of Laplace noise, so the standard errors "
+            'are too small. Use normal noise, with loss="huber" if there are outliers.'
         )
 
     def _on_integration(self, failure: Failure) -> str:

@@ -124,10 +124,17 @@ def invert(
             raise PyidentError(
                 f"Say which experiment, as in at={{'{where.rows.columns[0]}': ...}}."
             )
-        linearised, noise = bands.linearise(where)
+        linearised, noise = bands.linearise(where, level)
         finite = np.asarray(np.isfinite(linearised).all(axis=1))
         errors = standard_errors(fit, np.where(finite[:, None], linearised[:, 1:], 0))
-        return linearised[:, 0] - target, np.hypot(errors, noise.sd / math.sqrt(count)), finite
+        gap = linearised[:, 0] - target
+        # The noise may be skewed. In a mean of readings, that fades as its sd does.
+        skew = np.where(gap > 0, *noise.sides) - noise.sd
+        return (
+            gap,
+            np.hypot(errors, (noise.sd + skew / math.sqrt(count)) / math.sqrt(count)),
+            finite,
+        )
 
     def band(x: Floats) -> tuple[Floats, Floats]:
         """Where only the gradient is lost, as that of x^b at 0, the sd comes from beside it."""

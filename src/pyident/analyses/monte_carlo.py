@@ -20,7 +20,7 @@ from pyident.execution.resources import Resources
 from pyident.fitting.batch import labelled, tally
 from pyident.fitting.chunks import spread_fits
 from pyident.fitting.delta_method import variance_from_bounds
-from pyident.fitting.jobs import methods_called
+from pyident.fitting.jobs import check_size, methods_called
 from pyident.fitting.result import (
     Fit,
     names_of,
@@ -165,7 +165,13 @@ def _plan(fit: Fit, n: int, method: Method, seed: int) -> FitJobs:
             "This fit has no degrees of freedom, so the size of its noise is unknown. "
             "Give Noise(sd=..., known=True)."
         )
+    if method == "jackknife" and (noise_of(fit).correlated or noise_of(fit).has_kinks):
+        raise PyidentError(
+            "Leaving out one observation does not show the spread under correlated noise, or with "
+            'Laplace noise or priors. Use method="parametric" or "bootstrap".'
+        )
     count = fit.observations if method == "jackknife" else whole(n, "n", 2)
+    check_size(count, len(solution.theta), "n")
     plan = Resampling(
         method=Resample[method],
         seed=whole(seed, "seed", 0),

@@ -116,7 +116,9 @@ class Bands:
 
     def place(self, at: Any) -> PredictionGrid:
         sources = [
-            node for each in self._noise.values() for node in noise_sources(self._setup, each)
+            node
+            for name, each in self._noise.items()
+            for node in noise_sources(self._setup, each, name)
         ]
         return PredictionGrid(
             self._setup, self._nodes | {f"#{k}": n for k, n in enumerate(sources)}, at

@@ -20,6 +20,7 @@ from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.jobs import run_fits
 from pyident.fitting.result import Fit, names_of, note_on_weights, solution_of, t_quantile_of
+from pyident.fitting.small_samples import note_on_coverage
 from pyident.fitting.solution import (
     ON_BOUND,
     UNDETERMINED,
@@ -141,7 +142,8 @@ class Reliability(Result):
                 f"their estimates: {listing(self.imprecise, 50)}."
             )
         if self.verdict == Verdict.RELIABLE:
-            sentences += list(note_on_weights(self.fit)) or [self._advice_on_intervals()]
+            doubts = [*note_on_weights(self.fit), *note_on_coverage(self.fit, self.level)]
+            sentences += doubts or [self._advice_on_intervals()]
         return "\n".join(sentences)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
@@ -165,9 +167,8 @@ class Reliability(Result):
         """No check failed; or this was saved by the first release, which kept only the verdict."""
         if self.verdict == Verdict.RELIABLE:
             every = f", which passes all {len(self.checks)} checks" if len(self.checks) else ""
-            return (
-                f"This is a minimum{every}. The Hessian and the Fisher matrix agree on its shape."
-            )
+            agree = " The Hessian and the Fisher matrix agree on its shape."
+            return f"This is a minimum{every}.{agree * bool(self.radii.count())}"
         check = {
             Verdict.NOT_SMOOTH: "kink",
             Verdict.NOT_CONVERGED: "offset" if self.offset > LARGEST_OFFSET else "saddle",

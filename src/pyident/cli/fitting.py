@@ -17,6 +17,7 @@ def fit(
     source: Source,
     method: o.Method = None,
     starts: o.Starts = None,
+    time_limit: o.SearchTime = None,
     seed: o.Seed = None,
     max_evaluations: o.MaxEvaluations = None,
     output: Output,
@@ -25,7 +26,8 @@ def fit(
     """Estimate the parameters, and give the verdict."""
     from pyident.fitting.result import scaled_intervals
 
-    search = o.given(method=method, starts=starts, seed=seed, max_evaluations=max_evaluations)
+    search = o.given(method=method, starts=o.starts_of(starts), seed=seed)
+    search |= o.given(time_limit=time_limit, max_evaluations=max_evaluations)
     with placement.entered() as where:
         output.check(source)
         found = pyident.fit(source.problem, **search, **where)
@@ -101,7 +103,7 @@ def select(
         min_importance=min_importance,
         max_rounds=max_rounds,
     )
-    search = o.given(method=method, starts=starts, seed=seed, workers=workers)
+    search = o.given(method=method, starts=o.starts_of(starts), seed=seed, workers=workers)
     found = pyident.select(source.problem, **choice, **search)
     output.show(
         found,

@@ -12,7 +12,13 @@ Method = Annotated[
     list[str] | None,
     Option(metavar="NAME", help="auto, lm, simplex, plain_simplex or bfgs. Repeat it for a chain."),
 ]
-Starts = Annotated[int | None, Option(metavar="N", help="Fit from this many starts.")]
+Starts = Annotated[
+    str | None,
+    Option(metavar="N", help="Fit from this many starts, or auto for a global search."),
+]
+SearchTime = Annotated[
+    float | None, Option("--time-limit", metavar="SECONDS", help="For a global search.")
+]
 MaxEvaluations = Annotated[int | None, Option(metavar="N", help="The limit for each search.")]
 Level = Annotated[float | None, Option(metavar="P", help="The confidence level, such as 0.99.")]
 Seed = Annotated[int | None, Option(metavar="N", help="The seed of the random numbers.")]
@@ -64,3 +70,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     vars(flattened)["__signature__"] = signature
     flattened.__annotations__ = {each.name: each.annotation for each in flat}
     return flattened
+
+
+def starts_of(text: str | None) -> Any:
+    """A number where it is one. `fit` refuses any other text but "auto"."""
+    return int(text) if text and text.lstrip("+-").isdecimal() else text

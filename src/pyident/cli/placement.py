@@ -60,9 +60,9 @@ class Placement:
                     say(f"Stopped. Run the same command again to resume from {self.checkpoint}.")
                 raise
 
-    def for_first_fit(self, where: dict[str, Any], starts: int | None) -> dict[str, Any]:
+    def for_first_fit(self, where: dict[str, Any], starts: str | None) -> dict[str, Any]:
         """The keywords for the fit before an analysis. Its starts have their own checkpoint."""
-        if starts in (None, 1):
+        if starts in (None, "1"):
             return {"workers": self.workers}
         return where | {"checkpoint": self.checkpoint and self.checkpoint / "starts"}
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import pyident
-from pyident.cli.options import given
+from pyident.cli.options import given, starts_of
 from pyident.errors import PyidentError
 
 if TYPE_CHECKING:
@@ -69,10 +69,10 @@ class Source:
     def saved_fit(self) -> "Fit | None":
         return self._content if isinstance(self._content, pyident.Fit) else None
 
-    def fit(self, starts: int | None = None, **options: Any) -> "Fit":
+    def fit(self, starts: str | None = None, **options: Any) -> "Fit":
         """The saved fit, or else a new one."""
         if self.saved_fit is None:
-            return pyident.fit(self.problem, **given(starts=starts, **options))
+            return pyident.fit(self.problem, **given(starts=starts_of(starts), **options))
         if starts is not None:
             raise PyidentError(f"{self.file.name} is fitted already. Leave out --starts.")
         return self.saved_fit

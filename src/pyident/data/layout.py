@@ -168,7 +168,7 @@ def _is_comment(row: list[str], delimiter: str | None) -> bool:
     # "#3" may label a sample and "#N/A" is a value, so their rows stay.
     if row[0].isupper() and " " not in row[0]:
         return False
-    if delimiter == " " and row[0][1:2].isalpha():
+    if row[0][1:2] == " " or (delimiter == " " and row[0][1:2].isalpha()):
         return True
     return not any(map(is_value, row[1:]))
 

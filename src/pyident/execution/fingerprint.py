@@ -33,7 +33,7 @@ def describe(objective: Objective) -> dict[str, object]:
         for i, sd in zip(noise.inputs, layout.input_sd, strict=True)
     ]
     # A black box may depend on more than its source shows, so its answer at the start counts too.
-    probe = f"{objective.evaluate(setup.start).cost[0]:.8g}" if objective.model.box else None
+    probe = f"{objective.evaluate(setup.stand_in).cost[0]:.8g}" if objective.model.box else None
     return {
         "model": objective.system,
         "answer of the black box": probe,

@@ -18,7 +18,7 @@ _FIRST = "Move it above the first [section]."
 _FORMS: dict[str, tuple[Any, str]] = {
     "model": (str, 'model = "y = a * x", with several lines between """ and """'),
     "data": (str | dict | list, 'data = "growth.csv"'),
-    "parameters": (dict, "[parameters], with a line such as k = 0.5 for each"),
+    "parameters": (dict | list, "[parameters], with a line such as k = 0.5 for each"),
     "constants": (dict, "constants = { V = 2.5 }"),
     "noise": (dict, "noise = { sd = 0.1 }"),
     "inputs": (dict, 'inputs = { light = "light.csv" }'),
@@ -95,7 +95,8 @@ def _tables(content: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]
         yield "noise", noise, Noise
     for section, kind in named.items():
         yield section, content.get(section, {}), None
-        for name, table in content.get(section, {}).items() if kind else ():
+        tables = content.get(section)
+        for name, table in tables.items() if kind and isinstance(tables, dict) else ():
             yield from options(f"{section}.{name}", table, kind)
     for each in data if isinstance(data := content.get("data"), list) else [data]:
         yield from options("data", each, DataFile)

@@ -23,6 +23,7 @@ from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.chunks import spread_fits
+from pyident.fitting.global_search import finding_starts
 from pyident.fitting.jobs import evaluation_limit, method_names, methods_called, run_fits
 from pyident.fitting.result import Fit, has_wrss, solution_of
 from pyident.fitting.single import evaluate
@@ -40,6 +41,7 @@ from pyident.problem import (
 from pyident.specification.coercion import as_mapping, check_keys
 from pyident.specification.columns import group_column
 from pyident.specification.noise_parameters import time_gaps
+from pyident.specification.observables import stated_limits
 from pyident.specification.options import Parameter, may_tighten
 from pyident.status import FIRST_FAILURE, STATUSES, Status
 
@@ -218,7 +220,7 @@ def fit_many(
     executor: AnyExecutor | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Batch:
-    """Fit each data set separately, from the problem's start.
+    """Fit each data set separately, from the problem's start, or else from one found for that set.
 
     The sets are the groups of the column `by`; or they share the problem's rows, and
     `observations` maps each output to an array [set, row], with NaN for an empty cell.
@@ -241,6 +243,8 @@ def fit_many(
         max_evaluations=evaluation_limit(max_evaluations),
         tightens=may_tighten(problem.solver),
     )
+    if objective.setup.unstarted:
+        jobs = finding_starts(jobs, objective)
     jobs = assessing(jobs, objective, VERDICT_TOLERANCE) if assess else jobs
     resources = Resources(workers, progress)
     outcomes = spread_fits(objective, jobs, resources, executor=executor, checkpoint=checkpoint)
@@ -318,7 +322,7 @@ def _plan_groups(problem: Problem, by: str) -> tuple[Objective, FitJobs, pd.Inde
     index = pd.Index(objective.runs.set_labels, name=column)
     return (
         objective,
-        FitJobs(count=len(index), starts=setup.start, sets=np.arange(len(index))),
+        FitJobs(count=len(index), starts=setup.stand_in, sets=np.arange(len(index))),
         index,
     )
 
@@ -335,6 +339,14 @@ def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, p
         raise DataError(f"observations has unequal numbers of data sets: {listing(counts)}.")
 
     magnitudes = magnitudes_for_sets([each.observed for each in observables], arrays)
+    if from_cells := any(each.limits is not None for each in observables):
+        # Limits that come from the problem's own cells say nothing of other data.
+        observables = tuple(
+            each
+            if each.limits is None
+            else replace(each, limits=stated_limits(noise, len(setup.table)))
+            for each, noise in zip(observables, problem.noise.values(), strict=True)
+        )
     if any(np.isnan(observable.observed).any() for observable in observables):
         # Rows that the problem leaves empty may be needed now, so they have to be checked.
         used = [
@@ -343,7 +355,7 @@ def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, p
         ]
         wider = [replace(c, observed=values) for c, values in zip(observables, used, strict=True)]
         objective = Objective(setup, wider, cost_options, magnitudes=magnitudes)
-    elif magnitudes != [magnitude(each.observed) for each in observables]:
+    elif from_cells or magnitudes != [magnitude(each.observed) for each in observables]:
         objective = Objective(setup, observables, cost_options, magnitudes=magnitudes)
     else:
         objective = objective_of(problem)

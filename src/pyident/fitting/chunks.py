@@ -21,6 +21,7 @@ from pyident.lowering.objective import Objective
 # A chunk's own fields of FitJobs, and its own data sets if they are not shared.
 _Part = tuple[dict[str, Any], Table | None]
 _Shared = tuple[CompiledModel, Table | None, FitJobs, tuple[str, ...]]
+_FOR_EACH_JOB = "starts", "held", "pins", "sets", "redrawn", "to_beat"
 # A checkpoint has each field of FitResults under its own name, or under this one.
 _STORED_AS = {"cost_per_variance": "unit"}
 
@@ -42,7 +43,7 @@ def spread_fits(
     """
     if executor is None and checkpoint is None:
         return run_fits(objective.core, jobs, resources, label)
-    own = {name: getattr(jobs, name) for name in ("starts", "held", "pins", "sets")}
+    own = {name: getattr(jobs, name) for name in _FOR_EACH_JOB}
     own = {n: a for n, a in own.items() if a.ndim == 2 - (n == "sets") and len(a) == jobs.count}
     common = jobs._replace(observations=[], **dict.fromkeys(own, ()))
     is_cut = executor is not None and "sets" in own

@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 
-from pyident._core import Role
+from pyident._core import Distribution, Role
 from pyident.arrays import Floats
 from pyident.errors import listing
-from pyident.fitting.result import Fit, names_of, noise_of, solution_of
+from pyident.fitting.result import Fit, linearisation_of, names_of, noise_of, solution_of
 from pyident.problem import ingredients_of, objective_of
 
 # A quantity is determined if less than this share of its gradient is in the null space of J.
 _IN_NULL_SPACE = 1e-5
+# Of a count. A search that heads for a mean of 0 has stopped below this.
+_NO_VARIANCE = 1e-4
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -53,18 +55,34 @@ def notes_on_bounds(fit: Fit) -> tuple[str, ...]:
     )
 
 
+def _without_empty_counts(fit: Fit) -> Floats:
+    """R. A count whose variance is next to 0 would have an infinite information, though a few zeros
+    allow a mean near 1. Where such counts decide a parameter, they get a variance of 1.
+    """
+    solution, noise = solution_of(fit), noise_of(fit)
+    if not any(output.distribution >= Distribution.poisson for output in noise.outputs):
+        return solution.factor
+    linear = linearisation_of(fit)
+    empty = (linear.sd < _NO_VARIANCE**0.5 * linear.spacing) & (np.abs(linear.residuals) < 1)
+    rows = linear.whiten(linear.jacobian)
+    if not ((rows[empty] ** 2).sum(axis=0) > (rows[~empty] ** 2).sum(axis=0)).any():
+        return solution.factor
+    rows[empty] *= (linear.sd / np.where(empty, linear.spacing, 1))[empty, None]
+    priors = noise.prior_rows(solution.theta)[:, 1:]
+    return np.asarray(np.vstack([rows, priors, np.zeros_like(solution.factor)]))
+
+
 def _information_factor(fit: Fit) -> Floats:
     """R, with rows that make no parameter on a bound more uncertain than its range is wide."""
     solution = solution_of(fit)
+    factor = _without_empty_counts(fit)
     if solution.tested.all():
-        return solution.factor
+        return factor
     lower, upper = ingredients_of(fit.problem).setup.bounds
     axes = np.eye(len(lower))[~solution.tested]
-    errors = np.nan_to_num(_by_information(fit, solution.factor, axes), nan=np.inf, posinf=np.inf)
+    errors = np.nan_to_num(_by_information(fit, factor, axes), nan=np.inf, posinf=np.inf)
     lacking = np.maximum((upper - lower)[~solution.tested] ** -2.0 - errors**-2.0, 0)
-    return np.vstack(
-        [solution.factor, axes * np.sqrt(solution.cost_per_variance * lacking)[:, None]]
-    )
+    return np.vstack([factor, axes * np.sqrt(solution.cost_per_variance * lacking)[:, None]])
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -9,6 +9,10 @@ from pyident.errors import PyidentError
 from pyident.execution.progress import reporting
 from pyident.execution.resources import Resources
 
+# A round limit. An estimate takes about 25 bytes with its copies, and so do a job's other results
+# three times over: in all, 25 GB.
+_MOST_ESTIMATES, _OTHER_RESULTS = 10**9, 3
+
 
 def method_names(method: str | Sequence[str]) -> tuple[str, ...]:
     names = tuple(method) if isinstance(method, list | tuple) else (method,)
@@ -25,6 +29,14 @@ def methods_called(names: Sequence[str]) -> list[Method]:
 
 def evaluation_limit(max_evaluations: int | None) -> int:
     return 0 if max_evaluations is None else whole(max_evaluations, "max_evaluations")
+
+
+def check_size(jobs: int, parameters: int, what: str) -> None:
+    if jobs > (most := _MOST_ESTIMATES // (parameters + _OTHER_RESULTS)):
+        raise PyidentError(
+            f"{what} is {jobs:,}, but the results of more than {most:,} fits would not fit in "
+            "memory. Ask for fewer; for more, repeat the call with other seeds."
+        )
 
 
 def run_fits(

@@ -5,18 +5,23 @@ import math
 import numpy as np
 import pandas as pd
 
+from pyident import _core
 from pyident._core import FitResults
 from pyident.arrays import Floats
 from pyident.lowering.objective import Objective
-from pyident.specification.options import Parameter
+from pyident.specification.options import Parameter, value_of
 from pyident.status import CONVERGED, STATUSES
 
 # Without bounds, the starts lie within this factor of the given one.
 _REACH = 10.0
 # Two minima are one if they differ by less than this many standard errors.
-_SAME = 0.1
+_SAME_PLACE = 0.1
 # The difference in cost, in units of s², that goes with it. Closer costs are a tie.
-TIE = _SAME**2
+TIE = _SAME_PLACE**2
+# The same for a rough end of the global search. The data do not tell closer costs apart.
+SAME = 1.0
+# What `minima` calls such an end, if no minimum is like it.
+DROPPED = "dropped"
 
 
 def space_filling_starts(objective: Objective, count: int, seed: int) -> Floats:
@@ -32,11 +37,12 @@ def space_filling_starts(objective: Objective, count: int, seed: int) -> Floats:
     return points
 
 
-def _quantiles(starts: tuple[str, float, float], bounds: Floats, shares: Floats) -> Floats:
-    """Of the part of a distribution that is within the bounds."""
+def quantiles_of_starts(parameter: Parameter, shares: Floats) -> Floats:
+    """Of the part of its `starts` distribution that is within the bounds."""
     from scipy import stats
 
-    kind, a, b = starts
+    assert parameter.starts
+    (kind, a, b), bounds = parameter.starts, np.array(parameter.bounds)
     if is_log := kind.startswith("log_"):
         with np.errstate(divide="ignore"):
             bounds = np.log(np.maximum(bounds, 0))
@@ -51,8 +57,8 @@ def _quantiles(starts: tuple[str, float, float], bounds: Floats, shares: Floats)
 
 def _spread_out(parameter: Parameter, typical: float, shares: Floats) -> Floats:
     if parameter.starts:
-        return _quantiles(parameter.starts, np.array(parameter.bounds), shares)
-    (lower, upper), start = parameter.bounds, parameter.start
+        return quantiles_of_starts(parameter, shares)
+    (lower, upper), start = parameter.bounds, value_of(parameter)
     if parameter.scale == "log":
         low = lower if lower > 0 else start / _REACH
         high = upper if upper < math.inf else start * _REACH
@@ -70,14 +76,14 @@ def _spread_out(parameter: Parameter, typical: float, shares: Floats) -> Floats:
 def winner(ends: FitResults, start: Floats) -> int:
     """The lowest end; or, of those that tie with it, the one nearest to the user's start."""
     lowest = np.nanargmin(ends.cost)
-    tied = np.flatnonzero(ends.cost - ends.cost[lowest] <= TIE * _variances(ends)[lowest])
+    tied = np.flatnonzero(ends.cost - ends.cost[lowest] <= TIE * variances(ends)[lowest])
     sizes = np.where(start != 0, np.abs(start), np.abs(ends.theta[tied]).max(axis=0))
     with np.errstate(invalid="ignore", over="ignore"):
         distances = np.nansum(((ends.theta[tied] - start) / sizes) ** 2, axis=1)
     return int(tied[np.lexsort((distances, ends.status[tied] != CONVERGED))[0]])
 
 
-def _variances(ends: FitResults) -> Floats:
+def variances(ends: FitResults) -> Floats:
     """The rise of the cost at one standard error, or its round-off where the data is exact."""
     return np.asarray(np.fmax(ends.cost_per_variance, 1e-12 * np.nanmedian(np.abs(ends.cost))))
 
@@ -89,9 +95,10 @@ def distinct_minima(ends: FitResults, names: list[str], chosen: int) -> pd.DataF
     leave flat, all points count as one minimum.
     """
     status, theta, cost = ends.status, ends.theta, ends.cost
-    order = np.lexsort((cost, np.arange(len(cost)) != chosen))
-    tolerance = _SAME * np.sqrt(ends.variance) + 1e-6 * np.abs(theta)
-    variance = _variances(ends)
+    rough = status == _core.Status.not_searched
+    order = np.lexsort((cost, rough, np.arange(len(cost)) != chosen))
+    tolerance = _SAME_PLACE * np.sqrt(ends.variance) + 1e-6 * np.abs(theta)
+    variance = variances(ends)
     first: list[int] = []
     counts: list[int] = []
     for job in order:
@@ -100,15 +107,21 @@ def distinct_minima(ends: FitResults, names: list[str], chosen: int) -> pd.DataF
             same &= np.abs(cost[job] - cost[first]) <= TIE * variance[first]
             apart = np.abs(theta[first] - theta[job]) > np.maximum(tolerance[first], tolerance[job])
             same &= ~apart.any(axis=1)
+        elif rough[job] and first:
+            same = np.abs(cost[job] - cost[first]) <= SAME * variance[first]
+            with np.errstate(all="ignore"):
+                way = np.nansum(((theta[first] - theta[job]) / tolerance[first]) ** 2, axis=1)
+            same &= way == way[same].min(initial=np.inf)
         if same.any():
             counts[int(same.argmax())] += 1
         else:
             first.append(job)
             counts.append(1)
-    best = first[0]
+    ranks = np.lexsort((cost[first], np.array(first) != chosen))
+    first, counts, best = [first[k] for k in ranks], [counts[k] for k in ranks], first[0]
     summary = {
         "count": counts,
-        "status": [STATUSES[code].value for code in status[first]],
+        "status": [DROPPED if rough[job] else STATUSES[status[job]].value for job in first],
         "wrss": ends.wrss[first],
         "excess": np.maximum(cost[first] - cost[best], 0) / (variance[best] or 1.0),
     }

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +11,10 @@ import pandas as pd
 
 from pyident._core import Linearisation, NoiseModel, Role
 from pyident.data.headers import TIME_NAMES
-from pyident.display import Result, Section, as_dated, as_notes, figure, percent
+from pyident.display import Result, Section, as_dated, as_notes, figure
 from pyident.errors import PyidentError, listing, suggestion
 from pyident.fitting.multistart import TIE
+from pyident.fitting.small_samples import note_on_coverage
 from pyident.fitting.solution import (
     ON_BOUND,
     DeferredSolution,
@@ -33,7 +33,7 @@ from pyident.problem import (
     why_outdated,
 )
 from pyident.specification.dosing_records import RECORD_COLUMNS, names_records
-from pyident.specification.noise_parameters import time_gaps
+from pyident.specification.options import value_of
 from pyident.status import STATUSES, Status
 
 if TYPE_CHECKING:
@@ -53,8 +53,8 @@ _SAME_RESIDUALS = 1e-4
 _NOTABLE_SD_BIAS = 0.95
 # In standard errors. With this bias, a 95% interval covers 94%.
 _NOTABLE_WEIGHTING_BIAS = 0.3
-# The factor by which an interval misses more often than it says. At 95%, it then covers 93%.
-_NOTABLE_MISSES = 1.4
+# A global search is unsure if it could miss a minimum like its best with this chance.
+_UNSURE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,6 +75,11 @@ class Fit(Result):
     max_evaluations: int | None = None
     # Whether `problem` has a lower rtol than the one that was given, which proved too coarse.
     tightened: bool = False
+    # After a global search: how many of its starts were independent, how many of those led to this
+    # minimum, and whether the time limit ended it.
+    independent_starts: int = 0
+    reached_by: int = 0
+    timed_out: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fit, tuple(getattr(self, field.name) for field in fields(self))
@@ -86,7 +91,7 @@ class Fit(Result):
     @property
     def values(self) -> dict[str, float]:
         """The estimates, the fixed parameters and the constants, as `Model.simulate` takes them."""
-        fixed = {name: p.start for name, p in self.problem.parameters.items() if p.fixed}
+        fixed = {name: value_of(p) for name, p in self.problem.parameters.items() if p.fixed}
         estimates = dict(zip(names_of(self), self._solution.theta.tolist(), strict=True))
         return estimates | fixed | dict(self.problem.constants)
 
@@ -304,7 +309,10 @@ def note_on_scales(fit: Fit) -> str:
 def has_wrss(fit: Fit, wrss: float) -> bool:
     """Whether the fit's problem has these residuals at its estimates, up to numerical error."""
     objective, theta = objective_of(fit.problem), fit._solution.theta
-    gap = abs(np.sqrt(objective.evaluate(theta).wrss[0]) - np.sqrt(wrss))
+    now = objective.evaluate(theta).wrss[0]
+    if objective.noise.has_kinks:  # whose rows in a search are not its residuals
+        now = np.sum(objective.linearise(theta, sensitivities=False).residuals ** 2)
+    gap = abs(np.sqrt(now) - np.sqrt(wrss))
     if gap <= _SAME_RESIDUALS * np.sqrt(wrss):
         return True
     linear = objective.linearise(theta, sensitivities=False)
@@ -379,7 +387,7 @@ def _notes(fit: Fit) -> Iterable[str]:
     if not fit.converged:
         yield f"{fit.status.advice} The standard errors hold only at a minimum."
     start = ingredients_of(fit.problem).setup.start
-    if fit.method and len(start) and np.array_equal(solution.theta, start):
+    if fit.method and fit.starts == 1 and len(start) and np.array_equal(solution.theta, start):
         yield "The search never moved from its start."
     if bound := having(*ON_BOUND):
         yield f"On a bound, so without a standard error: {bound}. The others are conditional."
@@ -399,13 +407,29 @@ def _notes(fit: Fit) -> Iterable[str]:
         )
     if fit.tightened:
         yield f"The integration was too coarse, so rtol was lowered to {fit.problem.solver.rtol:g}."
+    yield from _note_on_search(fit)
     yield from _note_on_ties(fit.minima)
     yield from note_on_weights(fit)
-    yield from note_on_correlation(fit, 0.95)
+    yield from note_on_coverage(fit, 0.95)
     yield from _notes_on_columns(fit.problem)
     yield from fit._named.notes if fit.problem.derived else ()
     if solution.failures:
         yield f"The model failed at {solution.failures} trial points, which were rejected."
+
+
+def _note_on_search(fit: Fit) -> Iterable[str]:
+    if not (starts := fit.independent_starts):
+        return
+    missed = (1 - fit.reached_by / starts) ** starts
+    chance = "less than 0.1%" if missed < 1e-3 else f"{missed:.1%}"
+    doubt = f"The chance of missing a minimum as easy to reach is {chance}; a narrow one may hide."
+    if missed > _UNSURE:
+        cure = "Allow more time" if fit.timed_out else "Try other seeds, or narrow the bounds"
+        doubt = f"That is too few to be sure: there may well be a better one. {cure}."
+    yield (
+        f"{fit.reached_by:,} of {starts:,} independent starts led to this fit, and none to a "
+        f"better one{', until the time was up' * fit.timed_out}. {doubt}"
+    )
 
 
 def _note_on_ties(minima: pd.DataFrame | None) -> Iterable[str]:
@@ -438,36 +462,6 @@ def note_on_weights(fit: Fit) -> Iterable[str]:
             'relative_to="fitted") '
             "or Noise(log=True)."
         )
-
-
-def level_under_correlation(fit: Fit, level: float) -> tuple[float, float]:
-    """How often intervals at this level cover, and the level to ask for in its place.
-
-    For a smooth model, a series tells the size of its noise as well as n = Σ tanh(Δt/2τ)/2
-    independent values would. Bartlett's factor on the likelihood ratio is then 1 + (p + ½)/n.
-    """
-    setup, observables, _ = ingredients_of(fit.problem)
-    p = sum(label.partition("[")[0] in setup.equations.free for label in setup.estimated)
-    factor = 1.0
-    for each in observables:
-        if fit.parameter_status.get(name := f"tau_{each.name}") == "estimated":
-            gaps = time_gaps(setup, each.name, each.observed)
-            runs = np.isfinite(each.observed).sum() - len(gaps)
-            independent = (np.tanh(gaps / (2 * fit.estimates[name])).sum() + runs) / 2
-            factor = max(factor, 1 + (p + 0.5) / independent)
-    z = NormalDist().inv_cdf((1 + level) / 2)
-    return math.erf(z / math.sqrt(2 * factor)), math.erf(z * math.sqrt(factor / 2))
-
-
-def note_on_correlation(fit: Fit, level: float) -> Iterable[str]:
-    if noise_of(fit).correlated:
-        covered, needed = level_under_correlation(fit, level)
-        if 1 - covered > _NOTABLE_MISSES * (1 - level):
-            yield (
-                f"The series are short beside the noise's memory, so {percent(level)} intervals "
-                f"may cover only {covered:.0%}. To allow for that, ask for "
-                f"level={1 - float(f'{1 - needed:.2g}'):.10g}."
-            )
 
 
 def _notes_on_columns(problem: Problem) -> Iterable[str]:

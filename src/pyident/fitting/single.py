@@ -4,24 +4,32 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import pandas as pd
 
 from pyident._core import FitJobs, FitResults
-from pyident.checks import whole
+from pyident.checks import check_choice, positive, whole
 from pyident.errors import DataError, PyidentError, listing
 from pyident.execution.checkpoint import Checkpoint
 from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.chunks import spread_fits
-from pyident.fitting.jobs import evaluation_limit, method_names, methods_called, run_fits
+from pyident.fitting.global_fit import Plan, search_globally
+from pyident.fitting.jobs import (
+    check_size,
+    evaluation_limit,
+    method_names,
+    methods_called,
+    run_fits,
+)
 from pyident.fitting.multistart import distinct_minima, space_filling_starts, winner
 from pyident.fitting.result import Fit
 from pyident.fitting.solution import DeferredSolution, Solution
 from pyident.lowering.objective import Objective
 from pyident.model.simulation import explain_failure
-from pyident.problem import Problem, objective_of
+from pyident.problem import Problem, objective_of, with_starts
 from pyident.specification.coercion import as_values
 from pyident.specification.options import may_tighten, tightened
 from pyident.status import FIRST_FAILURE, STATUSES, Status
@@ -33,8 +41,9 @@ _MOST_SENSITIVITIES_AT_ONCE = 1000
 def fit(
     problem: Problem,
     method: str | Sequence[str] = "auto",
-    starts: int = 1,
+    starts: int | Literal["auto"] = 1,
     *,
+    time_limit: float | None = None,
     max_evaluations: int | None = None,
     seed: int = 0,
     workers: int | None = None,
@@ -47,29 +56,48 @@ def fit(
     `method` is "lm" (Levenberg-Marquardt), "simplex", "plain_simplex", "bfgs", a sequence of
     them, or "auto": Levenberg-Marquardt, with other searches if it falls short. With `starts`
     above 1, the given start is joined by space-filling ones and the best end point wins.
+    With "auto", or if a parameter has no start, a global search goes on until the best minimum
+    keeps coming back, or for `time_limit` seconds.
     `executor` and `checkpoint` spread and keep the searches, as in `fit_many`.
 
     No search exceeds `max_evaluations`. Several starts are a search each, and one more from the
     best end point.
     """
     objective, names = objective_of(problem), method_names(method)
-    starts, seed = whole(starts, "starts"), whole(seed, "seed", 0)
-    limit = evaluation_limit(max_evaluations)
+    seed, limit, setup = whole(seed, "seed", 0), evaluation_limit(max_evaluations), objective.setup
+    if isinstance(starts, str):
+        check_choice(starts, "starts, if it is not a number,", ("auto",))
+    count = 0 if starts == "auto" else whole(starts, "starts")
+    check_size(count, len(setup.estimated), "starts")
     jobs = FitJobs(
-        starts=objective.setup.start,
+        starts=setup.stand_in,
         methods=methods_called(names),
         max_evaluations=limit,
         matrices=True,
         tightens=may_tighten(problem.solver),
     )
     resources = Resources(workers, progress)
+    seconds = math.inf if time_limit is None else positive(time_limit, "time_limit")
+    if setup.unstarted or (count == 0 and setup.estimated):
+        plan = Plan(
+            seed, count if count > 1 else math.inf, seconds, resources, executor, checkpoint
+        )
+        job, last, summary = search_globally(objective, jobs, plan)
+        found = as_fit(
+            problem, names, job, last, "every point that the search tried, such as these values,"
+        )
+        return replace(found, seed=seed, max_evaluations=limit or None, **summary)
+    if time_limit is not None and count:
+        raise PyidentError(
+            "time_limit goes with starts='auto'. For one search, use max_evaluations."
+        )
     spread = partial(spread_fits, objective, executor=executor, checkpoint=checkpoint)
-    if starts == 1:
+    if count <= 1:
         found = as_fit(problem, names, jobs, spread(jobs, resources), "the starting values")
         return replace(found, seed=seed, max_evaluations=limit or None)
 
-    points = space_filling_starts(objective, starts, seed)
-    every = jobs._replace(count=starts, starts=points, matrices=False, tightens=False)
+    points = space_filling_starts(objective, count, seed)
+    every = jobs._replace(count=count, starts=points, matrices=False, tightens=False)
     ends = spread(every, resources, "Starts", identity={"seed": seed})
     usable = ends.status < FIRST_FAILURE
     if usable.any():
@@ -79,7 +107,7 @@ def fit(
     last.failures += ends.failures.sum()
     found = as_fit(problem, names, jobs, last, "every start, among them the given one,")
     minima = distinct_minima(ends, list(objective.setup.estimated), winner(ends, points[0]))
-    return replace(found, minima=minima, starts=starts, seed=seed, max_evaluations=limit or None)
+    return replace(found, minima=minima, starts=count, seed=seed, max_evaluations=limit or None)
 
 
 def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = None) -> Fit:
@@ -109,6 +137,8 @@ def as_fit(
 ) -> Fit:
     """A failure at the job's start is an error, in which `what` names the start."""
     solution = _solution(objective_of(problem), job, found, what)
+    if objective_of(problem).setup.unstarted:
+        problem = with_starts(problem, job.starts)
     if (factor := min(found.tolerance_factor, default=1)) < 1:
         problem = problem.replace(solver=tightened(problem.solver, factor))
     return Fit(problem, method, solution, tightened=bool(factor < 1))

@@ -48,7 +48,7 @@ class Finding(NamedTuple):
 
 def assessing(jobs: FitJobs, objective: Objective, tolerance: float) -> FitJobs:
     """The same jobs, with all that the verdict needs."""
-    smooth, start = not objective.may_have_kinks, objective.setup.start
+    smooth, start = not objective.may_have_kinks, objective.setup.stand_in
     return jobs._replace(hessian_tolerance=tolerance, smooth=smooth, user_start=start)
 
 
@@ -87,8 +87,10 @@ def findings(objective: Objective, results: FitResults, level: float = 0.95) -> 
     threshold = ratio_threshold(results, objective.noise.known, level)
     # A job that failed has no offset.
     offset = np.nan_to_num(results.offset, nan=np.inf, posinf=np.inf)
-    count, residuals = roles.shape[1], (Check.chi_square, Check.lack_of_fit)
-    patterns = Check.serial_correlation, Check.trend, Check.unequal_noise
+    residuals = Check.prior_conflict, Check.chi_square, Check.outlier, Check.lack_of_fit
+    patterns = Check.noise_memory, Check.noise_shape, Check.serial_correlation, Check.trend
+    spread = Check.unequal_noise, Check.shared_error
+    own = roles[:, objective.of_model] if objective.of_model.any() else roles
     return {
         **measured(Verdict.INACCURATE, Check.integration),
         **measured(Verdict.NOT_SMOOTH, Check.jump),
@@ -103,8 +105,10 @@ def findings(objective: Objective, results: FitResults, level: float = 0.95) -> 
         "radii": Finding(Verdict.CURVED, radii_ratio(eigenvalues), threshold),
         # Without a switch the model is smooth. If its H is unstable, E is far from quadratic.
         "hessian_error": Finding(Verdict.CURVED, error, 10 * UNSTABLE),
-        **measured(Verdict.POOR_FIT, Check.constant, *residuals, *patterns),
-        "on_bounds": Finding(Verdict.UNIDENTIFIABLE, np.isin(roles, ON_BOUND).sum(1), count - 1),
+        **measured(Verdict.POOR_FIT, Check.constant, *residuals, *patterns, *spread),
+        "on_bounds": Finding(
+            Verdict.UNIDENTIFIABLE, np.isin(own, ON_BOUND).sum(1), own.shape[1] - 1
+        ),
     }
 
 

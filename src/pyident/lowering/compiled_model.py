@@ -12,6 +12,7 @@ from pyident.compiler.system import System
 from pyident.lowering.assembly import assemble, noise_layers
 from pyident.lowering.input_noise import NoisyInputs
 from pyident.specification.observables import CostOptions, Observable
+from pyident.specification.options import value_of
 from pyident.specification.setup import SimulationSetup
 
 
@@ -38,8 +39,8 @@ class CompiledModel:
     def thread_safe(self) -> bool:
         return self.box is None or self.box.thread_safe
 
-    def with_sizes(self, typical: list[float]) -> "CompiledModel":
-        sized = replace(self, space=self.space._replace(typical=typical))
+    def with_sizes(self, typical: list[float], entry: list[_core.Entry]) -> "CompiledModel":
+        sized = replace(self, space=self.space._replace(typical=typical, entry=entry))
         vars(sized)["code"] = self.code
         return sized
 
@@ -62,7 +63,7 @@ def compile_model(
         None
         if solver.method == "cvodes"
         else tuple(n for n, p in parameters.items() if not p.fixed),
-        {name: p.start for name, p in parameters.items()} | dict(setup.constants),
+        {name: value_of(p) for name, p in parameters.items()} | dict(setup.constants),
         _core.SolverOptions(
             method=_core.Integrator[solver.method],
             rtol=solver.rtol,
@@ -108,6 +109,6 @@ def compile_model(
             lower=lower,
             upper=upper,
             scale=[_core.Scale[p.scale] for p in estimated],
-            typical=[abs(p.start) or 1.0 for p in estimated],  # until there are data to tell
+            typical=[abs(value_of(p)) or 1.0 for p in estimated],  # until there are data to tell
         ),
     )

@@ -5,13 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from pyident import _core
 from pyident.arrays import Floats
 from pyident.language import graph as g
 from pyident.lowering.bindings import make_bindings
 from pyident.lowering.compiled_model import CompiledModel, compile_model
+from pyident.lowering.entries import entries
 from pyident.lowering.input_noise import NoisyInputs
 from pyident.lowering.layout import make_layout, with_pin
 from pyident.lowering.probed_sizes import sizes_from_probes
@@ -69,7 +70,7 @@ class Objective:
     def sized_model(self) -> CompiledModel:
         """With the typical sizes. They wait until they are needed, since a black box is called."""
         # Not a cached_property: its lock would be held during those calls, and across a fork.
-        self._sized = self._sized or self.model.with_sizes(self._typical_sizes())
+        self._sized = self._sized or self.model.with_sizes(self.typical_sizes(), self._entries())
         return self._sized
 
     @property
@@ -77,22 +78,37 @@ class Objective:
         self._sized_core = self._sized_core or self.sized_model.with_data(self.layout)
         return self._sized_core
 
-    def _typical_sizes(self) -> list[float]:
+    def _entries(self) -> list[_core.Entry]:
         setup = self.setup
+        free = tuple(name for name, parameter in setup.parameters.items() if not parameter.fixed)
+        found = entries(self.system, self.noise, free)
+        return [found.get(n, _core.Entry.nonlinear) for n in setup.parameter_names] if found else []
+
+    def typical_sizes(self, pace: float = 1) -> list[float]:
+        """Of each entry of θ, if the model's time scale is the span of the data over `pace`."""
+        setup = self.setup
+        table = self.layout if pace == 1 else self.layout._replace(time=self.layout.time / pace)
         observed = self._magnitudes or list(map(magnitude, self.observed))
         free = [name for name, parameter in setup.parameters.items() if not parameter.fixed]
-        sizes = sizes_from_graph(self.model, self.layout, free, observed)
+        started = [name for name in free if setup.parameters[name].start is not None]
+        sizes = sizes_from_graph(self.model, table, free, started, observed)
+        # Of a product of two unknowns, the data tell the one only if the other is given a size.
+        while lacking := [name for name in free if name not in sizes and name not in started]:
+            started += lacking[: (len(lacking) + 3) // 4]
+            sizes = sizes_from_graph(self.model, table, free, started, observed) | sizes
         if self.model.box:
             called = {n: setup.parameters[n] for n in free if n in setup.equations.free}
             sizes |= sizes_from_probes(self._predict, called, observed)
         typical = {name: typical_size(setup.parameters[name], sizes.get(name, 0)) for name in free}
-        by_entry = {label: typical[n] for n in reversed(free) for label in setup.labels_of(n)}
-        return [by_entry[label] for label in setup.estimated]
+        return [typical[name] for name in setup.parameter_names]
 
     def _predict(self, changes: Mapping[str, float]) -> Floats:
         """[row][output]. A probe may go where no search would, so an error only rejects it."""
         try:
-            values = self.evaluate(self.setup.theta(changes), values=True).values[0, :, 0].T
+            theta = self.setup.theta(
+                {n: self.model.values[n] for n in self.setup.parameters} | {**changes}
+            )
+            values = self.evaluate(theta, values=True).values[0, :, 0].T
         except Exception:
             return np.full(self.observed.T.shape, np.nan)
         return np.exp(values, out=values, where=[each.log for each in self.observables])
@@ -103,6 +119,13 @@ class Objective:
         used = g.names_in(node for each in self.observables for node in each.noise_nodes)
         own = self.setup.parameters.keys() - self.setup.equations.free.keys()
         return any(name in used and not self.setup.parameters[name].fixed for name in own)
+
+    @cached_property
+    def of_model(self) -> NDArray[np.bool_]:
+        """Which entries of θ the model reads, and not only its noise."""
+        layers, setup = len(self.system.outputs) // len(self.observables), self.setup
+        used = g.names_in([*self.system.dynamics, *self.system.outputs[::layers]])
+        return np.array([name in used for name in setup.parameter_names], bool)
 
     @cached_property
     def may_have_kinks(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyident.arrays import Floats
 from pyident.lowering.typical_sizes import magnitude
-from pyident.specification.options import Parameter
+from pyident.specification.options import Parameter, value_of
 
 # A response counts from this share of an output's size: a hundred times the default rtol.
 _VISIBLE = 1e-6
@@ -32,7 +32,7 @@ def sizes_from_probes(
     `predict` gives the values as [row][output], and `observed` has each output's size. It takes
     one call, and one more for each parameter whose start has an effect.
     """
-    start = np.array([parameter.start for parameter in parameters.values()])
+    start = np.array([value_of(parameter) for parameter in parameters.values()])
     bounds = np.reshape([parameter.bounds for parameter in parameters.values()], (-1, 2)).T
     theta, sizes = start.copy(), np.zeros(len(start))
     # Away from zero, which many functions cannot cross, unless a bound is in the way.

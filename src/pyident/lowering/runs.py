@@ -201,6 +201,22 @@ class Runs:
             ),
             VaryingCondition,
         )
+        if not np.isnan(values).any():
+            return result
+        # An empty cell between two values, or before the first, is a record of events instead.
+        moments = pd.DataFrame({"run": self.experiment_of_row, "time": self.time})
+        filled = pd.Series(~np.isnan(values)).groupby([moments["run"], moments["time"]]).any()
+        resumes = filled & ~filled.groupby(level=0).cummin()
+        self.refuse(
+            resumes.reindex(pd.MultiIndex.from_frame(moments), fill_value=False).to_numpy()
+            & ~np.isnan(values),
+            column,
+            lambda _: (
+                "it has a value here, but none at an earlier time of the run. A condition holds "
+                "for the whole run, so give it in the first row or in all. For doses at several "
+                "times, use dosing records; for a change in time, inputs."
+            ),
+        )
         return result
 
     def _codes(self, column: str | None) -> tuple[Integers, NDArray[Any]]:

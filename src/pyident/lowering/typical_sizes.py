@@ -9,7 +9,7 @@ have a parameter that matters set aside as having no effect.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -56,12 +56,21 @@ def magnitudes_for_sets(own: Sequence[Floats], sets: Sequence[Floats]) -> list[f
 
 
 def sizes_from_graph(
-    model: CompiledModel, table: Table, free: Sequence[str], observed: Sequence[float]
+    model: CompiledModel,
+    table: Table,
+    free: Sequence[str],
+    started: Collection[str],
+    observed: Sequence[float],
 ) -> dict[str, float]:
-    """Of those `free` parameters of which the graph tells. `observed` has each output's size."""
+    """Of those `free` parameters of which the graph tells. `observed` has each output's size.
+
+    Only the values of those that are `started` count.
+    """
     system = model.system
     known = {name: _size(value) for name, value in _magnitudes(model, table)}
-    known |= {name: _size(model.values[name], _STARTS) for name in free}
+    known |= {
+        name: _size(model.values[name], _STARTS) if name in started else _UNKNOWN for name in free
+    }
     sizes = {g.symbol(name): size for name, size in known.items()}
     if model.box:  # Its states are calls, into which the graph cannot see.
         sizes |= dict.fromkeys(map(g.symbol, system.states), _UNKNOWN)
@@ -111,7 +120,7 @@ def sizes_from_graph(
 def typical_size(parameter: Parameter, found: float = 0.0) -> float:
     """What was `found`, within the start and the bounds; or else whatever the user has said."""
     lower, upper = map(abs, parameter.bounds)
-    if size := max(abs(parameter.start), min(found, max(lower, upper))):
+    if size := max(abs(parameter.start or 0), min(found, max(lower, upper))):
         return size
     prior = parameter.prior if parameter.prior and parameter.prior_scale == "linear" else ()
     return parameter.spread or magnitude(prior) or magnitude([lower, upper]) or 1.0

@@ -16,7 +16,7 @@ from pyident.language.statements import Equation
 from pyident.lowering.objective import Objective
 from pyident.lowering.schedule import Schedule
 from pyident.specification.observables import Observable
-from pyident.specification.options import COUNTS
+from pyident.specification.options import COUNTS, value_of
 from pyident.specification.setup import SimulationSetup
 from pyident.status import STATUSES, Status
 
@@ -82,7 +82,9 @@ def _values_at(objective: Objective, theta: Floats, failure: Failure) -> dict[st
     entries = dict(zip(setup.estimated, theta, strict=True))
     values = {"pi": np.pi, **setup.constants}
     for name, parameter in setup.parameters.items():
-        values[name] = entries.get(name, entries.get(f"{name}[{runs.labels[e]}]", parameter.start))
+        values[name] = entries.get(
+            name, entries.get(f"{name}[{runs.labels[e]}]", value_of(parameter))
+        )
     values |= zip(system.conditions, layout.conditions[e], strict=True)
     if failure.row >= 0:
         time = layout.time[failure.row]

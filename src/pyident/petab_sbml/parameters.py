@@ -9,7 +9,7 @@ from typing import Any
 from pyident.errors import DataError, PyidentError, listing
 from pyident.petab_sbml.priors import LOG_OF_BASE, read_priors
 from pyident.petab_sbml.tables import Row, Tables
-from pyident.specification.options import Parameter
+from pyident.specification.options import Parameter, value_of
 
 SCALES = ("lin", *LOG_OF_BASE)
 
@@ -27,7 +27,7 @@ def read_parameters(tables: Tables) -> dict[str, Parameter]:
         f"{id_} ({nominal:g} to {p.start:g})"
         for id_, p in estimated.items()
         if not math.isclose(
-            nominal := rows[id_].number("nominalValue", p.start), p.start, rel_tol=_ROUNDING
+            nominal := rows[id_].number("nominalValue", value_of(p)), value_of(p), rel_tol=_ROUNDING
         )
     ]
     if moved:

@@ -1,6 +1,7 @@
 """Accepts options in the short forms that people write, in Python or in a problem file."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, fields, replace
 from difflib import get_close_matches
@@ -64,6 +65,8 @@ def as_start(value: object) -> float | str:
 
 
 def as_parameters(value: object) -> dict[str, Parameter]:
+    if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
+        value = dict.fromkeys(value)
     return {
         name: as_options(
             Parameter,
@@ -150,6 +153,19 @@ def _doses_from_table(table: Table, time: str | None, experiment: str | None) ->
                 f"The doses in {table.source} have a column '{close[0]}'. Did you mean '{name}'? "
                 "Rename it, or remove it."
             )
+    if unread := [
+        column
+        for column in others
+        if len(set(table.labels(column))) > 1 or table.is_numeric(column)
+    ]:
+        whose = (
+            "" if found["experiment"] or not experiment else " Every experiment gets every dose."
+        )
+        warnings.warn(
+            f"The doses in {table.source} have columns that are not read: {listing(unread)}."
+            f"{whose} It reads {listing([*list(found)[:-1], experiment or 'experiment'], 9)}.",
+            stacklevel=2,
+        )
     columns = {
         key: (table.labels if key in ("state", "experiment") else table.numbers)(column).tolist()
         for key, column in found.items()

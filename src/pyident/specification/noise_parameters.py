@@ -18,6 +18,8 @@ from pyident.specification.setup import SimulationSetup
 # not run off. Here the variance is within 0.1% of Poisson's, and the correlation is below 1e-4.
 _SIZE_OVER_COUNT = 1e3
 _GAP_OVER_TAU = 10.0
+# Of the length of the series: closer times differ only in how they were computed or written.
+_SAME_TIME = 1e-10
 # An estimated sd starts at this share of the observations: it is quicker to shrink than to grow.
 FIRST_SD = 0.25
 
@@ -29,6 +31,17 @@ def is_absolute(setup: SimulationSetup, noise: Noise) -> bool:
     if not isinstance(noise.sd, str) or setup.column(noise.sd):
         return False
     return not setup.parameters.keys().isdisjoint(g.names_in([parse_expression(noise.sd, "sd")]))
+
+
+def usable_with_correlation(name: str, noise: Noise) -> Noise:
+    """An sd that follows the observed value must follow the fitted one, if there is a correlation.
+
+    Otherwise a model of 0 would leave a constant, which is a perfect AR(1) series.
+    """
+    if noise.correlation and noise.weights in ("direct", "inverse"):
+        power = 0.25 if noise.weights == "inverse" else -0.25
+        return replace(noise, weights=None, sd=f"({name} * {name}) ^ ({power})")
+    return replace(noise, relative_to="fitted") if noise.correlation and noise.relative else noise
 
 
 def with_noise_parameters(
@@ -83,7 +96,7 @@ def _first_sd(setup: SimulationSetup, name: str, noise: Noise, observed: Floats)
 
 
 def time_gaps(setup: SimulationSetup, name: str, observed: Floats, by: str | None = None) -> Floats:
-    """Between the neighbouring observations of each run."""
+    """Between the neighbouring observations of each run. One that is only round-off is 0."""
     table = setup.table
     try:
         column = setup.time_column(table)
@@ -95,4 +108,5 @@ def time_gaps(setup: SimulationSetup, name: str, observed: Floats, by: str | Non
     seen = ~np.isnan(observed) | np.isnan(observed).all()
     times, runs = table.times(column, pd.factorize(runs)[0])[seen], runs[seen]
     order = np.lexsort((times, runs))
-    return np.asarray(np.diff(times[order])[np.diff(runs[order]) == 0])
+    gaps = np.diff(times[order])[np.diff(runs[order]) == 0]
+    return np.asarray(np.where(gaps > _SAME_TIME * np.nansum(gaps), gaps, 0))

@@ -1,7 +1,7 @@
 """The observed outputs of a problem, each with its data and its noise."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -154,13 +154,17 @@ def make_observable(
     return Observable(name, node, observed, sd, relative, model_sd, noise.log, power, *kind)
 
 
+def stated_limits(noise: Noise, rows: int) -> Floats:
+    return np.outer(np.array(noise.limits or (-np.inf, np.inf), float), np.ones(rows))
+
+
 def _limits(
     setup: SimulationSetup, column: str, noise: Noise, observed: Floats, sides: Floats | None
 ) -> Floats | None:
     """A limit that all censored cells share holds for the other rows too, where data is redrawn."""
     if noise.limits is None and (sides is None or not sides.any()):
         return None
-    limits = np.outer(np.array(noise.limits or (-np.inf, np.inf), float), np.ones(len(observed)))
+    limits = stated_limits(noise, len(observed))
     if sides is None:
         return limits
     if noise.distribution in COUNTS or noise.correlation:
@@ -173,6 +177,17 @@ def _limits(
             limit[:] = np.nextafter(own[0], side * np.inf)
         limit[sides == side], limit[sides == -side] = own, side * np.inf
     return limits
+
+
+def with_shared_limits(noise: Noise, observable: Observable) -> Noise:
+    """For other rows: a limit that all the censored cells share."""
+    if noise.limits or observable.limits is None:
+        return noise
+    # A row that is censored on one side has no limit on the other.
+    lower, upper = observable.limits
+    inside = (observable.observed > lower) & (observable.observed < upper)
+    limits = float(lower[inside].min(initial=np.inf)), float(upper[inside].max(initial=-np.inf))
+    return replace(noise, limits=limits) if np.isfinite(limits).any() and inside.any() else noise
 
 
 def _counts(setup: SimulationSetup, name: str, noise: Noise, observed: Floats) -> Observable:
@@ -213,13 +228,14 @@ def _counts(setup: SimulationSetup, name: str, noise: Noise, observed: Floats) -
     return Observable(name, node, observed, trials, model_sd=size, distribution=noise.distribution)
 
 
-def noise_sources(setup: SimulationSetup, noise: Noise) -> list[Node]:
-    """What a noise reads from the table, so that other rows have to give it too."""
+def noise_sources(setup: SimulationSetup, noise: Noise, name: str = "") -> list[Node]:
+    """What the noise of output `name` reads: other rows have to give it too, or say whose it is."""
+    added = [g.symbol(n) for n in (f"sd_{name}", f"size_{name}") if n in setup.parameters]
     model_sd = stated_sd(setup, "", noise, np.zeros(len(setup.table), dtype=bool))[1]
     if model_sd is not ZERO:
-        return [model_sd]
+        return [model_sd, *added]
     named = [part for part in (noise.sd, noise.weights, noise.trials) if isinstance(part, str)]
-    return [g.symbol(column) for column in filter(None, map(setup.columns.get, named))]
+    return [g.symbol(column) for column in filter(None, map(setup.columns.get, named))] + added
 
 
 def _is_weighting(setup: SimulationSetup, noise: Noise) -> bool:

@@ -32,6 +32,7 @@ def _store(options: object, name: str, value: object) -> None:
 class Parameter:
     """A parameter's start, and how it is estimated. Every number is in the user's units.
 
+    Without a `start`, a fit finds one.
     `scale` is the scale of the search: "log" keeps it above zero, and "logit" between its bounds
     (0 and 1 by default). `spread` is its prior uncertainty for `identifiability`. `prior` is a
     (mean, sd) of `prior_distribution`, for the natural logarithm if `prior_scale` is "log". With
@@ -42,7 +43,7 @@ class Parameter:
     ("laplace", mean, sd). With "log_" before the name, it is that of log θ; the ends stay θ's.
     """
 
-    start: float
+    start: float | None = None
     _: KW_ONLY
     lower: float | None = None
     upper: float | None = None
@@ -59,7 +60,8 @@ class Parameter:
     starts: tuple[str, float, float] | None = field(default=None, metadata=LATER)
 
     def __post_init__(self) -> None:
-        _store(self, "start", number(self.start, "start"))
+        if self.start is not None:
+            _store(self, "start", number(self.start, "start"))
         for name in ("lower", "upper"):
             if (bound := getattr(self, name)) is not None:
                 _store(self, name, number(bound, name, finite=False))
@@ -91,7 +93,9 @@ class Parameter:
             raise PyidentError(
                 f"lower ({lower:g}) must be below upper ({upper:g}). To hold a parameter, fix it."
             )
-        if fault := fault_of(self, self.start):
+        if self.start is None and self.fixed:
+            raise PyidentError("A fixed parameter needs its value, as the start.")
+        if self.start is not None and (fault := fault_of(self, self.start)):
             raise PyidentError(f"The start {fault}.")
 
     @property
@@ -115,6 +119,15 @@ def _as_starts(given: Any) -> tuple[str, float, float]:
     if not (b > a > (0 if kind == "log_uniform" else -math.inf) if "uniform" in kind else b > 0):
         raise PyidentError(f"starts={given!r} needs an sd above 0, or ends that rise on its scale.")
     return kind, a, b
+
+
+def value_of(parameter: Parameter) -> float:
+    """Its start; or else a value that it can take, on which no result may rest."""
+    if parameter.start is not None:
+        return parameter.start
+    lower, upper = parameter.bounds
+    inside = (1.0, (lower + upper) / 2, 2 * lower, upper - 1, 2 * upper)
+    return next(value for value in inside if lower < value < upper)
 
 
 def fault_of(parameter: Parameter, value: float) -> str:

@@ -16,7 +16,7 @@ from pyident.language.equations import Equations
 from pyident.language.parser import DATE
 from pyident.specification.calendar import Calendar, is_date, needs_dates
 from pyident.specification.columns import assign_columns, check_time_unit, dose_columns, find_time
-from pyident.specification.options import Dose, Input, Parameter, Solver, fault_of
+from pyident.specification.options import Dose, Input, Parameter, Solver, fault_of, value_of
 
 # Names that people expect to be built in.
 _HABITS = {"e": " For a power of e, write exp(x).", "π": " Write pi.", "time": " The time is t."}
@@ -69,9 +69,33 @@ class SimulationSetup:
             for label in self.labels_of(name)
         }
 
+    @cached_property
+    def parameter_names(self) -> list[str]:
+        """For each entry of θ, the parameter that it belongs to."""
+        free = [name for name, parameter in self.parameters.items() if not parameter.fixed]
+        names = {label: name for name in reversed(free) for label in self.labels_of(name)}
+        return [names[label] for label in self.estimated]
+
     @property
     def start(self) -> Floats:
-        return np.array([parameter.start for parameter in self.estimated.values()])
+        self._require_starts(self.unstarted)
+        return self.stand_in
+
+    @property
+    def stand_in(self) -> Floats:
+        """The start, with arbitrary values for the parameters that have none."""
+        return np.array([value_of(parameter) for parameter in self.estimated.values()])
+
+    @cached_property
+    def unstarted(self) -> list[str]:
+        return [label for label, parameter in self.estimated.items() if parameter.start is None]
+
+    def _require_starts(self, lacking: Collection[str]) -> None:
+        if lacking:
+            raise PyidentError(
+                f"This needs a value for {listing(lacking)}. Give each a start, or fit the problem "
+                "and use the fit."
+            )
 
     @cached_property
     def bounds(self) -> Floats:
@@ -178,7 +202,9 @@ class SimulationSetup:
     def theta(self, values: Mapping[str, float]) -> Floats:
         """θ with some entries changed from the start. A plain name sets it in every experiment."""
         theta = {label: parameter.start for label, parameter in self.estimated.items()}
-        held = {n: p.start for n, p in self.parameters.items() if p.fixed} | dict(self.constants)
+        held = {n: value_of(p) for n, p in self.parameters.items() if p.fixed} | dict(
+            self.constants
+        )
         for name, value in values.items():
             if held.get(name) == value:
                 continue
@@ -193,4 +219,5 @@ class SimulationSetup:
                 if fault := fault_of(self.estimated[label], value):
                     raise PyidentError(f"Parameter '{label}': {fault}.")
                 theta[label] = value
+        self._require_starts([label for label, value in theta.items() if value is None])
         return np.array(list(theta.values()))

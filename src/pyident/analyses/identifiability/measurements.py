@@ -73,8 +73,9 @@ def planned_measurements(
         if name not in noise:
             raise PyidentError(f"The noise of '{name}' is unknown, as it is not observed. {cure}")
     nodes = {name: setup.equations.values[name] for name in outputs}
-    noises = [*(noise[name] for name in outputs), *input_noise]
-    extra = {f"#{k}": node for k, each in enumerate(noises) for node in noise_sources(setup, each)}
+    sources = [node for name in outputs for node in noise_sources(setup, noise[name], name)]
+    sources += [node for each in input_noise for node in noise_sources(setup, each)]
+    extra = {f"#{k}": node for k, node in enumerate(sources)}
     grid = PredictionGrid(setup, nodes | extra, plan)
     for members, part in grid.setups():
         observables = [

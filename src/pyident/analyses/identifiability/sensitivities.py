@@ -22,6 +22,7 @@ from pyident.lowering.objective import Objective
 from pyident.model.simulation import explain_failure
 from pyident.problem import Problem, ingredients_of, objective_of
 from pyident.specification.coercion import as_mapping
+from pyident.specification.observables import with_shared_limits
 from pyident.specification.options import Noise, Parameter
 from pyident.specification.setup import SimulationSetup
 
@@ -103,7 +104,7 @@ class Point:
             if spreads[name]:
                 continue
             lower, upper = parameters[str(name)].bounds
-            start = abs(parameters[str(name)].start)
+            start = abs(parameters[str(name)].start or 0)
             if start or 0 < upper - lower < math.inf:
                 spreads[name] = start or (upper - lower) / 4
                 origin = "the size of its start" if start else "a quarter of its range"
@@ -133,6 +134,8 @@ class Point:
     ) -> Derivatives:
         """`apart` keeps the rows of correlated noise apart, to be chosen among."""
         input_noise = ingredients_of(self.problem).cost_options.input_noise.values()
+        own = [each for each in ingredients_of(self.problem).observables if each.name in noise]
+        noise = {**noise, **{each.name: with_shared_limits(noise[each.name], each) for each in own}}
         parts = planned_measurements(self.setup, noise, input_noise, plan, cure)
         return self._differentiate(parts, apart)
 

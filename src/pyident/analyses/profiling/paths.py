@@ -103,7 +103,7 @@ def parameter_paths(
             held,
             threshold,
             max(step, baseline.conditional_errors.item(index)),
-            parameter.start,
+            baseline.objective.setup.start[index],
             index,
             bound if math.isfinite(bound) else math.nan,
             bool(fault_of(parameter, bound)),

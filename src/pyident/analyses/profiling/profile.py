@@ -20,7 +20,8 @@ from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.jobs import run_fits
-from pyident.fitting.result import Fit, names_of, note_on_correlation, positions_of, t_quantile_of
+from pyident.fitting.result import Fit, names_of, positions_of, t_quantile_of
+from pyident.fitting.small_samples import note_on_coverage
 from pyident.fitting.solution import ON_BOUND, check_level, index_of, intervals
 from pyident.status import CONVERGED
 
@@ -87,7 +88,7 @@ def collect(
     index, spans, traces = index_of(names[j] for j in chosen), {}, {}
     rows: list[tuple[float, float, bool, str]] = []
     notes = [] if fit.converged else ["The fit has not converged, so these are not intervals."]
-    notes += note_on_correlation(fit, level)
+    notes += note_on_coverage(fit, level)
     for name, origin, down, up in zip(index, origins, walks[::2], walks[1::2], strict=True):
         samples = [*down.samples[::-1], origin, *up.samples]
         spans[name] = slice(len(rows), len(rows) + len(samples))

@@ -1,0 +1,174 @@
+"""The search for the best minimum, in rounds of scouts (optimise/scout.hpp).
+
+Half of each round starts afresh. The others start from a leader, the best end of one line of
+descent, with a few of its parameters drawn anew. Lines never mix, so each that arrives at the best
+cost is an independent witness of it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyident._core import FitJobs, FitResults, Scouting
+from pyident.arrays import Floats
+from pyident.fitting.multistart import SAME, quantiles_of_starts, variances
+from pyident.lowering.entries import compared_ranges
+from pyident.lowering.objective import Objective
+from pyident.status import FIRST_FAILURE
+
+# These are round choices. docs/search.md says what taking each device out costs.
+_FIRST_ROUND, _FRESH = 16, 0.5
+# So many lines are followed, each until it has failed this often for each parameter.
+_LEADERS, _TRIES = 6, 1.5
+# Up to this share of the parameters is drawn anew, and an undetermined one so much more often.
+_MOST_REDRAWN, _DOUBTFUL = 0.3, 4.0
+# See `share_done`. The patience is in searches for each parameter.
+_WITNESSES, _PATIENCE, _WITHOUT_WITNESSES = 5, 16, 8
+# For a data set of a batch: the most for each parameter that has to be searched.
+_DESCENTS = 24
+
+FIELDS = (
+    *("theta", "variance", "roles", "status", "cost", "wrss", "cost_per_variance", "offset"),
+    *("evaluations", "failures"),
+)
+
+
+def scouting(objective: Objective, seed: int, descents: int = 1) -> Scouting:
+    ranges, setup = compared_ranges(objective.system, objective.layout), objective.setup
+    own = np.reshape([ranges.get(name, (math.nan,) * 2) for name in setup.parameter_names], (-1, 2))
+    given = np.array([parameter.start for parameter in setup.estimated.values()], float)
+    typical, times = objective.sized_model.space.typical, len(np.unique(objective.layout.time))
+    quicker = np.divide(
+        objective.typical_sizes(times) if objective.system.rhs else typical, typical
+    )
+    return Scouting(
+        descents=descents,
+        seed=seed % 2**64,
+        given=given.tolist(),
+        quicker=quicker.tolist(),
+        least=own[:, 0].tolist(),
+        greatest=own[:, 1].tolist(),
+    )
+
+
+def finding_starts(jobs: FitJobs, objective: Objective) -> FitJobs:
+    """Each job first looks for values of the parameters that have no start."""
+    setup, entries = objective.setup, objective.sized_model.space.entry
+    redrawn = np.isin(list(setup.estimated), setup.unstarted)
+    searched = redrawn.sum() - redrawn[np.flatnonzero(entries)].sum()
+    descents = _DESCENTS * max(int(searched), 1)
+    return jobs._replace(scouting=scouting(objective, 0, descents), redrawn=redrawn)
+
+
+def _as_ends(arrays: dict[str, Any]) -> FitResults:
+    return FitResults(**arrays)
+
+
+@dataclass
+class _Line:
+    leader: int
+    tries: int = 0  # since it last gained
+
+
+class GlobalSearch:
+    def __init__(self, objective: Objective, seed: int) -> None:
+        self._objective, self._scouting = objective, scouting(objective, seed)
+        self._random = np.random.default_rng(seed)
+        self.ends = _as_ends({name: np.empty(0) for name in FIELDS})
+        self._lines: list[_Line] = []
+        self._found_at = 0  # the number of searches when the best cost was first reached
+
+    @property
+    def count(self) -> int:
+        return len(self.ends.cost)
+
+    @property
+    def lines(self) -> int:
+        return len(self._lines)
+
+    @property
+    def witnesses(self) -> int:
+        return int(self.at_best[[line.leader for line in self._lines]].sum())
+
+    @property
+    def at_best(self) -> NDArray[np.bool_]:
+        costs = self._costs
+        return np.asarray(np.isfinite(costs) & (costs <= costs.min() + self._same(costs.argmin())))
+
+    @property
+    def share_done(self) -> float:
+        """It goes on for as long again as the best cost took, and then for a while."""
+        patience = _PATIENCE * len(self._scouting.given)
+        patience *= 1 if self.witnesses >= _WITNESSES else _WITHOUT_WITNESSES
+        return self.count / (2 * self._found_at + patience + 1)
+
+    def advance(self, run: Callable[[FitJobs], FitResults], most: float = math.inf) -> None:
+        """One round. Rounds grow, so that a long search can keep many workers busy."""
+        size = int(min(max(_FIRST_ROUND, self.count // 8), most))
+        jobs, parents = self._plan(size)
+        first, before = self.count, self._costs.min(initial=math.inf)
+        found = run(jobs)
+        parts = (self.ends, found) if first else (found,)
+        self.ends = _as_ends({n: np.concatenate([getattr(p, n) for p in parts]) for n in FIELDS})
+        costs = self._costs
+        for job, line in enumerate(parents, start=first):
+            if line is None:
+                self._lines.append(_Line(job))
+                continue
+            line.tries += 1
+            if costs[job] < costs[line.leader] - self._same(job):
+                line.tries = 0
+            if costs[job] < costs[line.leader]:
+                line.leader = job
+        if costs.min() < before - self._same(costs.argmin()):
+            self._found_at = first
+
+    @property
+    def _costs(self) -> Floats:
+        return np.where(self.ends.status < FIRST_FAILURE, self.ends.cost, math.inf)
+
+    def _same(self, job: int | np.integer) -> float:
+        return SAME * float(np.nan_to_num(variances(self.ends)[job]))
+
+    def _plan(self, size: int) -> tuple[FitJobs, list[_Line | None]]:
+        setup, costs, random = self._objective.setup, self._costs, self._random
+        p = len(setup.estimated)
+        alive = [n for n in self._lines if n.tries < _TRIES * p and costs[n.leader] < math.inf]
+        leaders = sorted(alive, key=lambda line: costs[line.leader])[:_LEADERS]
+        starts, redrawn = np.tile(setup.stand_in, (size, 1)), np.ones((size, p), bool)
+        to_beat = np.full(size, costs[leaders[-1].leader] if leaders else math.inf)
+        for j, parameter in enumerate(setup.estimated.values()):
+            if parameter.starts:
+                shares = random.uniform(0.001, 0.999, size)
+                starts[:, j], redrawn[:, j] = quantiles_of_starts(parameter, shares), False
+        if not self.count:
+            starts[0] = np.where(np.isnan(self._scouting.given), starts[0], self._scouting.given)
+            redrawn[0] &= np.isnan(self._scouting.given)
+        parents: list[_Line | None] = [None] * size
+        for job in range(round(size * _FRESH), size) if leaders else ():
+            parents[job] = line = leaders[int(len(leaders) * random.random() ** 2)]
+            starts[job], to_beat[job] = self.ends.theta[line.leader], costs[line.leader]
+            redrawn[job] = self._choose_parameters(line.leader)
+        jobs = FitJobs(
+            count=size,
+            starts=starts,
+            scouting=self._scouting,
+            redrawn=redrawn,
+            to_beat=to_beat[:, None],
+            first_index=self.count,
+        )
+        return jobs, parents
+
+    def _choose_parameters(self, leader: int) -> NDArray[np.bool_]:
+        """A few, and most often those that have lost their effect, or run into a bound."""
+        ends, entries = self.ends, self._objective.sized_model.space.entry
+        weights = np.where(ends.variance[leader] < ends.theta[leader] ** 2, 1.0, _DOUBTFUL)
+        weights[np.flatnonzero(entries)] *= 1e-6
+        p = int(np.sum(weights >= 1))
+        count = self._random.integers(1, max(2, round(_MOST_REDRAWN * p)) + 1)
+        order = np.argsort(self._random.exponential(1 / weights))
+        return np.isin(np.arange(len(weights)), order[:count])
