@@ -15,6 +15,7 @@ import pandas as pd
 from pyident.arrays import Floats
 from pyident.checks import check_choice, number, positive
 from pyident.data import read_table
+from pyident.data.column import Array
 from pyident.data.read import Source
 from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
 from pyident.language import graph as g
@@ -23,6 +24,7 @@ from pyident.language.syntax_hints import find_date
 from pyident.lowering.doses import check_doses
 from pyident.lowering.objective import Objective
 from pyident.lowering.runs import VaryingCondition
+from pyident.lowering.schedule import SeveralSeries
 from pyident.lowering.typical_sizes import magnitude
 from pyident.model.model import Model, equations_of, refuse_defined
 from pyident.specification import coercion
@@ -116,7 +118,7 @@ class Problem:
             "inputs": {n: coercion.as_input(n, v) for n, v in mapping(inputs, "inputs").items()},
             "doses": doses
             if names_records(doses)
-            else coercion.as_doses(doses if dose_table is None else dose_table, time, experiment),
+            else coercion.as_doses(doses if dose_table is None else ()),
             "input_noise": {
                 name: coercion.as_options(Noise, value, f"input_noise of '{name}'")
                 for name, value in mapping(input_noise, "input_noise").items()
@@ -128,7 +130,15 @@ class Problem:
             "derived": mapping(derived, "derived"),
         }
         given["data"] = read_table(data, wanted=_wanted_columns(given))
+        groups: dict[str, Array] = {}
+        if dose_table is not None:
+            given["doses"], groups = coercion.doses_from_table(
+                dose_table, time, experiment, given["data"]
+            )
         setup = _make_setup(given)
+        if groups:
+            # Only the table can say whose each dose is.
+            setup, given["doses"] = replace(setup, dose_groups=groups), dose_table
         if dose_table and (column := coercion.dose_time_column(dose_table, time, experiment)):
             check_time_unit(setup, dose_table, column)
         by_output = observed_outputs(setup, given["noise"])
@@ -151,6 +161,8 @@ class Problem:
         try:
             if doubt := objective_of(self).runs.late_start():
                 warnings.warn(doubt, stacklevel=2)
+        except SeveralSeries:
+            pass  # They may be meant for fit_many(by=...). Any other use meets the error again.
         except VaryingCondition as error:
             # The table may hold separate data sets, meant for fit_many(by=...).
             if experiment is not None or not _has_groups(setup, error.column):

@@ -26,8 +26,11 @@ enum class Check : std::uint8_t {
   noise_memory,
   shared_error,
   prior_conflict,
+  exact_values,
+  shared_start,
+  short_series,
 };
-inline constexpr Index kChecks = static_cast<Index>(Check::prior_conflict) + 1;
+inline constexpr Index kChecks = static_cast<Index>(Check::short_series) + 1;
 
 // A check fails if its figure is above its limit. Both are NaN where it does not apply.
 struct Finding {

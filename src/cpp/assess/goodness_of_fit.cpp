@@ -2,6 +2,7 @@
 
 #include <numeric>
 #include <tuple>
+#include <utility>
 
 #include "assess/noise_tests.hpp"
 #include "numerics/quantiles.hpp"
@@ -17,6 +18,10 @@ constexpr double kMeanSquareRatio = 2;
 constexpr double kErrorRatio = 1.5;
 // Data that the model matches to six digits is computed, not measured.
 constexpr double kExact = 1e-6;
+// A fit with the leverage h on n values lowers their correlation by about h/n, or h/√n of its
+// standard error. These are the limits on both.
+constexpr double kLeverageShare = 0.1;
+constexpr double kLeverageInErrors = 1.5;
 
 // With fewer observations, √n stretches are hardly more than the usual ones.
 constexpr std::size_t kFinerFrom = 64;
@@ -66,11 +71,13 @@ void GoodnessOfFit::test(Estimate& estimate, bool linear, Findings& findings) {
     const double variation = squares - sum * sum / each.count;
     const double numerical = square(estimate.search->at_best().noise) * std::min(1.0, each.squares);
     if (!(each.squares > std::max(square(kExact) * variation, 1e4 * numerical))) continue;
+    findings.of(Check::shared_start).include(shared_start(estimate, output, each));
     test_pattern(data, output, each, findings);
     all = {all.count + each.count, all.squares + each.squares, all.leverage + each.leverage};
   }
   test_noise(estimate, residuals_, findings);
   if (!(all.dof() >= 1)) return;
+  test_noise_estimate(estimate, findings);
   Finding& chi_square = findings.of(Check::chi_square);
   if (outputs_ > 1 && !chi_square.failed()) chi_square.include(against_noise(all, -1));
   findings.of(Check::constant) = against_constant(estimate, linear);
@@ -319,6 +326,94 @@ void GoodnessOfFit::test_pattern(const DataSet& data, Index output, const Groups
       findings.of(Check::trend).include(between_over_within(stretches, z));
     }
   }
+}
+
+// No parameter moves the model there, and yet it is met to the last digit: nothing was measured.
+bool GoodnessOfFit::is_exact(const DataSet& data, const Observation& one) const {
+  if (leverage_[one.cell] > kEpsilon || data.measured[one.cell] == 0) return false;
+  const OutputNoise& noise = data.noise_of(one.cell);
+  const double size = std::abs(one.fitted) + (noise.log ? 1 : 0);
+  return !noise.counts() && std::abs(data.observed[one.cell] - one.fitted) <= 8 * kEpsilon * size;
+}
+
+// What makes the estimated noise too small, though the residuals agree with it: exact values that
+// count as degrees of freedom, and a model that follows each series too closely to show its memory.
+void GoodnessOfFit::test_noise_estimate(const Estimate& estimate, Findings& findings) const {
+  const DataSet& data = estimate.data();
+  const NoiseModel& noise = data.problem().noise;
+  const auto is_estimated = [&](Index layer, Index cell) {
+    for (Index c = 1; c < estimate.prediction.columns; ++c) {
+      if (estimate.prediction.at(layer, c)[cell] != 0) return true;
+    }
+    return false;
+  };
+  const auto dilution = [](double dof, double exact, Index output) -> Finding {
+    if (exact == 0) return {};
+    return {std::sqrt(dof / std::max(dof - exact, 0.5)), kNoiseRatio, output};
+  };
+  double all_dof = 0;
+  double all_exact = 0;
+  Finding most;
+  for (Index output = 0; output < std::ssize(by_output_); ++output) {
+    Groups each{.count = static_cast<double>(by_output_[output].size())};
+    double exact = 0;
+    bool has_tau = false;
+    for (const Observation& one : by_output_[output]) {
+      each.leverage += leverage_[one.cell];
+      has_tau = has_tau || (noise.outputs[output].correlated && is_estimated(2, one.cell));
+      if (is_exact(data, one) && (!noise.known || (noise.model_sd && is_estimated(1, one.cell))))
+        ++exact;
+    }
+    if (has_tau) {
+      const double limit = std::max(kLeverageShare, kLeverageInErrors / std::sqrt(each.count));
+      findings.of(Check::short_series).include({each.leverage / each.count, limit, output});
+    }
+    if (noise.known) findings.of(Check::exact_values).include(dilution(each.dof(), exact, output));
+    most.include({exact, 0, output});
+    all_dof += each.dof();
+    all_exact += exact;
+  }
+  if (!noise.known) findings.of(Check::exact_values) = dilution(all_dof, all_exact, most.culprit);
+}
+
+// A series with an exact value may have been divided by that reading, or had it subtracted if it is
+// 0. All the others then share its error. This is the score test for a factor, or an offset.
+Finding GoodnessOfFit::shared_start(const Estimate& estimate, Index output, const Groups& each) {
+  const DataSet& data = estimate.data();
+  const bool log = data.problem().noise.outputs[output].log;
+  if (!data.series.empty() || !data.linked.empty()) return {};
+  const std::span<const Observation> own(by_output_[output]);  // still in order of experiment
+  double series = 0;
+  double explained = 0;
+  double dof = each.dof();
+  for (auto first = own.begin(), end = first; first != own.end(); first = end) {
+    const Observation* start = nullptr;
+    for (; end != own.end() && end->position == first->position; ++end) {
+      if (!is_exact(data, *end)) continue;
+      start = &*end;
+      --dof;
+    }
+    if (start == nullptr) continue;
+    double score = 0;
+    double squares = 0;
+    for (const Observation& one : std::span(first, end)) {
+      if (is_exact(data, one)) continue;
+      const double effect = estimate.noise.by_mean[one.cell] * reweight_[one.cell] *
+                            (log || start->fitted == 0 ? 1 : one.fitted);
+      score += effect * residuals_[one.cell];
+      squares += effect * effect;
+      for_row_of_q(one, [&](Index k, double entry) { mean_row_[k] += effect * entry; });
+    }
+    double left = squares;
+    for_row_of_q(*first, [&](Index k, double) { left -= square(std::exchange(mean_row_[k], 0)); });
+    if (!(left > 1e-6 * squares)) continue;
+    ++series;
+    explained += score * score / left;
+  }
+  dof -= series;
+  if (series == 0 || dof < 2 || !(explained < each.squares)) return {};
+  return {explained / series / ((each.squares - explained) / dof),
+          std::max(f_critical(critical_z(2 * outputs_), series, dof), kMeanSquareRatio), output};
 }
 
 // The figure is s over that of a constant for each output.

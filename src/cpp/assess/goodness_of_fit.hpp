@@ -55,6 +55,9 @@ class GoodnessOfFit {
   template <class Begins>
   Groups group(std::span<const Observation> own, Begins begins);
   void test_pattern(const DataSet& data, Index output, const Groups& each, Findings& findings);
+  [[nodiscard]] bool is_exact(const DataSet& data, const Observation& one) const;
+  void test_noise_estimate(const Estimate& estimate, Findings& findings) const;
+  Finding shared_start(const Estimate& estimate, Index output, const Groups& each);
   Finding against_constant(Estimate& estimate, bool linear);
   void add_rows(const DataSet& data, const Experiment& run, Products& sums) const;
   void test_spread(const Estimate& estimate, double variance, Findings& findings);

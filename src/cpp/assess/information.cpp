@@ -10,6 +10,9 @@ namespace {
 // In standard errors. The difference has an error near its square, and a thousandth from noise.
 constexpr double kStep = 3e-3;
 constexpr double kStepOverNoise = 1e3;
+// In the standard errors that it gives. A longer step has crossed a plateau, as where every value
+// is censored, and has met the wall beyond it. That is no curvature at the estimate.
+constexpr double kLongestStep = 0.3;
 
 }  // namespace
 
@@ -39,7 +42,14 @@ Task Information::compute(Estimate& estimate, Covariance& covariance, Index& eva
 // I)Bᵀ)R. Where H is not positive definite, there is no minimum, and the factor stays.
 void Information::correct_factor(const Estimate& estimate) {
   const Index rank = estimate.resolved;
-  const Eigen::MatrixXd half = view(hessian_.matrix).topLeftCorner(rank, rank) / 2;
+  Eigen::MatrixXd half = view(hessian_.matrix).topLeftCorner(rank, rank) / 2;
+  for (Index k = 0; k < rank; ++k) {
+    if (half(k, k) < 4 || half(k, k) * square(hessian_.step * lengths_[k]) < square(kLongestStep))
+      continue;
+    half.row(k).setZero();
+    half.col(k).setZero();
+    half(k, k) = 1;
+  }
   const Eigen::LLT<Eigen::MatrixXd> cholesky(half);
   if (cholesky.info() != Eigen::Success || !half.allFinite()) return;
   Matrix factor = point.factor.full();

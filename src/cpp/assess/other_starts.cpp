@@ -23,6 +23,19 @@ double size_of(const Space& space, Index j, double value) {
   return value != 0 ? std::abs(value) : space.typical[j];
 }
 
+// With noisy inputs, a curve that is steep enough has a small E however far it is from the data.
+// The likelihood shows that. The rule is that of `demote_steep_ends` in fitting/multistart.py.
+bool is_merely_steep(const Estimate& estimate, const Prediction& prediction) {
+  const auto count = static_cast<double>(estimate.data().count);
+  const auto deviance = [&](const Standardised& noise) {
+    const bool known = estimate.problem().noise.known;
+    return noise.normaliser + (known ? noise.misfit : count * std::log(noise.misfit));
+  };
+  Standardised other;
+  other.compute(estimate.data(), prediction);
+  return deviance(other) - deviance(estimate.noise) > 10 + count / 2;
+}
+
 }  // namespace
 
 // In turn: round the estimate, round the user's start, and more widely. A wide draw may change a
@@ -95,7 +108,15 @@ Task OtherStarts::search(const Estimate& estimate, std::span<const double> start
     co_await fitter_.fit(port, candidate->theta, {}, options_);
     budget -= fitter_.search.evaluations;
     if (fitter_.status > Status::not_searched) continue;
-    lower.include({(own_cost - fitter_.search.best().cost) / estimate.variance(), kClearlyLower});
+    const double gain = (own_cost - fitter_.search.best().cost) / estimate.variance();
+    if (gain > 0 && !estimate.data().linked.empty()) {
+      Prediction prediction;
+      Point end{fitter_.search.best().theta};
+      end.prediction = &prediction;
+      co_await port.ask(end);
+      if (end.status != Status::ok || is_merely_steep(estimate, prediction)) continue;
+    }
+    lower.include({gain, kClearlyLower});
     if (lower.failed()) better = fitter_.search.best().theta;
   }
   port.hints = hints;

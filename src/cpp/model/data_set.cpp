@@ -153,7 +153,9 @@ void DataSet::order_series() {
   series.clear();
   for (std::tuple<Index, Index, double, Index> last = {-1, -1, 0, 0}; const auto& each : order) {
     const auto& [position, output, when, cell] = each;
-    const bool follows = position == std::get<0>(last) && output == std::get<1>(last);
+    // Samples at the final steady state are independent.
+    const bool follows =
+        position == std::get<0>(last) && output == std::get<1>(last) && std::isfinite(when);
     series.push_back({cell, follows ? when - std::get<2>(last) : kInfinity});
     last = each;
   }

@@ -3,6 +3,45 @@
 #include "objective/model_evaluator.hpp"
 
 namespace pyident {
+namespace {
+
+// For each cell. A reading with the share A² of a residual's variance, whose sd rises with it at
+// the rate c, adds 2c·A³ to the whitened mean. For the output's own reading, A is negative.
+Vector bias_of_weights(DataSet& data, const Prediction& prediction, const Terms& terms) {
+  Vector bias(data.cells());
+  std::vector<std::array<Index, 2>> places(data.cells());
+  data.for_each_observation([&](Index position, Index cell, Index /*output*/, Index row) {
+    const OutputNoise& own = data.noise_of(cell);
+    places[cell] = {position, row - data.experiments[position].first_row};
+    if (own.log || own.counts() || data.measured[cell] == 0) return;
+    const double rate = own.dsd_dy(data.sd[cell], data.observed[cell]);
+    if (rate == 0) return;
+    // A Laplace term has the first power of its weight, not the square.
+    const double pull = own.distribution == Distribution::laplace ? std::sqrt(0.5) : 2;
+    bias[cell] = -pull * rate * (own.scaled ? terms.scale[cell] / data.sd[cell] : 1);
+  });
+  const Index inputs = std::ssize(data.input_order);
+  for (Index i = 0; i < std::ssize(data.linked); ++i) {
+    const Index cell = data.linked[i].cell;
+    double variance = 1;
+    for (Index k = 0; k < inputs; ++k) {
+      const NoisyInput& noisy = data.problem().noise.inputs[data.input_order[k]];
+      const double sd = data.input_sd[i * inputs + k];
+      if (sd == 0) continue;
+      const double gain =
+          terms.by_mean[cell] * sd * prediction.at(1 + data.input_order[k], 0)[cell];
+      variance += gain * gain;
+      // The bias from one shared reading is small beside its own error.
+      if (noisy.scope != Scope::row) continue;
+      const double value = data.input(noisy, places[cell][0], places[cell][1]);
+      bias[cell] += 2 * std::copysign(noisy.relative, value) * gain * gain * gain;
+    }
+    bias[cell] /= variance * std::sqrt(variance);
+  }
+  return bias;
+}
+
+}  // namespace
 
 template <class ByCell>
 Array<double> Linearisation::gather(ByCell by_cell) const {
@@ -53,12 +92,7 @@ Linearisation::Linearisation(const Problem& problem, std::span<const double> the
   for (const auto [cell, side] : data_.censored) sides[cell] = side;
   censoring = gather(sides.data());
   residuals = gather(terms_.residual.data());
-  weighting_bias = {output.shape(), 0};
-  for (Index i = 0; i < std::ssize(cells_); ++i) {
-    if (!is_log[i])
-      weighting_bias[i] =
-          -2 * problem.noise.outputs[output[i]].dsd_dy(data_.sd[cells_[i]], observed[i]);
-  }
+  weighting_bias = gather(bias_of_weights(data_, prediction_, terms_).data());
 }
 
 void Linearisation::list_observations() {

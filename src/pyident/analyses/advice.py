@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pyident._core import Role
-from pyident.errors import listing
+from pyident.errors import DataError, listing
 from pyident.fitting.result import Fit, linearisation_of, names_of, solution_of
 from pyident.fitting.solution import tail_probability
-from pyident.problem import objective_of
-from pyident.specification.options import COUNTS, Noise, tightened
+from pyident.problem import Problem, ingredients_of, objective_of
+from pyident.specification.options import COUNTS, tightened
 
 # An experiment is named if its residuals have this many times the usual mean square, by no chance.
 _STANDS_OUT, _CHANCE = 3.0, 0.01
@@ -138,8 +138,8 @@ class Adviser:
             "unequal_noise": "Some residuals are far larger than their noise allows",
             "trend": f"The residuals{of} keep to one side of the model for long stretches",
         }[failure.check]
-        noise = self.fit.problem.noise[outputs[max(failure.culprit, 0)]]
-        if line := _other_noise(noise, {each.check for each in failures}):
+        output = max(failure.culprit, 0)
+        if line := _other_noise(self.fit.problem, output, {each.check for each in failures}):
             cure += f" If it misses nothing, {line}."
         return (
             f"{what}{self._standing_out(failure.culprit)}. So the model or its noise is wrong, and "
@@ -161,9 +161,29 @@ class Adviser:
                 f"{figure:.2g}. Fit their ratios, leave out one that repeats another, or give the "
                 "shared factor a column and an input_noise."
             )
-        if failure.check not in ("outlier", "noise_memory", "noise_shape"):
+        of_an_output = "outlier noise_memory noise_shape exact_values shared_start short_series"
+        if failure.check not in of_an_output.split():
             return ""
         name = problem.outputs[failure.culprit]
+        if failure.check == "exact_values":
+            return (
+                f"Many values of {name} equal the model exactly, where no parameter moves it. They "
+                "count as observations without scatter, so the standard errors are too small by a "
+                f"factor of {figure:.2g}. Empty those cells."
+            )
+        if failure.check == "shared_start":
+            return (
+                f"One value of {name} equals the model exactly, and the rest of its series is "
+                "shifted, as when it has been divided by its first reading, or that has been "
+                "subtracted. The standard errors are then too small. Give the model an amplitude "
+                "or an offset for each series; if it has neither, it misses something."
+            )
+        if failure.check == "short_series":
+            return (
+                f"The model has a parameter for every {1 / figure:.2g} values of {name}, and takes "
+                f"up the slow part of the noise. So tau_{name} and the standard errors are too "
+                f"small. Fix tau_{name} at a value from a long series, or share more parameters."
+            )
         if failure.check == "outlier":
             linear = linearisation_of(self.fit)
             worst = np.argmax(np.abs(linear.normal_scores()) * (linear.output == failure.culprit))
@@ -230,13 +250,25 @@ class Adviser:
         return f", most in experiment{'s' * (len(worst) > 1)} {listing(worst)}" * bool(len(worst))
 
 
-def _other_noise(noise: Noise, failed: set[str]) -> str:
-    """The noise that would explain these failures, if there is one."""
+def _can_correlate(problem: Problem, output: int) -> bool:
+    setup, observables, options = ingredients_of(problem)
+    own = observables[output]
+    try:
+        setup.time_column(setup.table)
+    except DataError:
+        return False
+    plain = own.distribution == "normal" and own.limits is None and not own.correlation
+    return plain and options.loss == "squares" and not options.input_noise
+
+
+def _other_noise(problem: Problem, output: int, failed: set[str]) -> str:
+    """The noise that would explain these failures, if there is one that the problem can take."""
+    noise = problem.noise[problem.outputs[output]]
     if noise.distribution == "poisson":
         return 'the counts are overdispersed: use Noise(distribution="negative_binomial")'
     if noise.distribution in COUNTS:
         return ""
-    if failed & {"serial_correlation", "trend", "lack_of_fit"} and not noise.correlation:
+    if failed & {"serial_correlation", "trend", "lack_of_fit"} and _can_correlate(problem, output):
         return 'the noise is correlated in time, as a sensor\'s is: use Noise(correlation="ar1")'
     return "the sd is understated: use Noise(estimate=True)" * ("chi_square" in failed)
 

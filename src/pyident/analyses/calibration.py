@@ -16,6 +16,7 @@ from pyident.display import Result, Section, as_notes, figure, percent
 from pyident.errors import PyidentError, listing
 from pyident.fitting.delta_method import notes_on_bounds, standard_errors
 from pyident.fitting.result import Fit, t_quantile_of
+from pyident.fitting.small_samples import notes_on_level
 from pyident.fitting.solution import check_level, intervals
 from pyident.problem import ingredients_of
 from pyident.specification.coercion import as_mapping, check_keys
@@ -82,6 +83,7 @@ class Calibration(Result):
         return [*sections, as_notes(self.notes)]
 
 
+@np.errstate(all="ignore")  # the search goes far beyond the data, where a model may overflow
 def invert(
     fit: Fit,
     y0: float | ArrayLike,
@@ -175,14 +177,12 @@ def invert(
         step = 1e-3 * np.ptp(grid.take(around, mode="clip"))
         near = np.clip(value + step * np.array([-1, 0, 1]), grid[0], grid[-1])
         gap, sd = band(near)
-        with np.errstate(divide="ignore"):
-            se = float(sd[1] * (near[2] - near[0]) / abs(gap[2] - gap[0]))
+        se = float(sd[1] * (near[2] - near[0]) / abs(gap[2] - gap[0]))
     pieces = intervals(ends[:, 0], ends[:, 1], None)
     reading = math.exp(target) if is_log else target
     searched = float(grid[0]), float(grid[-1])
-    return Calibration(
-        name, reading, count, value, se, pieces, level, searched, notes_on_bounds(fit)
-    )
+    notes = *notes_on_bounds(fit), *notes_on_level(fit, level)
+    return Calibration(name, reading, count, value, se, pieces, level, searched, notes)
 
 
 def _grid(

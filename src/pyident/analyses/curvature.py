@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pyident.analyses.interval_ends import lopsided
 from pyident.arrays import Floats
 from pyident.display import Result, Section, percent
 from pyident.errors import listing
@@ -36,7 +37,8 @@ class Curvature(Result):
     """`intrinsic` and `parameter_effects` are root mean squares, not multiplied by √F.
 
     `log_cure` names parameters whose logarithms would bring the curvature under the limit. Where
-    there is no curvature to give, the values are NaN and `reason` says why.
+    there is no curvature to give, the values are NaN and `reason` says why. Where it is under the
+    limit, `lopsided` names those whose profile intervals are far from symmetric all the same.
     """
 
     intrinsic: float
@@ -48,16 +50,23 @@ class Curvature(Result):
     level: float
     log_cure: tuple[str, ...] = ()
     reason: str = ""
+    lopsided: tuple[str, ...] = ()
 
     @property
     def symmetric_ok(self) -> bool:
         """Whether intervals of ± t·stderr can be trusted."""
-        return max(self.parameter_effects, self.intrinsic) * self.sqrt_f <= LIMIT
+        size = max(self.parameter_effects, self.intrinsic) * self.sqrt_f
+        return size <= LIMIT and not self.lopsided
 
     @property
     def advice(self) -> str:
         if self.reason:
             return f"Symmetric intervals cannot be vouched for: {self.reason}. Use profile()."
+        if self.lopsided:
+            return (
+                f"Symmetric intervals should not be trusted for {listing(self.lopsided)}: the "
+                "cost at their ends is far from what they assume. Use profile() intervals."
+            )
         size = f"{max(self.parameter_effects, self.intrinsic) * self.sqrt_f:.2g}"
         if self.symmetric_ok:
             return f"Symmetric intervals can be trusted (curvature {size}, limit {LIMIT})."
@@ -119,6 +128,14 @@ def curvature(fit: Fit, *, level: float = 0.95, workers: int | None = None) -> C
     cure = []
     if _rms(normal) * sqrt_f <= LIMIT < _rms(effects) * sqrt_f:
         cure = _log_cure(effects, scale * r, k, solution.theta[used], LIMIT / sqrt_f)
+    uneven: tuple[str, ...] = ()
+    if max(_rms(normal), _rms(effects)) * sqrt_f <= LIMIT:
+        try:
+            uneven = lopsided(fit, level, Resources(workers, False))
+        except Exception:
+            if not objective_of(fit.problem).model.box:
+                raise
+            return unknown("the model fails close to the estimate")
     return Curvature(
         _rms(normal),
         _rms(effects),
@@ -128,6 +145,7 @@ def curvature(fit: Fit, *, level: float = 0.95, workers: int | None = None) -> C
         sqrt_f,
         level,
         tuple(names[used[j]] for j in sorted(cure)),
+        lopsided=uneven,
     )
 
 

@@ -16,6 +16,7 @@ from pyident.errors import PyidentError, listing
 from pyident.execution.resources import Resources
 from pyident.fitting.delta_method import notes_on_bounds, standard_errors
 from pyident.fitting.result import Fit, names_of, solution_of, t_quantile_of
+from pyident.fitting.small_samples import notes_on_level
 from pyident.fitting.solution import check_level
 from pyident.model.quantities import Evaluation
 from pyident.problem import ingredients_of
@@ -79,7 +80,7 @@ def derive(
     setup, place = ingredients_of(fit.problem).setup, f"The expression '{expression}'"
     quantity = read_quantity(setup, expression, fit.problem.derived, place)
     found = Evaluation(setup, quantity, solution.theta, at, place)
-    linearised, notes = found.linearised, tuple(found.notes)
+    linearised, notes = found.linearised, (*found.notes, *notes_on_level(fit, level))
     if not np.isfinite(linearised).all():
         raise PyidentError(f"{place}, or its derivative, is not finite at the estimate.")
     value, se = float(linearised[0]), float(standard_errors(fit, linearised[None, 1:])[0])
@@ -94,5 +95,5 @@ def derive(
         down, up = run_walks(baseline, paths, resources)
     else:
         down, up = profile_quantity(fit, *found.probe(), linearised, level, resources)
-    outcomes, notes = (down.end.value, up.end.value), tuple(notes_on_minimum(fit, [down, up]))
+    outcomes, notes = (down.end.value, up.end.value), (*notes, *notes_on_minimum(fit, [down, up]))
     return Derived(expression, value, se, down.value, up.value, level, method, outcomes, notes)

@@ -16,6 +16,7 @@ from pyident.execution.progress import Progress, reporting
 from pyident.execution.resources import Resources
 from pyident.fitting.delta_method import notes_on_bounds, standard_errors
 from pyident.fitting.result import Fit, solution_of, t_quantile_of
+from pyident.fitting.small_samples import notes_on_level
 from pyident.fitting.solution import check_level
 from pyident.language import graph as g
 from pyident.lowering.objective import Objective
@@ -61,7 +62,7 @@ def predict(
     rows = pd.concat([grid.dated_rows] * len(bands.names), ignore_index=True)
     # A predictor that is called like a column of the result gets a prime.
     table = rows.rename(columns=lambda name: f"{name}'" if name in frame else name).join(frame)
-    table.attrs["notes"] = notes
+    table.attrs["notes"] = (*notes, *notes_on_level(fit, level))
     return table
 
 

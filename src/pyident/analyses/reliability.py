@@ -18,9 +18,9 @@ from pyident.display import Result, Section, percent
 from pyident.errors import listing
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
+from pyident.fitting.doubts import doubts_on_intervals
 from pyident.fitting.jobs import run_fits
-from pyident.fitting.result import Fit, names_of, note_on_weights, solution_of, t_quantile_of
-from pyident.fitting.small_samples import note_on_coverage
+from pyident.fitting.result import Fit, names_of, solution_of, t_quantile_of
 from pyident.fitting.solution import (
     ON_BOUND,
     UNDETERMINED,
@@ -142,7 +142,7 @@ class Reliability(Result):
                 f"their estimates: {listing(self.imprecise, 50)}."
             )
         if self.verdict == Verdict.RELIABLE:
-            doubts = [*note_on_weights(self.fit), *note_on_coverage(self.fit, self.level)]
+            doubts = list(doubts_on_intervals(self.fit, self.level))
             sentences += doubts or [self._advice_on_intervals()]
         return "\n".join(sentences)
 

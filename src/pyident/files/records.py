@@ -87,7 +87,8 @@ def _problem(given: Fields) -> Problem:
     if not all(isinstance(table, Table) for table in (given["data"], *tables)):
         raise ValueError("a problem has no table")
     doses = given["doses"]
-    if not names_records(doses) and not all(isinstance(dose, Dose) for dose in doses):
+    is_table = names_records(doses) or isinstance(doses, Table)
+    if not is_table and not all(isinstance(dose, Dose) for dose in doses):
         raise ValueError("a problem's doses are not a list")
     return saved_problem(given)
 

@@ -28,6 +28,7 @@ from pyident.fitting.jobs import evaluation_limit, method_names, methods_called,
 from pyident.fitting.result import Fit, has_wrss, solution_of
 from pyident.fitting.single import evaluate
 from pyident.fitting.verdict import VERDICT_TOLERANCE, VERDICTS, assessing, findings, judge
+from pyident.lowering.doses import pooled_doses
 from pyident.lowering.objective import Objective
 from pyident.lowering.typical_sizes import magnitude, magnitudes_for_sets
 from pyident.problem import (
@@ -40,9 +41,9 @@ from pyident.problem import (
 )
 from pyident.specification.coercion import as_mapping, check_keys
 from pyident.specification.columns import group_column
-from pyident.specification.noise_parameters import time_gaps
+from pyident.specification.noise_parameters import largest_size, time_gaps
 from pyident.specification.observables import stated_limits
-from pyident.specification.options import Parameter, may_tighten
+from pyident.specification.options import Input, Parameter, may_tighten
 from pyident.status import FIRST_FAILURE, STATUSES, Status
 
 
@@ -159,12 +160,20 @@ def problem_at(batch: Batch, position: int) -> Problem:
             columns[column] = Column(values[position], setup.table.units.get(column, ""))
         table = Table(setup.table.source, columns, rows, conventions)
         changes = {"data": table, "doses": setup.doses}
-    elif has_its_data(batch):
-        changes = {"data": (table := given["data"].take(batch._rows[labels[position]]))}
-        if setup.experiment and not isinstance(given["doses"], str):
-            runs = set(map(str, table.labels(setup.experiment).tolist()))
+    elif labels.name in given["data"].columns:
+        table, by = given["data"].take(batch._rows[labels[position]]), str(labels.name)
+        label = str(labels[position])
+        inputs = {name: _input_of_set(name, each, by, label) for name, each in setup.inputs.items()}
+        changes = {"data": table, "inputs": inputs}
+        if not isinstance(given["doses"], str):
+            runs = set(
+                map(str, table.labels(setup.experiment).tolist() if setup.experiment else ())
+            )
+            owners = setup.dose_groups.get(by, [label] * len(setup.doses))
             changes["doses"] = [
-                d for d in given["doses"] if d.experiment is None or str(d.experiment) in runs
+                dose
+                for dose, owner in zip(setup.doses, owners, strict=True)
+                if owner == label and (dose.experiment is None or str(dose.experiment) in runs)
             ]
     else:
         raise PyidentError(
@@ -175,12 +184,33 @@ def problem_at(batch: Batch, position: int) -> Problem:
         return problem.replace(**changes)
 
 
+def _input_of_set(name: str, given: Input, by: str, label: str) -> Input:
+    if given.data is None or not (column := given.data.find(by)) or by == (given.column or name):
+        return given
+    own = np.flatnonzero(given.data.labels(column).astype(str) == label)
+    return replace(given, data=given.data.take(own))
+
+
+def _within_reach(problem: Problem, estimates: pd.Series) -> Problem:
+    """The bounds that a noise gives its own parameters follow the data, so a set has others."""
+    given, wider = arguments_of(problem)["parameters"], {}
+    for name, each in problem.parameters.items():
+        (lower, upper), value = each.bounds, estimates.get(name, np.nan)
+        if name not in given and (value < lower or value > upper):
+            wider[name] = replace(each, lower=min(lower, value), upper=max(upper, value))
+    if not wider:
+        return problem
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return problem.replace(parameters=given | wider)
+
+
 def fit_at(batch: Batch, position: int) -> Fit:
     """At the batch's own estimates, with no further search."""
     label, status = batch.status.index[position], Status(batch.status.iloc[position])
     if STATUSES.index(status) >= FIRST_FAILURE:
         raise PyidentError(f"The data set '{label}' has no fit: {status}. {status.advice}")
     problem, estimates = problem_at(batch, position), batch.estimates.iloc[position]
+    problem = _within_reach(problem, estimates)
     fit = evaluate(problem, estimates[estimates.index.isin(estimated_names(problem))])
     if batch._observations is not None and not has_wrss(fit, batch.wrss.iloc[position]):
         raise PyidentError(
@@ -236,7 +266,9 @@ def fit_many(
     if observations is not None:
         rows = len(objective.setup.table)
         kept = {name: _as_sets(name, observations[name], rows) for name in problem.outputs}
-    if doubt := objective.runs.late_start():
+    for doubt in filter(
+        None, (objective.runs.late_start(), pooled_doses(objective.setup, objective.by))
+    ):
         warnings.warn(doubt, stacklevel=2)
     jobs = jobs._replace(
         methods=methods_called(method_names(method)),
@@ -339,6 +371,16 @@ def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, p
         raise DataError(f"observations has unequal numbers of data sets: {listing(counts)}.")
 
     magnitudes = magnitudes_for_sets([each.observed for each in observables], arrays)
+    own_bounds = setup.parameters
+    for name, array in zip(problem.outputs, arrays, strict=True):
+        size = setup.parameters.get(key := f"size_{name}")
+        if size and key not in arguments_of(problem)["parameters"]:
+            upper = largest_size(array)
+            # As with the magnitudes, the problem's own counts unless it is plainly a placeholder.
+            if upper > 100 * size.bounds[1]:
+                setup = replace(
+                    setup, parameters={**setup.parameters, key: replace(size, upper=upper)}
+                )
     if from_cells := any(each.limits is not None for each in observables):
         # Limits that come from the problem's own cells say nothing of other data.
         observables = tuple(
@@ -355,7 +397,11 @@ def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, p
         ]
         wider = [replace(c, observed=values) for c, values in zip(observables, used, strict=True)]
         objective = Objective(setup, wider, cost_options, magnitudes=magnitudes)
-    elif from_cells or magnitudes != [magnitude(each.observed) for each in observables]:
+    elif (
+        from_cells
+        or setup.parameters is not own_bounds
+        or magnitudes != [magnitude(each.observed) for each in observables]
+    ):
         objective = Objective(setup, observables, cost_options, magnitudes=magnitudes)
     else:
         objective = objective_of(problem)

@@ -20,7 +20,7 @@ from pyident.execution.resources import Resources
 from pyident.fitting.chunks import spread_fits
 from pyident.fitting.global_search import FIELDS, GlobalSearch
 from pyident.fitting.jobs import run_fits
-from pyident.fitting.multistart import distinct_minima, winner
+from pyident.fitting.multistart import demote_steep_ends, distinct_minima, winner
 from pyident.lowering.objective import Objective
 from pyident.status import FIRST_FAILURE
 
@@ -77,6 +77,7 @@ def search_globally(
                 report(int(100 * max(done, (time.monotonic() - begun) / plan.seconds)))
 
     ends, chosen = search.ends, None
+    demote_steep_ends(objective, ends)
     summary: dict[str, Any] = {"starts": search.count, "timed_out": done < 1}
     summary |= {"independent_starts": search.lines, "reached_by": search.witnesses}
     if (ends.status < FIRST_FAILURE).any():

@@ -10,7 +10,7 @@ from pyident._core import FitResults
 from pyident.arrays import Floats
 from pyident.lowering.objective import Objective
 from pyident.specification.options import Parameter, value_of
-from pyident.status import CONVERGED, STATUSES
+from pyident.status import CONVERGED, FIRST_FAILURE, STATUSES
 
 # Without bounds, the starts lie within this factor of the given one.
 _REACH = 10.0
@@ -71,6 +71,24 @@ def _spread_out(parameter: Parameter, typical: float, shares: Floats) -> Floats:
         width = 2 * (parameter.spread or typical)
         lower, upper = max(lower, start - width), min(upper, start + width)
     return lower + (upper - lower) * shares
+
+
+def demote_steep_ends(objective: Objective, ends: FitResults) -> None:
+    """With noisy inputs, a steep enough curve has a small E however far it is from the data.
+
+    The likelihood shows that. An end at which it is far lower gets that loss as its excess cost.
+    """
+    usable = np.flatnonzero(ends.status < FIRST_FAILURE)
+    if not objective.noise.inputs or not len(usable):
+        return
+    logs = [
+        objective.linearise(ends.theta[k], sensitivities=False).log_likelihood() for k in usable
+    ]
+    deviance = np.nan_to_num(-2 * np.array(logs), nan=1e100, posinf=1e100, neginf=-1e100)
+    best, excess = usable[deviance.argmin()], deviance - deviance.min()
+    far = excess > 10 + np.count_nonzero(~np.isnan(objective.observed)) / 2
+    steep = far & (ends.cost[usable] < ends.cost[usable[~far]].min())
+    ends.cost[usable[steep]] = ends.cost[best] + excess[steep] * variances(ends)[best]
 
 
 def winner(ends: FitResults, start: Floats) -> int:

@@ -13,8 +13,8 @@ from pyident._core import Linearisation, NoiseModel, Role
 from pyident.data.headers import TIME_NAMES
 from pyident.display import Result, Section, as_dated, as_notes, figure
 from pyident.errors import PyidentError, listing, suggestion
+from pyident.fitting.doubts import doubts_on_intervals
 from pyident.fitting.multistart import TIE
-from pyident.fitting.small_samples import note_on_coverage
 from pyident.fitting.solution import (
     ON_BOUND,
     DeferredSolution,
@@ -24,6 +24,7 @@ from pyident.fitting.solution import (
     region_size,
     tail_probability,
 )
+from pyident.lowering.doses import pooled_doses
 from pyident.problem import (
     Problem,
     arguments_of,
@@ -33,6 +34,7 @@ from pyident.problem import (
     why_outdated,
 )
 from pyident.specification.dosing_records import RECORD_COLUMNS, names_records
+from pyident.specification.observables import overruled_columns
 from pyident.specification.options import value_of
 from pyident.status import STATUSES, Status
 
@@ -51,8 +53,6 @@ _LARGEST_PRINTED_CORRELATION = 12
 _SAME_RESIDUALS = 1e-4
 # Maximum likelihood underestimates an sd by a factor √(dof/N); below this, the print says so.
 _NOTABLE_SD_BIAS = 0.95
-# In standard errors. With this bias, a 95% interval covers 94%.
-_NOTABLE_WEIGHTING_BIAS = 0.3
 # A global search is unsure if it could miss a minimum like its best with this chance.
 _UNSURE = 0.05
 
@@ -409,8 +409,7 @@ def _notes(fit: Fit) -> Iterable[str]:
         yield f"The integration was too coarse, so rtol was lowered to {fit.problem.solver.rtol:g}."
     yield from _note_on_search(fit)
     yield from _note_on_ties(fit.minima)
-    yield from note_on_weights(fit)
-    yield from note_on_coverage(fit, 0.95)
+    yield from doubts_on_intervals(fit, 0.95)
     yield from _notes_on_columns(fit.problem)
     yield from fit._named.notes if fit.problem.derived else ()
     if solution.failures:
@@ -445,25 +444,6 @@ def _note_on_ties(minima: pd.DataFrame | None) -> Iterable[str]:
         )
 
 
-def note_on_weights(fit: Fit) -> Iterable[str]:
-    """Low readings get more weight than high ones, if weights come from the observed values."""
-    if not any(each.relative or each.power for each in ingredients_of(fit.problem).observables):
-        return
-    linear, solution = fit._linearisation, fit._solution
-    gradient = linear.weighting_bias @ linear.whiten(linear.jacobian)
-    with np.errstate(all="ignore"):
-        shares = np.nan_to_num(
-            np.abs(np.nan_to_num(solution.covariance) @ gradient) / solution.stderr
-        )
-    if biased := listing(np.array(names_of(fit))[shares > _NOTABLE_WEIGHTING_BIAS]):
-        yield (
-            f"Weights from the observed values bias {biased} by up to {shares.max():.2g} standard "
-            "errors, so the intervals are off centre. Use Noise(relative=..., "
-            'relative_to="fitted") '
-            "or Noise(log=True)."
-        )
-
-
 def _notes_on_columns(problem: Problem) -> Iterable[str]:
     """Data that the user probably meant to fit."""
     setup, observables, _ = ingredients_of(problem)
@@ -472,8 +452,9 @@ def _notes_on_columns(problem: Problem) -> Iterable[str]:
     ]:
         yield f"The data has no values of {listing(empty)}."
     objective = objective_of(problem)
-    if doubt := objective.runs.late_start():
-        yield doubt
+    yield from filter(None, (objective.runs.late_start(), pooled_doses(setup)))
+    if overruled := listing(overruled_columns(setup, problem.outputs)):
+        yield f"Set as a constant, though the data has a column with other values: {overruled}."
     loose = [name for name in problem.outputs if setup.columns.get(name, name) != name]
     for name in loose if len(loose) < len(problem.outputs) else ():
         yield f"The column '{setup.columns[name]}' is read as {name}. If it is not, rename it."

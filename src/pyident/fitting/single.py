@@ -1,6 +1,7 @@
 """One fit, from one start or from many."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -24,9 +25,15 @@ from pyident.fitting.jobs import (
     methods_called,
     run_fits,
 )
-from pyident.fitting.multistart import distinct_minima, space_filling_starts, winner
+from pyident.fitting.multistart import (
+    demote_steep_ends,
+    distinct_minima,
+    space_filling_starts,
+    winner,
+)
 from pyident.fitting.result import Fit
 from pyident.fitting.solution import DeferredSolution, Solution
+from pyident.lowering.doses import pooled_doses
 from pyident.lowering.objective import Objective
 from pyident.model.simulation import explain_failure
 from pyident.problem import Problem, objective_of, with_starts
@@ -65,6 +72,8 @@ def fit(
     """
     objective, names = objective_of(problem), method_names(method)
     seed, limit, setup = whole(seed, "seed", 0), evaluation_limit(max_evaluations), objective.setup
+    if doubt := pooled_doses(setup):
+        warnings.warn(doubt, stacklevel=2)
     if isinstance(starts, str):
         check_choice(starts, "starts, if it is not a number,", ("auto",))
     count = 0 if starts == "auto" else whole(starts, "starts")
@@ -100,6 +109,7 @@ def fit(
     every = jobs._replace(count=count, starts=points, matrices=False, tightens=False)
     ends = spread(every, resources, "Starts", identity={"seed": seed})
     usable = ends.status < FIRST_FAILURE
+    demote_steep_ends(objective, ends)
     if usable.any():
         jobs = jobs._replace(starts=ends.theta[winner(ends, points[0])])
     last = run_fits(objective.core, jobs, Resources(workers))

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyident.display import percent
 from pyident.errors import listing
+from pyident.fitting.solution import region_size
 from pyident.language import graph as g
 from pyident.problem import objective_of
 from pyident.specification.noise_parameters import time_gaps
@@ -37,8 +38,38 @@ def note_on_coverage(fit: "Fit", level: float) -> Iterator[str]:
         yield (
             f"The noise of {outputs} is estimated from few independent values, so {percent(level)} "
             f"profile intervals may cover only {covered:.0%}, and symmetric ones less. To allow "
-            f"for that, use profile() with level={needed:.10g}."
+            f"for that, use a profile with level={needed:.10g}."
         )
+
+
+def note_on_sandwich(fit: "Fit", level: float) -> Iterator[str]:
+    """A sandwich error comes from the few residuals that decide a parameter, which the fit has
+    shrunk. Its degrees of freedom are Satterthwaite's.
+    """
+    noise = objective_of(fit.problem).noise
+    free = (fit.parameter_status == "estimated").to_numpy()
+    if not noise.robust or noise.priors or not fit.converged or fit.dof < 1 or not free.any():
+        return
+    from scipy import special
+
+    linear = fit._linearisation
+    q, r = np.linalg.qr(linear.whiten(linear.jacobian)[:, free])
+    influence = np.linalg.solve(r, q.T) ** 2
+    seen = influence * np.maximum(1 - (q**2).sum(axis=1), 1e-12)
+    shrinkage = seen.sum(axis=1) / influence.sum(axis=1) * fit.observations / fit.dof
+    dof = seen.sum(axis=1) ** 2 / (seen**2).sum(axis=1)
+    covered = special.fdtr(1, dof, shrinkage * region_size(level, 1, fit.dof, noise.known))
+    if names := listing(fit.estimates.index[free][1 - covered > _NOTABLE_MISSES * (1 - level)]):
+        yield (
+            f"With a robust loss, few residuals decide the standard error of {names}, so "
+            f"{percent(level)} intervals may cover only {covered.min():.0%}. Use monte_carlo(), or "
+            "least squares if there are no outliers."
+        )
+
+
+def notes_on_level(fit: "Fit", level: float) -> tuple[str, ...]:
+    """For any interval that comes from a fit."""
+    return *note_on_coverage(fit, level), *note_on_sandwich(fit, level)
 
 
 def _samples(fit: "Fit") -> Iterator[tuple[str, float, float]]:

@@ -89,7 +89,7 @@ def findings(objective: Objective, results: FitResults, level: float = 0.95) -> 
     offset = np.nan_to_num(results.offset, nan=np.inf, posinf=np.inf)
     residuals = Check.prior_conflict, Check.chi_square, Check.outlier, Check.lack_of_fit
     patterns = Check.noise_memory, Check.noise_shape, Check.serial_correlation, Check.trend
-    spread = Check.unequal_noise, Check.shared_error
+    spread = Check.shared_start, Check.unequal_noise, Check.shared_error
     own = roles[:, objective.of_model] if objective.of_model.any() else roles
     return {
         **measured(Verdict.INACCURATE, Check.integration),
@@ -105,7 +105,15 @@ def findings(objective: Objective, results: FitResults, level: float = 0.95) -> 
         "radii": Finding(Verdict.CURVED, radii_ratio(eigenvalues), threshold),
         # Without a switch the model is smooth. If its H is unstable, E is far from quadratic.
         "hessian_error": Finding(Verdict.CURVED, error, 10 * UNSTABLE),
-        **measured(Verdict.POOR_FIT, Check.constant, *residuals, *patterns, *spread),
+        **measured(
+            Verdict.POOR_FIT,
+            Check.constant,
+            Check.exact_values,
+            *residuals,
+            Check.short_series,
+            *patterns,
+            *spread,
+        ),
         "on_bounds": Finding(
             Verdict.UNIDENTIFIABLE, np.isin(own, ON_BOUND).sum(1), own.shape[1] - 1
         ),

@@ -8,9 +8,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pyident.arrays import Floats
-from pyident.errors import PyidentError, listing, suggestion
+from pyident.errors import DataError, PyidentError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.events import Event
 from pyident.language.graph import ONE, ZERO, Node
@@ -94,12 +95,18 @@ class Dosing:
                 return np.array(neutral if isinstance(value, str | None) else value)
             return runs.condition(setup.columns.get(value, value))[runs_of]
 
-        members: dict[str, list[int]] = {}
-        for e, label in enumerate(runs.labels.astype(str)):
-            members.setdefault(label, []).append(e)
+        # None stands for every experiment, or for every data set.
+        members: dict[tuple[str | None, str | None], list[int]] = {}
+        sets = _sets_of_doses(runs)
+        for e, (label, group) in enumerate(
+            zip(runs.labels.astype(str), runs.sets.astype(str), strict=True)
+        ):
+            for key in ((label, None), (None, group), (label, group)):
+                members.setdefault(key, []).append(e)
         experiments, blocks = np.arange(len(runs)), [np.empty((0, 7))]
         for k, dose in enumerate(setup.doses):
-            own = slice(None) if dose.experiment is None else members.get(str(dose.experiment), [])
+            whose = None if dose.experiment is None else str(dose.experiment), sets[k]
+            own = slice(None) if whose == (None, None) else members.get(whose, [])
             parts = dose.time, dose.amount, dose.duration, dose.interval, dose.count
             neutrals = setup.t0, 1, 0, 0, np.inf if dose.interval else 1
             columns = [numbers(*pair, own) for pair in zip(parts, neutrals, strict=True)]
@@ -166,6 +173,38 @@ class Dosing:
             for now in np.unique([begin, end]):
                 rows.append((now, slot, rates[(begin <= now) & (now < end)].sum()))
         return np.reshape(rows, (-1, 3))
+
+
+def _sets_of_doses(runs: Runs) -> list[str | None]:
+    """The data set that gets each dose."""
+    if (labels := runs.setup.dose_groups.get(runs.by or "")) is None:
+        return [None] * len(runs.setup.doses)
+    dosed, present = set(labels), set(runs.set_labels.astype(str))
+    if dosed - present and present - dosed:
+        raise DataError(
+            f"By '{runs.by}', there are doses for {listing(sorted(dosed - present))} but no data, "
+            f"and data for {listing(sorted(present - dosed))} but no doses. Spell them alike, or "
+            "remove those doses."
+        )
+    return list(labels)
+
+
+def pooled_doses(setup: SimulationSetup, by: str | None = None) -> str:
+    """A warning if the doses are labelled by a column that separates neither runs nor data sets."""
+    for column, labels in setup.dose_groups.items():
+        own = pd.Series(setup.table.labels(column).astype(str))
+        if column == by or len({*labels, *own}) == 1:
+            continue
+        # A covariate, such as the weight, says nothing new once each run has its own doses.
+        if by in setup.dose_groups or any(d.experiment is not None for d in setup.doses):
+            keys = [setup.table.labels(c) for c in (by, setup.experiment) if c]
+            if own.groupby(keys).nunique().max() == 1:
+                continue
+        return (
+            f"The column '{column}' of the doses is not read, so a dose for one '{column}' is "
+            f"given to all. Use experiment='{column}' or fit_many(by='{column}'), or remove it."
+        )
+    return ""
 
 
 def _infused(state: str) -> Node:

@@ -42,7 +42,7 @@ class Runs:
         timed: bool,
         by: str | None = None,
     ) -> None:
-        self.setup, self._lenient = setup, by is not None
+        self.setup, self.by = setup, by
         table = setup.table
         set_codes, self.set_labels = self._codes(by)
         run_codes, labels = self._codes(setup.experiment)
@@ -82,6 +82,11 @@ class Runs:
         """The last finite time of each experiment at which something is needed."""
         times = np.where(self.needed & np.isfinite(self.time), self.time, 0)
         return np.maximum.reduceat(times, self.first_row[:-1])
+
+    @property
+    def sets(self) -> NDArray[Any]:
+        """The label of each experiment's data set."""
+        return self.set_labels[self._set_of_row[self.first_row[:-1]]]
 
     def times_of(self, dates: Array, experiment: int, what: str) -> Floats:
         """Dates on the data's scale of time, in one experiment."""
@@ -155,7 +160,7 @@ class Runs:
         """Object to the rows that are flagged. `why` gets the first one's position."""
         if not bad.any():
             return
-        if self._lenient:
+        if self.by is not None:
             self.in_bad_set |= np.isin(self._set_of_row, self._set_of_row[bad])
             return
         first = int(np.flatnonzero(bad)[self.rows[bad].argmin()])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyident.arrays import Floats, Integers
 from pyident.data import Table
@@ -17,6 +18,10 @@ from pyident.specification.setup import SimulationSetup
 
 # Rows of (time, target, value). A target is a slot, an addition or an event: see model/table.hpp.
 Actions = Floats
+
+
+class SeveralSeries(DataError):
+    """An input has two values at one time, in a table that a column of the data could divide."""
 
 
 @dataclass(frozen=True)
@@ -107,14 +112,23 @@ class Schedule:
             members = np.split(runs.rows, runs.first_row[1:-1])
         else:
             time = setup.time_column(table, [column])
-            found = table.match(filter(None, (column, setup.experiment)), [time])
+            names = dict.fromkeys(filter(None, (column, setup.experiment, runs.by)))
+            found = table.match(names, [time])
             values = table.numbers(column := found.get(column, column))
             dates = table.dates(time)
             times = (table.numbers(time) if dates is None else np.zeros(len(table))) - setup.t0
             members = [np.arange(len(table))] * len(runs)
-            if group := found.get(setup.experiment or ""):
-                labels = table.labels(group).astype(str)
-                members = [np.flatnonzero(labels == str(label)) for label in runs.labels]
+            wanted = {setup.experiment: runs.labels, runs.by: runs.sets}
+            if groups := {
+                found[n]: w
+                for n, w in wanted.items()
+                if n in found and n != given.column and n != name
+            }:
+                labels = pd.DataFrame({group: table.labels(group).astype(str) for group in groups})
+                places = labels.groupby(list(groups)).indices
+                keys = zip(*(each.astype(str) for each in groups.values()), strict=True)
+                none = np.arange(0)
+                members = [np.asarray(places.get(k if len(k) > 1 else k[0], none)) for k in keys]
 
         made: dict[Any, Series] = {}
         series = []
@@ -136,9 +150,18 @@ class Schedule:
         rows = rows[np.argsort(times[rows], kind="stable")]
         repeats = np.append(False, np.diff(times[rows]) == 0)[: len(rows)]
         for row in rows[1:][repeats[1:] & (np.diff(values[rows]) != 0)]:
-            raise DataError(
+            setup = self._setup
+            others = set(table.columns) - {
+                column,
+                setup.time_column(table, [column]),
+                setup.experiment,
+            }
+            shared = table is not setup.table and any(map(setup.table.find, others))
+            raise (SeveralSeries if shared else DataError)(
                 f"{table.place(row, column)}: the input has two values at this time. Keep one; "
                 "for steps, use interpolation='hold'."
+                + " For several series, name their column with experiment= or by=."
+                * shared
             )
         rows = rows[~repeats]
         linear = self._setup.inputs[name].interpolation == "linear"

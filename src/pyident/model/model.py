@@ -267,7 +267,7 @@ class Model:
             parameters,
             given,
             inputs=series,
-            doses=as_doses(doses, None, None),
+            doses=as_doses(doses),
             solver=as_options(Solver, solver or _SIMULATION_SOLVER, "solver"),
         ).with_dose_expressions()
         setup = setup.starting(as_start(t0))

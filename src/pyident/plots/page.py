@@ -23,11 +23,11 @@ from pyident.data import Table
 from pyident.display import as_dated, percent, sections_of
 from pyident.errors import PyidentError, listing
 from pyident.fitting.batch import Batch
+from pyident.fitting.doubts import doubts_on_intervals, note_on_weights
 from pyident.fitting.named_quantities import named_quantities
 from pyident.fitting.result import (
     Fit,
     note_on_scales,
-    note_on_weights,
     scaled_intervals,
     solution_of,
 )
@@ -121,6 +121,8 @@ def _verdict(found: Findings) -> dict[str, Any]:
         tone, headline = "doubt", "a local minimum, but some parameters are poorly determined"
     elif tone == "good" and not (isinstance(advice, str) and found.tested().curvature.symmetric_ok):
         tone, headline = "doubt", "a local minimum, but use the profile intervals"
+    elif tone == "good" and any(doubts_on_intervals(fit, found.tested().level)):
+        tone, headline = "doubt", "a minimum, but read the note on its intervals"
     return {
         "name": name,
         "tone": tone,

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import MISSING, fields, replace
 from difflib import get_close_matches
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ import pandas as pd
 
 from pyident.checks import is_array, number
 from pyident.data import DataFile, Table, read_table
+from pyident.data.column import Array
 from pyident.errors import DataError, PyidentError, listing, suggestion
 from pyident.specification.calendar import date_text, is_date
 from pyident.specification.options import Dose, Input, Noise, Parameter
@@ -116,17 +118,20 @@ def dose_time_column(table: Table, time: str | None, experiment: str | None) -> 
     return next(filter(None, [*exact, *close, *filter(table.holds_dates, table.columns)]), None)
 
 
-def as_doses(value: object, time: str | None, experiment: str | None) -> tuple[Dose, ...]:
+def as_doses(value: object) -> tuple[Dose, ...]:
     """Doses, from a sequence of them or from a table with a row for each."""
     if (table := dose_table(value)) is not None:
-        return _doses_from_table(table, time, experiment)
+        return doses_from_table(table, None, None)[0]
     items = [value] if isinstance(value, Dose | Mapping) else value or ()
     if not isinstance(items, Iterable):
         raise PyidentError(f"doses must be a list of Dose or a table, not {value!r}.")
     return tuple(as_options(Dose, item, f"Dose {k}") for k, item in enumerate(items, start=1))
 
 
-def _doses_from_table(table: Table, time: str | None, experiment: str | None) -> tuple[Dose, ...]:
+def doses_from_table(
+    table: Table, time: str | None, experiment: str | None, data: Table | None = None
+) -> tuple[tuple[Dose, ...], dict[str, Array]]:
+    """The doses; and their labels in each further column that `data` has too, by its name there."""
     found = {
         "state": table.find("state"),
         "amount": table.find("amount"),
@@ -153,10 +158,18 @@ def _doses_from_table(table: Table, time: str | None, experiment: str | None) ->
                 f"The doses in {table.source} have a column '{close[0]}'. Did you mean '{name}'? "
                 "Rename it, or remove it."
             )
+    groups = {}
+    for column in others:
+        with suppress(DataError):
+            if data and (shared := data.find(column)):
+                data.labels(shared)
+                groups[shared] = table.labels(column).astype(str)
+    cells = table.to_frame()
     if unread := [
         column
         for column in others
-        if len(set(table.labels(column))) > 1 or table.is_numeric(column)
+        if not (data and data.find(column) in groups)
+        and (cells[column].nunique() > 1 or table.is_numeric(column))
     ]:
         whose = (
             "" if found["experiment"] or not experiment else " Every experiment gets every dose."
@@ -178,4 +191,4 @@ def _doses_from_table(table: Table, time: str | None, experiment: str | None) ->
         for key in optional:
             if pd.isna(row.get(key, 0.0)):
                 del row[key]
-    return tuple(as_options(Dose, row, table.place(k)) for k, row in enumerate(rows))
+    return tuple(as_options(Dose, row, table.place(k)) for k, row in enumerate(rows)), groups

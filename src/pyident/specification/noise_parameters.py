@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyident.arrays import Floats
-from pyident.errors import DataError
+from pyident.errors import DataError, ModelError
 from pyident.language import graph as g
 from pyident.language.parser import parse_expression
 from pyident.specification.observables import make_observable
@@ -59,12 +59,10 @@ def with_noise_parameters(
     added = {}
     for name, each in noise.items():
         observed = read[name][0]
-        values = observed[np.isfinite(observed)]
         if each.estimate or name in scaled:
             added[f"sd_{name}"] = Parameter(_first_sd(setup, name, each, observed), scale="log")
         if each.distribution == "negative_binomial":
-            upper = _SIZE_OVER_COUNT * values.max(initial=10)
-            added[f"size_{name}"] = Parameter(2, upper=upper, scale="log")
+            added[f"size_{name}"] = Parameter(2, upper=largest_size(observed), scale="log")
         if each.correlation:
             gaps = time_gaps(setup, name, observed)
             apart = gaps[gaps > 0] if (gaps > 0).any() else np.ones(1)
@@ -74,8 +72,27 @@ def with_noise_parameters(
                 added[f"nugget_{name}"] = Parameter(0.5, scale="logit")
     if not added:
         return setup
+    asked_for = {f"sd_{name}" for name, each in noise.items() if each.estimate}
+    for name in added:
+        _refuse_other_use(setup, name, name in asked_for)
     added = {name: each for name, each in added.items() if name not in setup.given_names}
     return replace(setup, parameters={**setup.parameters, **added}, scaled_outputs=tuple(scaled))
+
+
+def largest_size(counts: Floats) -> float:
+    return _SIZE_OVER_COUNT * float(np.max(counts, where=np.isfinite(counts), initial=10))
+
+
+def _refuse_other_use(setup: SimulationSetup, name: str, asked_for: bool) -> None:
+    """A model may read an sd that estimate=True asks for, as in the mean of a lognormal."""
+    what = f"The noise of '{name.partition('_')[2]}' adds a parameter '{name}', but"
+    if name in setup.columns:
+        raise DataError(
+            f"{what} that is also a column that is read from {setup.table.source}. Rename the "
+            "column."
+        )
+    if name in setup.model_names and not asked_for:
+        raise ModelError(f"{what} the model uses that name too. Rename the model's '{name}'.")
 
 
 def _first_sd(setup: SimulationSetup, name: str, noise: Noise, observed: Floats) -> float:
@@ -108,5 +125,6 @@ def time_gaps(setup: SimulationSetup, name: str, observed: Floats, by: str | Non
     seen = ~np.isnan(observed) | np.isnan(observed).all()
     times, runs = table.times(column, pd.factorize(runs)[0])[seen], runs[seen]
     order = np.lexsort((times, runs))
+    order = order[np.isfinite(times[order])]
     gaps = np.diff(times[order])[np.diff(runs[order]) == 0]
     return np.asarray(np.where(gaps > _SAME_TIME * np.nansum(gaps), gaps, 0))

@@ -1,6 +1,6 @@
 """The observed outputs of a problem, each with its data and its noise."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -73,6 +73,7 @@ def observed_outputs(
     defined, table = setup.equations.values, setup.table
     names = [name for name in defined if setup.column(name)]
     by_name = {} if isinstance(noise, Noise) else noise
+    names = [n for n in names if n in by_name or not _is_setting(setup, n)] or names
     for name in by_name:
         if name not in (names or defined):
             hint = suggestion(name, names) or f" The observed ones are {listing(names)}."
@@ -92,6 +93,27 @@ def observed_outputs(
     if missing := [name for name in names if name not in noise]:
         raise PyidentError(f"noise has no entry for {listing(missing)}. Give every output its own.")
     return {name: noise[name] for name in names or noise}
+
+
+def _is_setting(setup: SimulationSetup, name: str) -> bool:
+    """A line such as `Dose = 100`, beside a column that is constant too, observes nothing."""
+    if setup.equations.values[name].op != "const":
+        return False
+    column = str(setup.column(name))
+    values = setup.table.numbers(column) if setup.table.is_numeric(column) else np.empty(0)
+    values = values[~np.isnan(values)]
+    return len(values) > 0 and bool((values == values[0]).all())
+
+
+def overruled_columns(setup: SimulationSetup, outputs: Collection[str]) -> Iterator[str]:
+    """The constants, given or in the model, that differ from a column of their name."""
+    lines = {n: node.value for n, node in setup.equations.values.items() if node.op == "const"}
+    table = setup.table
+    for name, value in {**lines, **setup.constants}.items():
+        if name in table.columns and name not in outputs and table.is_numeric(name):
+            column = table.numbers(name)
+            if not np.allclose(column[~np.isnan(column)], value, rtol=1e-9, atol=0):
+                yield name
 
 
 def read_observations(setup: SimulationSetup, name: str) -> tuple[Floats, Floats]:
@@ -136,7 +158,7 @@ def make_observable(
                 "sd. Give Noise(sd=..., relative=...), or empty the cell."
             ),
         )
-    scaled = name in setup.scaled_outputs
+    scaled = name in setup.scaled_outputs and not noise.known  # as in a plan with its own noise
     if scaled and model_sd is ZERO:
         model_sd = g.symbol(f"sd_{name}")
     elif scaled:

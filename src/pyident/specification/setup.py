@@ -10,6 +10,7 @@ import pandas as pd
 
 from pyident.arrays import Floats
 from pyident.data import Table
+from pyident.data.column import Array
 from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.equations import Equations
@@ -36,6 +37,8 @@ class SimulationSetup:
     inputs: Mapping[str, Input] = field(default_factory=dict)
     doses: tuple[Dose, ...] = ()
     solver: Solver = field(default_factory=Solver)
+    # The label of each dose, as text, in the columns of the data by which a batch may sort them.
+    dose_groups: Mapping[str, Array] = field(default_factory=dict)
     # The names in the sds and weights, which may be columns.
     noise_names: tuple[str, ...] = ()
     # The outputs whose stated noise is a ratio, which the parameter `sd_<output>` multiplies.

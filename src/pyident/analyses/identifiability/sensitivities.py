@@ -20,7 +20,7 @@ from pyident.errors import DataError, ModelError, PyidentError, listing
 from pyident.fitting.result import Fit
 from pyident.lowering.objective import Objective
 from pyident.model.simulation import explain_failure
-from pyident.problem import Problem, ingredients_of, objective_of
+from pyident.problem import Problem, arguments_of, ingredients_of, objective_of
 from pyident.specification.coercion import as_mapping
 from pyident.specification.observables import with_shared_limits
 from pyident.specification.options import Noise, Parameter
@@ -76,7 +76,19 @@ class Point:
         theta = pd.Series(self.setup.start, list(self.setup.estimated), name="value")
         if self.fit is not None:
             theta.update(self.fit.estimates)
+        else:
+            theta[self._unfitted_factors] = 1.0
         return theta
+
+    @property
+    def _unfitted(self) -> list[str]:
+        """The parameters that the noise has added, if they have only a search's start."""
+        given = arguments_of(self.problem)["parameters"]
+        return [name for name in self.setup.parameters if name not in given and self.fit is None]
+
+    @property
+    def _unfitted_factors(self) -> list[str]:
+        return [f"sd_{y}" for y in self.setup.scaled_outputs if f"sd_{y}" in self._unfitted]
 
     @property
     def tolerance(self) -> float:
@@ -89,9 +101,19 @@ class Point:
 
     @property
     def noise_note(self) -> list[str]:
-        if objective_of(self.problem).noise.known or (self.fit is not None and self.fit.sigma > 0):
-            return []
-        return ["No fit gives the size of the noise, so standard errors take its sds as stated."]
+        notes = []
+        sized = objective_of(self.problem).noise.known or (self.fit and self.fit.sigma > 0)
+        if self._unfitted_factors or not sized:
+            notes.append(
+                "No fit gives the size of the noise, so standard errors take its sds as stated."
+            )
+        guessed = [name for name in self._unfitted if name not in self._unfitted_factors]
+        if values := listing(f"{name} = {self.theta[name]:.3g}" for name in guessed):
+            notes.append(
+                f"No fit gives the noise, so standard errors rest on a guess: {values}. Use a "
+                "fit, or give the values among the parameters."
+            )
+        return notes
 
     def spreads(self, given: object, *, needed: bool = True) -> tuple[pd.Series, list[str]]:
         """Δθ of each entry, and notes on those at 0. One that is not `needed` may be 1."""
