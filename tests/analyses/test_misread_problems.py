@@ -237,7 +237,8 @@ def test_values_that_are_all_censored_give_no_lower_limit():
     problem = Problem(CURVE, data, own, experiment="g", noise={"log": True})
     fit = pyident.fit(problem)
     without = pyident.fit(problem.replace(data=pd.DataFrame(data)[:10]))
-    assert not fit.stderr["A[c]"] < fit.estimates["A[c]"]
+    assert np.isnan(fit.stderr["A[c]"])
+    assert pyident.reliability(fit).undetermined == ("A[c]",)
     assert fit.stderr["k"] == pytest.approx(without.stderr["k"], rel=0.01)
     ends = pyident.profile(fit, ["A[c]"]).intervals.iloc[0]
     assert ends.tolist() == pytest.approx([0, 0.70], abs=0.01)

@@ -1,5 +1,6 @@
 #include "assess/information.hpp"
 
+#include "assess/checks.hpp"
 #include "numerics/eigen.hpp"
 // It must follow our configuration of Eigen.
 #include <Eigen/Cholesky>
@@ -11,7 +12,7 @@ namespace {
 constexpr double kStep = 3e-3;
 constexpr double kStepOverNoise = 1e3;
 // In the standard errors that it gives. A longer step has crossed a plateau, as where every value
-// is censored, and has met the wall beyond it. That is no curvature at the estimate.
+// is censored, and has met the wall beyond it. The parameter has no effect at the estimate.
 constexpr double kLongestStep = 0.3;
 
 }  // namespace
@@ -44,11 +45,16 @@ void Information::correct_factor(const Estimate& estimate) {
   const Index rank = estimate.resolved;
   Eigen::MatrixXd half = view(hessian_.matrix).topLeftCorner(rank, rank) / 2;
   for (Index k = 0; k < rank; ++k) {
-    if (half(k, k) < 4 || half(k, k) * square(hessian_.step * lengths_[k]) < square(kLongestStep))
-      continue;
+    const double least = std::max(4.0, square(kLongestStep / (hessian_.step * lengths_[k])));
+    if (!(half(k, k) > least)) continue;
     half.row(k).setZero();
     half.col(k).setZero();
     half(k, k) = 1;
+    Finding most;
+    estimate.directions.for_entries(k, [&](Index j, double change) {
+      most.include({std::abs(change) * estimate.column_norms()[j], 0, j});
+    });
+    if (most.culprit >= 0) estimate.search->at_best().roles[most.culprit] = Role::no_effect;
   }
   const Eigen::LLT<Eigen::MatrixXd> cholesky(half);
   if (cholesky.info() != Eigen::Success || !half.allFinite()) return;
