@@ -5,17 +5,23 @@ PYIDENT_STRICT=1 makes warnings errors. PYIDENT_SANITIZE=1 adds the address and
 undefined-behaviour sanitizers.
 """
 
+import argparse
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 from pybind11.setup_helpers import ParallelCompile, Pybind11Extension, build_ext
 from setuptools import setup
 
 SUNDIALS_WHEEL = "sundials4py==7.9.0"
+INSTALLS_SUNDIALS = sys.version_info >= (3, 12) and not os.environ.get("SUNDIALS_ROOT")
 SOURCES = Path("src/cpp")
 
 
@@ -23,18 +29,44 @@ def installed(distribution: str, path: str) -> Path:
     return Path(str(metadata.distribution(distribution).locate_file(path)))
 
 
+def index_options() -> tuple[list[str], Path | None]:
+    """Where the pip that started this build looks for packages, and its working directory.
+
+    pip passes on its environment and its configuration, but not its command line.
+    """
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--no-index", action="store_true")
+    for names in (("--find-links", "-f"), ("--index-url", "-i"), ("--extra-index-url",)):
+        parser.add_argument(*names, action="append", default=[])
+    parent = Path("/proc", str(os.getppid()))
+    try:
+        words, folder = (parent / "cmdline").read_text().split("\0"), (parent / "cwd").readlink()
+    except OSError:
+        return [], None
+    if not any(Path(word).name.startswith("pip") for word in words[:4]):
+        return [], None
+    given = vars(parser.parse_known_args(words)[0])
+    options = ["--no-index"] * given.pop("no_index")
+    options += [f"--{n.replace('_', '-')}={value}" for n in given for value in given[n]]
+    return options, folder
+
+
 def find_sundials() -> Path:
     if root := os.environ.get("SUNDIALS_ROOT"):
         return Path(root)
-    if sys.version_info >= (3, 12):
+    if INSTALLS_SUNDIALS:
         return installed("sundials4py", ".")
     # The wheel is tagged for Python 3.12, but its headers and static libraries suit any Python.
     folder = Path("build/sundials").resolve()
     if not (folder / "include").exists():
-        options = ["--no-deps", "--python-version=3.12", "--only-binary=:all:", f"--dest={folder}"]
-        subprocess.run(
-            [sys.executable, "-m", "pip", "download", *options, SUNDIALS_WHEEL], check=True
-        )
+        download = ["download", "--no-deps", "--python-version=3.12", "--only-binary=:all:"]
+        options, within = index_options()
+        command = [sys.executable, "-m", "pip", *download, SUNDIALS_WHEEL]
+        if subprocess.run([*command, f"--dest={folder}", *options], cwd=within).returncode:
+            raise SystemExit(
+                f"{SUNDIALS_WHEEL} could not be had. For a build without a network, add it to the "
+                f"wheelhouse with `pip {' '.join(command[3:])}`. Or set SUNDIALS_ROOT."
+            )
         with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
             wheel.extractall(folder)
     return folder
@@ -59,12 +91,49 @@ class BuildCore(build_ext):
         extension.extra_objects += [static_library(sundials, n) for n in ("cvodes", "core")]
         super().build_extension(extension)
 
+    def build_extensions(self) -> None:
+        self.compiler.compile = partial(self.compile_quickly, self.compiler.compile)
+        super().build_extensions()
+
+    def compile_quickly(self, compile_: Callable, sources: list[str], **options: Any) -> list[str]:
+        """Most of a plain build goes into reading the same headers and pybind11's templates.
+
+        So the standard headers are precompiled. The bindings become one file, which is optimised
+        less, and goes first since it takes longest. The linker gets it last, so that it keeps the
+        other files' copies of inline functions.
+        """
+        folder = Path(self.build_temp)
+        folder.mkdir(parents=True, exist_ok=True)
+        bindings = [
+            Path(name).resolve() for name in sources if Path(name).parent.name == "bindings"
+        ]
+        together, header = folder / "bindings.cpp", folder / "precompiled.hpp"
+        together.write_text("".join(f'#include "{path}"\n' for path in bindings))
+        shutil.copy(SOURCES / header.name, header)
+        flags = options.pop("extra_postargs")
+        command = getattr(self.compiler, "compiler_so_cxx", None) or self.compiler.compiler_so
+        subprocess.run(
+            [*command, *flags, "-x", "c++-header", str(header), "-o", f"{header}.gch"], check=True
+        )
+
+        plain = self.compiler._compile
+
+        def compile_one(target: str, source: str, suffix: str, before: list, *rest: Any) -> None:
+            own = [BINDINGS_OPTIMISED] if source == str(together) else ["-include", str(header)]
+            plain(target, source, suffix, before, [*flags, *own], *rest[1:])
+
+        self.compiler._compile = compile_one
+        others = [name for name in sources if Path(name).parent.name != "bindings"]
+        first, *rest = compile_([str(together), *others], extra_postargs=flags, **options)
+        return [*rest, first]
+
 
 # Most loops are short, and slower at -O3. Python asks for -fwrapv, which hinders the others.
 # Neither math flag changes a result. They let loops with sqrt or a comparison be vectorised.
 compile_flags = ["-O2", "-fno-wrapv", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
 compile_flags += ["-Wall", "-Wextra", "-Wno-missing-field-initializers"]
 link_flags = []
+BINDINGS_OPTIMISED = "-O0" if os.environ.get("PYIDENT_SANITIZE") else "-Og"
 if sys.platform == "linux":
     # Our SUNDIALS must not be confused with one that another package has loaded.
     link_flags += ["-Wl,--exclude-libs,ALL", "-Wl,--strip-debug", "-pthread"]
@@ -88,5 +157,6 @@ setup(
             extra_link_args=link_flags,
         )
     ],
+    setup_requires=[SUNDIALS_WHEEL] * INSTALLS_SUNDIALS,
     cmdclass={"build_ext": BuildCore},
 )

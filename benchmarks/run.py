@@ -23,6 +23,7 @@ SUITES = (
     "identifiability",
     "cluster",
     "petab_models",
+    "optimum",
 )
 PACKAGES = ("pyident-fit", "numpy", "scipy", "heyoka", "amici", "casadi", "python-copasi", "lmfit")
 

@@ -1,5 +1,4 @@
 // The standard headers that most files include. Reading them takes most of a small file's time.
-#pragma once
 
 #include <algorithm>
 #include <array>

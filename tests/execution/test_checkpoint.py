@@ -267,3 +267,35 @@ def test_ctrl_c_stops_the_threads_in_the_middle_of_a_fit(tmp_path):
         pyident.fit(problem, starts=4, checkpoint=tmp_path, progress=interrupt)
     wait_for(lambda: not any(t.name.startswith("pyident") for t in threading.enumerate()))
     assert not chunk_files(tmp_path)
+
+
+@pytest.mark.parametrize("call", [pyident.profile, lambda f, **w: pyident.monte_carlo(f, 50, **w)])
+def test_an_estimate_with_other_last_digits_resumes(call, fit, tmp_path):
+    first, executor = call(fit, checkpoint=tmp_path), Inline()
+    nearby = pyident.evaluate(fit.problem, fit.estimates + 1e-5 * fit.stderr)
+    again = call(nearby, checkpoint=tmp_path, executor=executor)
+    assert not executor.jobs
+    assert again.to_frame().iloc[:, -2:].equals(first.to_frame().iloc[:, -2:])
+
+
+def test_a_later_format_is_refused(fit, tmp_path):
+    pyident.monte_carlo(fit, 50, checkpoint=tmp_path)
+    manifest = tmp_path / "checkpoint.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 2}))
+    with pytest.raises(PyidentError, match="Upgrade pyident"):
+        pyident.monte_carlo(fit, 50, checkpoint=tmp_path)
+
+
+def test_refits_that_the_first_release_got_wrong_are_computed_again(tmp_path):
+    prior = {"Vm": 200, "K": pyident.Parameter(0.1, prior=(0.06, 0.01))}
+    fit = pyident.fit(rate_problem(parameters=prior))
+    right, manifest = (
+        pyident.monte_carlo(fit, 20, checkpoint=tmp_path),
+        tmp_path / "checkpoint.json",
+    )
+    content = json.loads(manifest.read_text())
+    content["identity"]["version of pyident"] = content["identity"].pop("redrawing of the priors")
+    manifest.write_text(json.dumps(content))
+    with pytest.warns(UserWarning, match="computed again"):
+        assert pyident.monte_carlo(fit, 20, checkpoint=tmp_path).samples.equals(right.samples)
+    assert stored_jobs(tmp_path / "corrected") == 20

@@ -15,6 +15,7 @@ FIXTURES = ROOT / "tests" / "fixtures" / "version_1" / "checkpoints"
 def test_only_the_missing_half_is_computed_and_the_result_is_whole(name, tmp_path):
     folder = shutil.copytree(FIXTURES / name, tmp_path / name)
     kept, executor = stored_jobs(folder), Inline()
-    resumed = CALLS[name](checkpoint=folder, executor=executor)
+    with pytest.warns(UserWarning, match="begun by pyident 0.1.0, so the last digits may differ"):
+        resumed = CALLS[name](checkpoint=folder, executor=executor)
     assert executor.jobs == kept
     pd.testing.assert_frame_equal(resumed.to_frame(), CALLS[name]().to_frame(), rtol=1e-4)

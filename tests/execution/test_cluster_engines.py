@@ -156,3 +156,11 @@ def test_a_mistake_under_mpiexec_is_said_once_and_ends_every_rank(mpiexec, tmp_p
     process = mpiexec("-m", "pyident", "profile", tmp_path / "absent.toml", "--mpi")
     _, err = process.communicate(timeout=PATIENCE)
     assert (process.returncode, err.count("Error:")) == (2, 1)
+
+
+def test_a_world_of_one_process_is_refused():
+    pytest.importorskip("mpi4py", reason="mpi4py is not installed")
+    command = [sys.executable, "-m", "pyident", "fit", str(MONOD), "--mpi"]
+    local = ENVIRONMENT | {"UCX_TLS": "self,sm", "FI_PROVIDER": "shm"}
+    done = subprocess.run(command, env=local, capture_output=True, text=True, timeout=PATIENCE)
+    assert (done.returncode, "a world of one process" in done.stderr) == (2, True)

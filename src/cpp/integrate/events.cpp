@@ -160,7 +160,7 @@ void Trajectory::execute(Pending due) {
   choose_sides();
   read_triggers();
   follow_shift(-1);
-  if (++executions_ > kMostJumps + end_action_) {
+  if (++executions_ > most_jumps()) {
     fail(Status::endless_switching, time, z.data(), columns);
   }
 }

@@ -80,7 +80,7 @@ void Trajectory::cross_switches() {
     crossing_[k] = false;
     if (side(k) != wanted_side_[k]) cross(k);
   }
-  if (any && ++crossings_ > kMostJumps + end_action_) {
+  if (any && ++crossings_ > most_jumps()) {
     fail(Status::endless_switching, time, z.data(), columns);
   }
 }

@@ -63,6 +63,10 @@ class Trajectory {
   double first_crossing(double from, double to, const Interpolant& interpolate);
   // Ends the trajectory. `states` is read with the given stride.
   void fail(Status reason, double now, const double* states, Index stride);
+  // Each scheduled action of its own may cause one more.
+  [[nodiscard]] Index most_jumps() const {
+    return kMostJumps + end_action_ - problem().table.action_range[2 * experiment().index];
+  }
   // Counts a step, and says whether the budget allows it.
   bool spend_step() { return ++steps <= max_steps; }
 

@@ -13,10 +13,11 @@ from pyident.arrays import Floats
 from pyident.checks import check_choice, whole
 from pyident.display import Result, Section, as_notes, percent
 from pyident.errors import PyidentError, listing
-from pyident.execution.checkpoint import Checkpoint
+from pyident.execution.checkpoint import CORRECTED, Checkpoint
 from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
+from pyident.execution.work import Estimate
 from pyident.fitting.batch import labelled, tally
 from pyident.fitting.chunks import spread_fits
 from pyident.fitting.delta_method import variance_from_bounds
@@ -135,7 +136,7 @@ def monte_carlo(
     each observation in turn, and ignores `n`. `executor` and `checkpoint` are as in `fit_many`.
     """
     jobs, level = _plan(fit, n, method, seed), check_level(level)
-    identity = {"estimate": solution_of(fit).theta, "method": method, "seed": int(seed)}
+    identity: dict[str, object] = {"method": method, "seed": int(seed)}
     if noise_of(fit).priors and method != "jackknife":
         if any(prior.cauchy or prior.power for prior in noise_of(fit).priors):
             raise PyidentError(
@@ -143,7 +144,7 @@ def monte_carlo(
                 "method='jackknife', or profile the parameters."
             )
         # Stored refits whose priors were not redrawn must not be mixed with these.
-        identity["redrawing of the priors"] = True
+        identity[CORRECTED] = True
     found = spread_fits(
         objective_of(fit.problem),
         jobs,
@@ -152,6 +153,7 @@ def monte_carlo(
         executor=executor,
         checkpoint=checkpoint,
         identity=identity,
+        estimate=Estimate(solution_of(fit).theta, solution_of(fit).stderr),
         needed=("theta", "status"),
     )
     return _collect(fit, method, seed, level, found)

@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from pyident.errors import PyidentError
+
 Method = Annotated[
     list[str] | None,
     Option(metavar="NAME", help="auto, lm, simplex, plain_simplex or bfgs. Repeat it for a chain."),
@@ -73,5 +75,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def starts_of(text: str | None) -> Any:
-    """A number where it is one. `fit` refuses any other text but "auto"."""
-    return int(text) if text and text.lstrip("+-").isdecimal() else text
+    if text is None or text == "auto":
+        return text
+    try:
+        return int(text)
+    except ValueError:
+        raise PyidentError(f"--starts must be a whole number or auto, not '{text}'.") from None

@@ -103,7 +103,14 @@ def _mpi_pool() -> Iterator[Any]:
     # NumPy, which is not yet imported, would start a thread for each core in each rank.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     package = "mpi4py and an MPI library"
-    if _import("mpi4py.MPI", "--mpi", package).COMM_WORLD.rank:
+    world = _import("mpi4py.MPI", "--mpi", package).COMM_WORLD
+    if world.size == 1:
+        raise PyidentError(
+            "--mpi finds a world of one process, so each task would do all of the work. Start it "
+            "with the mpiexec of mpi4py's own MPI library, or with srun --mpi=pmix. To work alone, "
+            "leave out --mpi."
+        )
+    if world.rank:
         # Ctrl-C reaches every rank, and only the first has something to say.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     with _import("mpi4py.futures", "--mpi", package).MPICommExecutor() as pool:

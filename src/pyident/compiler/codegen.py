@@ -74,7 +74,9 @@ class Module:
             for k, body in enumerate(bodies):
                 self._define(f"{name}.{k}", arguments, body)
             calls = [f"call void @{name}.{k}({arguments})" for k in range(len(bodies))]
-            bodies = [self._with_scratch(calls, len(scratch) * frame.lanes)]
+            bodies = [
+                self._with_scratch(calls, len(scratch) * frame.lanes, len(results) * frame.lanes)
+            ]
         self._define(name, _ARGUMENTS, bodies[0])
         return name
 
@@ -118,12 +120,22 @@ class Module:
         self._define(f"{name}.lanes", arguments, lines, vector, result)
         return f"{name}.lanes"
 
-    def _with_scratch(self, lines: list[str], size: int) -> list[str]:
+    def _with_scratch(self, lines: list[str], size: int, results: int) -> list[str]:
+        """Without the memory, every byte of the results is set, which makes them NaN."""
         if size <= _MOST_ON_STACK:
             return [f"%scratch = alloca double, i64 {size}", *lines]
         self._parts["heap"] = "declare ptr @malloc(i64)\ndeclare void @free(ptr)"
-        allocate = f"%scratch = call ptr @malloc(i64 {8 * size})"
-        return [allocate, *lines, "call void @free(ptr %scratch)"]
+        self._parts["memset"] = "declare ptr @memset(ptr, i32, i64)"
+        allocate = [
+            f"%scratch = call ptr @malloc(i64 {8 * size})",
+            "%is_null = icmp eq ptr %scratch, null",
+            "br i1 %is_null, label %failed, label %allocated",
+            "failed:",
+            f"%filled = call ptr @memset(ptr %out, i32 255, i64 {8 * results})",
+            "ret void",
+            "allocated:",
+        ]
+        return [*allocate, *lines, "call void @free(ptr %scratch)"]
 
     def _define(
         self, name: str, arguments: str, lines: list[str], kind: str = "void", result: str = ""

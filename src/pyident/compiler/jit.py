@@ -3,6 +3,7 @@
 import ctypes
 import os
 import threading
+import weakref
 from functools import cache
 
 import llvmlite.binding as llvm
@@ -19,6 +20,9 @@ _compiling = threading.RLock()
 os.register_at_fork(
     before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_compiling.release
 )
+# Engines that are no longer used. Freeing one takes LLVM's own lock, so it waits for `_compiling`,
+# which a finaliser must not take: it can run in any thread, under any other lock.
+_retired: list[llvm.ExecutionEngine] = []
 
 
 def _target() -> tuple[str, llvm.FeatureMap]:
@@ -28,9 +32,10 @@ def _target() -> tuple[str, llvm.FeatureMap]:
             f"PYIDENT_INSTRUCTION_SET is {_CAP!r}. Unset it, or choose one of: "
             f"{', '.join(_CAPPED_FEATURES)}."
         )
-    features, allowed = llvm.get_host_cpu_features(), _CAPPED_FEATURES.get(_CAP)
-    if allowed is None or not _core.INSTRUCTION_SET:
-        return llvm.get_host_cpu_name(), features
+    with _compiling:
+        cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features()
+    if (allowed := _CAPPED_FEATURES.get(_CAP)) is None or not _core.INSTRUCTION_SET:
+        return cpu, features
     return "x86-64", llvm.FeatureMap({name: features[name] for name in allowed})
 
 
@@ -59,6 +64,8 @@ class MachineCode:
 
     def __init__(self, text: str) -> None:
         with _compiling:
+            while _retired:
+                _retired.pop().close()
             llvm.initialize_native_target()
             llvm.initialize_native_asmprinter()
             cpu, features = _target()
@@ -67,6 +74,7 @@ class MachineCode:
             )
             # The graph has no repeated subexpressions, so no optimisation pass would pay.
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
+            weakref.finalize(self, _retired.append, self._engine)
             self._engine.finalize_object()
 
     def address(self, name: str) -> int:

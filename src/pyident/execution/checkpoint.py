@@ -9,6 +9,7 @@ import io
 import json
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -26,6 +27,10 @@ from pyident.execution.fingerprint import digest
 from pyident.execution.work import Work
 
 FORMAT = 1
+# In the identity of a run that the first release got wrong.
+CORRECTED = "redrawing of the priors"
+# The first release's identity also has digests of its version and of the estimate's exact bits.
+_FIRST_VERSION = "version of pyident"
 _MANIFEST = "checkpoint.json"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 
@@ -60,18 +65,26 @@ class Store:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise PyidentError(f"checkpoint must be the path of a directory, not {path!r}.")
         self.directory = Path(path)
-        parts = {
-            "version of pyident": (__version__, FORMAT),
-            "kind of analysis": work.label,
-            **work.identity(),
-            "number of jobs": work.count,
-        }
+        parts = {"kind of analysis": work.label, **work.identity(), "number of jobs": work.count}
+        self._estimate = work.estimate
         self._identity = {name: digest(part)[:32] for name, part in parts.items()}
-        self._run = digest(self._identity)
         self._manifest = self._read_manifest()
+        theirs = self._manifest.get("identity", self._identity)
+        if _FIRST_VERSION in theirs and self._differing(theirs) == [CORRECTED]:
+            warnings.warn(
+                f"The refits in {self.directory} left out the priors' uncertainty, so they are "
+                "computed again, in its folder 'corrected'.",
+                stacklevel=2,
+            )
+            self.directory /= "corrected"
+            self._manifest = self._read_manifest()
+            theirs = self._manifest.get("identity", self._identity)
+        self._run = digest(theirs)
         if self._manifest:
-            self._check(self._manifest["identity"])
+            self._check(theirs)
         self._about = {"format": FORMAT, "pyident": __version__, "jobs": work.count}
+        if self._estimate:
+            self._about["estimate"] = self._estimate.values.tolist()
         if isinstance(checkpoint, Shard):
             self._about["shards"] = checkpoint.count
 
@@ -106,6 +119,8 @@ class Store:
             file.write(json.dumps(self._manifest, indent=2).encode())
 
     def write(self, span: range, outcomes: Columns) -> None:
+        if self._estimate:
+            outcomes = outcomes | {"_estimate": self._estimate.values}
         marks = {"_run": self._run, "_checksum": _checksum(self._run, span, outcomes)}
         # ZIP files are written with seeks, which are slow on a shared file system.
         content, arrays = io.BytesIO(), dict[str, Any](outcomes | marks)
@@ -123,8 +138,8 @@ class Store:
             return None
         if checksum != _checksum(run, span, outcomes):
             return None
-        if run != self._run:
-            self._refuse(f"{path.name} is from another problem, seed or version")
+        if run != self._run or not self._has_estimate(outcomes.pop("_estimate", None)):
+            self._refuse(f"{path.name} is from another problem, estimate or seed")
         return outcomes
 
     def _read_manifest(self) -> dict[str, Any]:
@@ -138,13 +153,36 @@ class Store:
             self._refuse(f"its {_MANIFEST} was not written by pyident")
         return found
 
+    def _differing(self, theirs: dict[str, str]) -> list[str]:
+        names = dict.fromkeys([*self._identity, *theirs])
+        ours = self._identity | {n: theirs[n] for n in (_FIRST_VERSION, "estimate") if n in theirs}
+        return [name for name in names if theirs.get(name) != ours.get(name)]
+
+    def _has_estimate(self, values: Any) -> bool:
+        return values is None or self._estimate is None or self._estimate.matches(values)
+
     def _check(self, theirs: dict[str, str]) -> None:
-        if theirs == self._identity:
-            return
-        differing = [name for name, part in self._identity.items() if theirs.get(name) != part]
-        if "kind of analysis" in differing:
-            differing = ["kind of analysis"]
-        self._refuse(f"it differs in the {listing(differing or ['settings'])}")
+        version, differing = self._manifest.get("pyident"), self._differing(theirs)
+        if self._manifest.get("format") != FORMAT:
+            raise PyidentError(
+                f"The checkpoint {self.directory} is in a format of pyident {version}, which "
+                f"{__version__} cannot read. Upgrade pyident."
+            )
+        if not self._has_estimate(self._manifest.get("estimate")):
+            differing.append("estimate")
+        if differing:
+            kind = "kind of analysis"
+            self._refuse(f"it differs in the {kind if kind in differing else listing(differing)}")
+        if version != __version__:
+            bits = self._estimate and digest(self._estimate.values)[:32]
+            doubt = " It holds too little to show that it began from the same estimate."
+            warnings.warn(
+                f"The checkpoint {self.directory} was begun by pyident {version}, so the last "
+                f"digits may differ from those of a run in {__version__} alone."
+                + doubt
+                * (theirs.get("estimate", bits) != bits),
+                stacklevel=2,
+            )
 
     def _refuse(self, why: str) -> NoReturn:
         raise PyidentError(

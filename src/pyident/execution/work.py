@@ -4,11 +4,33 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pyident.arrays import Columns
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyident.arrays import Columns, Floats
 from pyident.execution.resources import Resources
 
 # It takes what the jobs share and what one chunk adds, and gives arrays with a row for each job.
 Compute = Callable[[Any, Any, Resources], Columns]
+
+
+# In standard errors. Two searches that have both converged end far closer.
+_SAME_ESTIMATE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Where the jobs start from. Its last digits change with the CPU and the release."""
+
+    values: Floats
+    stderr: Floats
+
+    def matches(self, others: ArrayLike) -> bool:
+        """A value that the data do not determine may be any."""
+        theirs = np.asarray(others, float)
+        return theirs.shape == self.values.shape and not np.any(
+            np.abs(theirs - self.values) > _SAME_ESTIMATE * self.stderr + 1e-9 * np.abs(theirs)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,3 +45,4 @@ class Work:
     # All that decides the results, under the names by which a refusal tells what differs.
     identity: Callable[[], Mapping[str, object]]
     thread_safe: bool
+    estimate: Estimate | None = None

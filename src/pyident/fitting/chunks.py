@@ -12,7 +12,7 @@ from pyident.execution.driver import run_in_chunks
 from pyident.execution.engines import AnyExecutor
 from pyident.execution.fingerprint import describe, describe_settings
 from pyident.execution.resources import Resources
-from pyident.execution.work import Work
+from pyident.execution.work import Estimate, Work
 from pyident.fitting.jobs import run_fits
 from pyident.lowering.compiled_model import CompiledModel
 from pyident.lowering.layout import cut
@@ -35,6 +35,7 @@ def spread_fits(
     executor: AnyExecutor | None,
     checkpoint: Checkpoint | None,
     identity: Mapping[str, object] | None = None,
+    estimate: Estimate | None = None,
     needed: tuple[str, ...] = FitResults._fields,
 ) -> FitResults:
     """What `run_fits` gives, bit for bit. Only the `needed` fields travel and are stored.
@@ -63,7 +64,14 @@ def spread_fits(
 
     shared = objective.sized_model, None if is_cut else objective.layout, common, needed
     work = Work(
-        label, jobs.count, _compute, shared, part, describe_all, objective.model.thread_safe
+        label,
+        jobs.count,
+        _compute,
+        shared,
+        part,
+        describe_all,
+        objective.model.thread_safe,
+        estimate,
     )
     found = run_in_chunks(work, resources, executor, checkpoint)
     return FitResults(

@@ -17,9 +17,6 @@ from pyident.lowering.schedule import input_expressions
 from pyident.specification.observables import Observable
 from pyident.specification.setup import SimulationSetup
 
-# Of a detection limit: 46 sds below it, even if the sd of the logarithm is 1.
-_FAR_BELOW = 1e-20
-
 
 def sampled(name: str) -> str:
     """The covariate that holds an input at the times of the rows."""
@@ -31,15 +28,6 @@ def noise_layers(observables: Sequence[Observable]) -> int:
     if any(observable.correlation for observable in observables):
         return 3
     return int(any(observable.model_sd is not ZERO for observable in observables))
-
-
-def _logarithm(observable: Observable) -> Node:
-    """A model that is 0, as before a lagged dose, agrees with a value below a limit."""
-    node, limits = observable.node, observable.limits
-    if limits is not None and (lower := limits[0][limits[0] > 0]).size:
-        floor = g.const(_FAR_BELOW * lower.min())
-        node = g.where(g.apply("gt", floor, node), floor, node)
-    return g.apply("log", node)
 
 
 def assemble(
@@ -59,7 +47,7 @@ def assemble(
     layers = noise_layers(observables)
     outputs = []
     for observable in observables:
-        outputs.append(_logarithm(observable) if observable.log else observable.node)
+        outputs.append(g.apply("log", observable.node) if observable.log else observable.node)
         outputs += [*observable.noise_nodes, ZERO, ZERO][:layers]
     names = [each.name for each in observables for _ in range(1 + layers)]
     outputs = without_changes(setup, outputs, names)

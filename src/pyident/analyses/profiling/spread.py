@@ -13,7 +13,7 @@ from pyident.execution.driver import run_in_chunks
 from pyident.execution.engines import AnyExecutor
 from pyident.execution.fingerprint import describe
 from pyident.execution.resources import Resources
-from pyident.execution.work import Work
+from pyident.execution.work import Estimate, Work
 
 _ENDS = tuple(End)
 # The fields of a sample that matter once its walk has ended.
@@ -37,8 +37,9 @@ def spread_walks(
         _compute,
         baseline,
         lambda span: paths[span.start : span.stop],
-        lambda: {**describe(baseline.objective), "estimate": baseline.solution.theta, **identity},
+        lambda: {**describe(baseline.objective), **identity},
         baseline.objective.model.thread_safe,
+        Estimate(baseline.solution.theta, baseline.solution.stderr),
     )
     found = run_in_chunks(work, resources, executor, checkpoint)
     return [_walk_of(found, job) for job in range(len(paths))]
