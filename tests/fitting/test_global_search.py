@@ -28,7 +28,10 @@ from pyident.problem import objective_of
 
 
 def without_starts(problem):
-    own = {n: dataclasses.replace(p, start=None) for n, p in problem.parameters.items()}
+    own = {
+        n: p if p.fixed else dataclasses.replace(p, start=None)
+        for n, p in problem.parameters.items()
+    }
     return problem.replace(parameters=own)
 
 

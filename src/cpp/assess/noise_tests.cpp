@@ -15,7 +15,7 @@ constexpr double kImpossible = 6;
 constexpr double kSecondLag = 0.1;
 // Of the length of all series together. With a longer τ, the noise can be any shape that the model
 // lacks.
-constexpr double kLongestMemory = 1.0 / 3;
+constexpr double kLongestMemory = 1;
 // In standard errors: a smaller pull by a prior does no harm.
 constexpr double kLeastPull = 0.5;
 
