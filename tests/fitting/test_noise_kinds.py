@@ -251,7 +251,7 @@ def test_correlation_goes_with_weights_logs_runs_replicates_and_any_order_of_row
     v, total = fit.values, 0
     for _, run in data.groupby("run"):
         y, mean = run["y"].to_numpy(), v["A"] * np.exp(-v["k"] * t)
-        sd = v["sd_y"] * {"w": (1 + t) ** -0.5, "inverse": y**0.5}.get(noise.weights, 1 + 0 * t)
+        sd = v["sd_y"] * {"w": (1 + t) ** -0.5, "inverse": mean**0.5}.get(noise.weights, 1 + 0 * t)
         covariance = np.outer(sd, sd) * correlation(t, v["tau_y"], v["nugget_y"])
         if noise.log:
             y, mean, total = np.log(y), np.log(mean), total - np.log(y).sum()
