@@ -51,9 +51,14 @@ Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
     search.evaluations =
         head_start_.run(*port.data, search.target_offset, search.limit - 1, search.best().theta);
   }
-  // Beside an integration, solving for some parameters costs nothing. For an algebraic model it
-  // would triple the time of an evaluation.
-  search.projects = opens_with_lm && problem.system->states > 0 && !problem.space.entry.empty() &&
+  // Beside an integration, solving for the linear parameters costs nothing. For an algebraic model
+  // it would triple the time of an evaluation. For sds alone it does not pay: from random starts on
+  // Boehm and Sneyd, 3 of 72 searches then reach the optimum, and otherwise 8.
+  const auto is_linear = [](Entry entry) {
+    return entry != Entry::nonlinear && entry != Entry::sd;
+  };
+  search.projects = opens_with_lm && problem.system->states > 0 &&
+                    std::ranges::any_of(problem.space.entry, is_linear) &&
                     std::ranges::count(held, 1) == 0 && problem.table.pin_row < 0;
   bool ready = false;
   if (opens_with_lm && search.loosest > 1) {

@@ -3,7 +3,7 @@
 namespace pyident {
 namespace {
 
-// These are round choices. docs/search.md says what taking each device out costs.
+// These are round choices.
 constexpr double kLooseTolerance = 1e-5;
 constexpr Index kScreened = 16;         // if all parameters are drawn
 constexpr Index kFirstStepLimit = 500;  // of the integrator, while any candidate keeps within it

@@ -20,7 +20,7 @@ from pyident.lowering.entries import compared_ranges
 from pyident.lowering.objective import Objective
 from pyident.status import FIRST_FAILURE
 
-# These are round choices. docs/search.md says what taking each device out costs.
+# These are round choices.
 _FIRST_ROUND, _FRESH = 16, 0.5
 # So many lines are followed, each until it has failed this often for each parameter.
 _LEADERS, _TRIES = 6, 1.5
