@@ -181,3 +181,10 @@ def test_names_and_the_order_of_the_rows_change_nothing(name, data, noise, rows,
         time="hours",
     )
     assert_same(pyident.fit(renamed), pyident.fit(problem))
+
+
+@pytest.mark.parametrize("unit", [1, 3, 1e-15])
+def test_the_simplex_does_not_leap_down_a_log_scale(unit):
+    case, options = CASES["inflow"], {"k": "zero", "b": "log"}
+    problem, units = in_units(case, options, "unknown", unit, unit)
+    assert_same(pyident.fit(problem, "simplex"), pyident.fit(in_units(case, options)[0]), units)

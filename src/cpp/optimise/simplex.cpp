@@ -14,6 +14,9 @@ constexpr double kCoarseStage = 1e4;
 constexpr double kTargetOffset = 3e-4;
 // Of a variable's size. NIST: 0.03 takes 15% more evaluations, and with 0.3 two fewer converge.
 constexpr double kEdge = 0.1;
+// Between restarts: five decades. A line search or a quadratic could otherwise leap to where a
+// parameter has lost its effect, and no simplex finds the way back.
+constexpr double kFarthestOnLogScale = 11.5;
 // An edge that changes the cost by less than this share is lengthened, since its variable may be
 // near zero. ODE: with 1e-8, one start fails. NIST: with 1e-4, one more does.
 constexpr double kVisibleChange = 1e-6;
@@ -95,6 +98,13 @@ Task Simplex::minimise(Search& search, SimplexOptions options) {
     if (search.allow(1, false) == 0) break;
     const SimplexOptions aim = linearised ? aimed_at_offset(search, restart, options) : options;
     postponed_ = false;
+    for (Axis& axis : axes_) {
+      const Index j = axis.parameter;
+      if (!options.line_search || space.scale[j] == Scale::linear) continue;
+      const double x = space.to_search(j, search.best().theta[j]);
+      axis.lower = std::max(space.to_search(j, space.lower[j]), x - kFarthestOnLogScale);
+      axis.upper = std::min(space.to_search(j, space.upper[j]), x + kFarthestOnLogScale);
+    }
     co_await build(search, aim, restart);
     co_await descend(search, aim);
     co_await snap_to_bounds(search);
