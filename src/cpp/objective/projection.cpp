@@ -57,8 +57,9 @@ void Projection::solve(const DataSet& data, Point& point,
       point = trial_;
       trial_.linearise = true;
       share = 1;
-    } else if (first || (share /= 8) < 1e-3) {
-      break;
+    } else {
+      share /= 8;
+      if (first || share < 1e-3) break;
     }
   }
 }
