@@ -133,7 +133,7 @@ class BuildCore(build_ext):
 compile_flags = ["-O2", "-fno-wrapv", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
 compile_flags += ["-Wall", "-Wextra", "-Wno-missing-field-initializers"]
 link_flags = []
-BINDINGS_OPTIMISED = "-O0" if os.environ.get("PYIDENT_SANITIZE") else "-Og"
+BINDINGS_OPTIMISED = "-O0" if os.environ.get("PYIDENT_SANITIZE") else "-O1"
 if sys.platform == "linux":
     # Our SUNDIALS must not be confused with one that another package has loaded.
     link_flags += ["-Wl,--exclude-libs,ALL", "-Wl,--strip-debug", "-pthread"]

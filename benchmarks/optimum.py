@@ -45,9 +45,11 @@ def our_times(path: Path) -> list[float]:
     run_round = partial(run_fits, objective.core, resources=Resources(1, False))
     for seed in range(SEEDS):
         search, begun, reached = GlobalSearch(objective, seed), time.process_time(), False
-        while not reached and search.share_done < 1 and time.process_time() - begun < SECONDS:
+        while not reached and time.process_time() - begun < SECONDS:
             search.advance(run_round)
             reached = (search.ends.cost <= enough).any()
+            if search.share_done >= 1:
+                break
         times.append(time.process_time() - begun if reached else np.inf)
     return times
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple, NoReturn
 
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pyident.arrays import Floats
+from pyident.caching import cached_property
 from pyident.checks import check_choice, number, positive
 from pyident.data import read_table
 from pyident.data.column import Array

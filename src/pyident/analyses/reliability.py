@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -14,6 +13,7 @@ from pyident._core import Check, FitJobs, FitResults, Problem, Role
 from pyident.analyses.advice import Adviser, Failure, having, in_words
 from pyident.analyses.curvature import Curvature, curvature
 from pyident.arrays import Floats
+from pyident.caching import cached_property
 from pyident.display import Result, Section, percent
 from pyident.errors import listing
 from pyident.execution.progress import Progress

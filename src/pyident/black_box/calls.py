@@ -11,7 +11,6 @@ import os
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 from weakref import WeakSet
 
@@ -21,6 +20,7 @@ from pyident import _core
 from pyident._core import functions
 from pyident.arrays import Floats
 from pyident.black_box.c_function import CFunction
+from pyident.caching import cached_property
 from pyident.compiler.kernels import CompiledSystem
 from pyident.compiler.system import System
 from pyident.errors import ModelError, PyidentError

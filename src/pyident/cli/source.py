@@ -6,13 +6,13 @@ import re
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 import pyident
+from pyident.caching import cached_property
 from pyident.cli.options import given, starts_of
 from pyident.errors import PyidentError
 

@@ -5,7 +5,6 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from enum import StrEnum
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pyident._core import Check, FitJobs, FitResults
 from pyident.arrays import Floats
+from pyident.caching import cached_property
 from pyident.data import Table
 from pyident.data.column import Column
 from pyident.display import Result, Section

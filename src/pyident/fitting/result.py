@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pyident._core import Linearisation, NoiseModel, Role
+from pyident.caching import cached_property
 from pyident.data.headers import TIME_NAMES
 from pyident.display import Result, Section, as_dated, as_notes, figure
 from pyident.errors import PyidentError, listing, suggestion

@@ -1,7 +1,6 @@
 """A problem's objective as plain functions of a vector."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from pyident._core import CostForm
 from pyident.arrays import Floats
+from pyident.caching import cached_property
 from pyident.display import Result, Section
 from pyident.errors import PyidentError, listing
 from pyident.fitting.result import Fit

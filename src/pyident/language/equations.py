@@ -5,10 +5,11 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+from pyident.caching import cached_property
 from pyident.errors import ModelError
 from pyident.language import graph as g
 from pyident.language.derivatives import derivative

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any
 
 from pyident import _core
 from pyident.black_box.calls import BlackBox, box_of, callable_system
+from pyident.caching import cached_property
 from pyident.compiler.kernels import CompiledSystem, compile_system
 from pyident.compiler.system import System
 from pyident.lowering.assembly import assemble, noise_layers

@@ -1,7 +1,6 @@
 """A compiled model together with its data."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pyident import _core
 from pyident.arrays import Floats
+from pyident.caching import cached_property
 from pyident.language import graph as g
 from pyident.lowering.bindings import make_bindings
 from pyident.lowering.compiled_model import CompiledModel, compile_model
@@ -69,7 +69,6 @@ class Objective:
     @property
     def sized_model(self) -> CompiledModel:
         """With the typical sizes. They wait until they are needed, since a black box is called."""
-        # Not a cached_property: its lock would be held during those calls, and across a fork.
         self._sized = self._sized or self.model.with_sizes(self.typical_sizes(), self._entries())
         return self._sized
 

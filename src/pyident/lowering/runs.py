@@ -1,7 +1,6 @@
 """The rows of a table, grouped into data sets and experiments, and sorted by time."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pyident.arrays import Floats, Integers
+from pyident.caching import cached_property
 from pyident.data.column import Array
 from pyident.data.options import SECONDS_IN
 from pyident.data.times import elapsed

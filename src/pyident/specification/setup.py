@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyident.arrays import Floats
+from pyident.caching import cached_property
 from pyident.data import Table
 from pyident.data.column import Array
 from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
@@ -23,6 +22,7 @@ from pyident.analyses.identifiability.searches import BUDGET, Subset, Subsets, d
 from pyident.analyses.identifiability.sensitivities import Point, given_spreads, noise_only_note
 from pyident.analyses.identifiability.sweep import Sweep, sweep_of
 from pyident.arrays import Floats
+from pyident.caching import cached_property
 from pyident.checks import number, positive, whole
 from pyident.display import Result, Section, as_notes
 from pyident.errors import PyidentError, listing

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 
 from pyident._core import FitJobs, Method, Role
 from pyident.arrays import Floats
+from pyident.caching import cached_property
 from pyident.execution.resources import Resources
 from pyident.fitting.jobs import run_fits
 from pyident.fitting.solution import Solution
