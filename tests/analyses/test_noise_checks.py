@@ -240,6 +240,9 @@ def test_doses_are_not_misread_in_silence():
     data = {"t": [0, 6, 12, 18], "AMT": [100, None, 100, None], "c": [None, 3, None, 4], "id": 1}
     with pytest.raises(DataError, match=r"row 2.*none at an earlier time"):
         Problem(model, pd.DataFrame(data), start, doses=[Dose("A", "AMT")])
+    with pytest.warns(UserWarning, match="'AMT' has a value at several times"):
+        first = data | {"AMT": [100, 100, None, None]}
+        Problem(model, pd.DataFrame(first), start, doses=[Dose("A", "AMT")])
     doses = pd.DataFrame({"time": [0, 12], "state": "A", "amount": 100, "tinf": 2})
     with pytest.warns(UserWarning, match="not read: tinf"):
         Problem(model, pd.DataFrame(data), start, doses=doses)

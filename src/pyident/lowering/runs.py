@@ -1,5 +1,6 @@
 """The rows of a table, grouped into data sets and experiments, and sorted by time."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -222,6 +223,13 @@ class Runs:
                 "times, use dosing records; for a change in time, inputs."
             ),
         )
+        by_run = filled.groupby(level=0)
+        if ((by_run.sum() > 1) & ~by_run.all()).any():
+            warnings.warn(
+                f"'{column}' has a value at several times of a run, and none at the others. It is "
+                "read as one condition of the whole run. If these are doses, use dosing records.",
+                stacklevel=2,
+            )
         return result
 
     def _codes(self, column: str | None) -> tuple[Integers, NDArray[Any]]:
