@@ -95,15 +95,13 @@ def _choose(
     objective: Objective, search: GlobalSearch, last: FitJobs, resources: Resources, seconds: float
 ) -> int:
     """A parameter without a start is taken to have been started at its typical size."""
-    ends, setup = search.ends, objective.setup
-    given = np.array([parameter.start for parameter in setup.estimated.values()], float)
-    start = np.where(np.isnan(given), objective.sized_model.space.typical, given)
+    ends, given = search.ends, objective.setup.given_starts
+    typical = objective.sized_model.space.typical
+    start = np.where(np.isnan(given), typical, given)
     rivals = np.flatnonzero(search.at_best & (ends.offset < _RIVALS_OFFSET))
     rivals = rivals[np.isfinite(ends.variance[rivals]).all(axis=1)]
     if len(rivals) > 1:
-        distances = (((ends.theta[rivals] - start) / objective.sized_model.space.typical) ** 2).sum(
-            1
-        )
+        distances = (((ends.theta[rivals] - start) / typical) ** 2).sum(1)
         rivals = rivals[np.argsort(distances)[:_RIVALS]]
         limit = min(_RIVALS_BUDGET * (len(start) + 1), last.max_evaluations or math.inf)
         jobs = FitJobs(count=len(rivals), starts=ends.theta[rivals], methods=[Method.lm])

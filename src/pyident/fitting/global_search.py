@@ -40,7 +40,6 @@ FIELDS = (
 def scouting(objective: Objective, seed: int, descents: int = 1) -> Scouting:
     ranges, setup = compared_ranges(objective.system, objective.layout), objective.setup
     own = np.reshape([ranges.get(name, (math.nan,) * 2) for name in setup.parameter_names], (-1, 2))
-    given = np.array([parameter.start for parameter in setup.estimated.values()], float)
     typical, times = objective.sized_model.space.typical, len(np.unique(objective.layout.time))
     quicker = np.divide(
         objective.typical_sizes(times) if objective.system.rhs else typical, typical
@@ -48,7 +47,7 @@ def scouting(objective: Objective, seed: int, descents: int = 1) -> Scouting:
     return Scouting(
         descents=descents,
         seed=seed % 2**64,
-        given=given.tolist(),
+        given=setup.given_starts.tolist(),
         quicker=quicker.tolist(),
         least=own[:, 0].tolist(),
         greatest=own[:, 1].tolist(),
@@ -97,7 +96,7 @@ class GlobalSearch:
     @property
     def at_best(self) -> NDArray[np.bool_]:
         costs = self._costs
-        return np.asarray(np.isfinite(costs) & (costs <= costs.min() + self._same(costs.argmin())))
+        return np.asarray(np.isfinite(costs) & (costs <= costs.min() + self._same[costs.argmin()]))
 
     @property
     def share_done(self) -> float:
@@ -114,25 +113,26 @@ class GlobalSearch:
         found = run(jobs)
         parts = (self.ends, found) if first else (found,)
         self.ends = _as_ends({n: np.concatenate([getattr(p, n) for p in parts]) for n in FIELDS})
-        costs = self._costs
+        costs, same = self._costs, self._same
         for job, line in enumerate(parents, start=first):
             if line is None:
                 self._lines.append(_Line(job))
                 continue
             line.tries += 1
-            if costs[job] < costs[line.leader] - self._same(job):
+            if costs[job] < costs[line.leader] - same[job]:
                 line.tries = 0
             if costs[job] < costs[line.leader]:
                 line.leader = job
-        if costs.min() < before - self._same(costs.argmin()):
+        if costs.min() < before - same[costs.argmin()]:
             self._found_at = first
 
     @property
     def _costs(self) -> Floats:
         return np.where(self.ends.status < FIRST_FAILURE, self.ends.cost, math.inf)
 
-    def _same(self, job: int | np.integer) -> float:
-        return SAME * float(np.nan_to_num(variances(self.ends)[job]))
+    @property
+    def _same(self) -> Floats:
+        return SAME * np.nan_to_num(variances(self.ends))
 
     def _plan(self, size: int) -> tuple[FitJobs, list[_Line | None]]:
         setup, costs, random = self._objective.setup, self._costs, self._random

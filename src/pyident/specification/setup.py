@@ -85,6 +85,11 @@ class SimulationSetup:
         return self.stand_in
 
     @property
+    def given_starts(self) -> Floats:
+        """The start, with NaN for the parameters that have none."""
+        return np.array([parameter.start for parameter in self.estimated.values()], float)
+
+    @property
     def stand_in(self) -> Floats:
         """The start, with arbitrary values for the parameters that have none."""
         return np.array([value_of(parameter) for parameter in self.estimated.values()])
