@@ -203,3 +203,23 @@ def test_an_interval_is_printed_on_the_scale_of_its_parameter():
         )
         assert_allclose(list(map(float, str(fit).splitlines()[3].split()[-2:])), ends, rtol=1e-5)
         assert fit.confint()["lower"]["a"] < 0
+
+
+def test_a_change_or_a_black_box_may_stand_beside_a_feature():
+    def share(*p):
+        return (bateman(3, *p) - bateman(2, *p)) / bateman(1, *p)
+
+    assert_like(derive(oral(), "change(C, 1) / C(1)", at=3), oral(), share)
+    with pytest.raises(PyidentError, match="cannot take a feature"):
+        derive(oral(), "change(C(3), 1)")
+
+    model = pyident.Model.from_black_box(bateman, outputs="C", arguments=["t", "ka", "ke", "V"])
+    fit = pyident.fit(oral().problem.replace(model=model, constants=None))
+    assert_like(derive(fit, "C / C(1)", at=3), fit, lambda *p: bateman(3, *p) / bateman(1, *p))
+
+
+def test_a_profile_keeps_the_row_of_the_data_beside_a_feature():
+    fit = oral(algebraic=True)
+    plain = derive(fit, "C(5)", method="profile")
+    found = derive(fit, "C(5) / x", at=2, method="profile")
+    assert_allclose([found.lower, found.upper], [plain.lower / 2, plain.upper / 2], rtol=1e-4)

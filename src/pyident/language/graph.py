@@ -235,6 +235,17 @@ def names_in(roots: Iterable[Node]) -> list[str]:
     return [node.name for node in _in_order(tuple(roots)) if node.op == "symbol"]
 
 
+def nodes_of(op: str, roots: Iterable[Node]) -> list[Node]:
+    """Those under the roots that have this operation."""
+    return [node for node in _in_order(tuple(roots)) if node.op == op]
+
+
+def opaque_nodes(roots: Iterable[Node]) -> list[Node]:
+    """Those that `compute` cannot get from the values of their arguments: changes and calls."""
+    nodes = (node for node in _in_order(tuple(roots)) if node.args)
+    return [node for node in nodes if node.op == "change" or node.op not in _ARITHMETIC]
+
+
 def rebuild(roots: Sequence[Node], change: Callable[[Node], Node]) -> list[Node]:
     """The roots, with `change` applied to every node after its arguments have been changed."""
     new: dict[Node, Node] = {}

@@ -20,6 +20,7 @@ from pyident.language.parser import DATE
 from pyident.model.peaks import find_peak
 from pyident.model.prediction_grid import PredictionGrid
 from pyident.model.simulation import objective_of_values, simulate
+from pyident.specification.options import value_of
 from pyident.specification.quantities import Quantity, Term
 from pyident.specification.setup import SimulationSetup
 
@@ -50,23 +51,20 @@ class Evaluation:
     ) -> None:
         self._theta, self._at, self._place = theta, at, place
         self.notes: list[str] = []
-        terms = quantity.terms
-        nodes = [quantity.node, *(term.node for term in terms.values())]
+        nodes = [quantity.node, *(term.node for term in quantity.terms.values())]
         self._setup = setup = _with_entries(setup, g.names_in(nodes))
         self._entries = {name: j for j, name in enumerate(setup.estimated)}
-        # Beside a peak's time, which is on the data's scale, so is a date.
-        dates = [name for name in g.names_in([quantity.node]) if name.startswith(DATE) and terms]
-        shifted = {name: g.add(g.symbol(name), g.const(setup.t0)) for name in dates}
-        self._node = g.substitute([quantity.node], shifted)[0]
+        self._held = {n: value_of(p) for n, p in setup.parameters.items() if p.fixed}
+        self._held |= setup.constants
         self._probes: dict[str, Probe | None] = {}
+        self._node, terms = self._in_terms(quantity)
         self._terms = terms
-        if not terms and not self._is_plain(self._node):
-            self._node, terms = g.symbol("term#"), {"term#": Term("value", self._node)}
         names = g.names_in([self._node])
         parts = [self._of_term(n, terms.get(n) or Term("value", g.symbol(n))) for n in names]
         slopes = partials([self._node], names)[0]
-        values = {name: float(part[0]) for name, part in zip(names, parts, strict=True)}
-        value, *weights = g.compute([self._node, *(slopes.get(n, ZERO) for n in names)], values)
+        self._values = {name: float(part[0]) for name, part in zip(names, parts, strict=True)}
+        wanted = [self._node, *(slopes.get(name, ZERO) for name in names)]
+        value, *weights = g.compute(wanted, self._values)
         gradient = np.array(weights) @ np.reshape(parts, (-1, 1 + len(theta)))[:, 1:]
         self.linearised: Floats = np.r_[value, gradient]
 
@@ -88,40 +86,54 @@ class Evaluation:
                 f"{self._place} cannot be profiled: it has a peak, the area of an algebraic model, "
                 'or several values of curves. Use method="delta".'
             )
-        others = [name for name in self._probes if name not in own]
-        if not probes or (others and self._terms[own[0]].label is None):
-            grid = self._grid(Term("value", g.total([ZERO, *map(g.symbol, others)])), self._at)
-            probes = probes or [Probe(ZERO, grid.setup_for([0]))]
-        elif others:
-            raise PyidentError(
-                f"{self._place} cannot be profiled, since {listing(others)} may be of another "
-                f"experiment. Write it as {others[0]}[...], or use at=."
-            )
-        if any(g.symbol(name) is TIME or name in self._setup.equations.states for name in others):
+        setup, others = self._setup, [name for name in self._probes if name not in own]
+        if not set(others).isdisjoint(setup.equations.states):
             raise PyidentError(f'{self._place} has values at two times. Use method="delta".')
-        node = g.substitute([self._node], dict.fromkeys(own, probes[0].node))[0]
-        return Probe(node, probes[0].setup)
+        unlabelled = [name for name in others if name in setup.parameters]
+        if unlabelled and self._terms[own[0]].label is not None:
+            raise PyidentError(
+                f"{self._place} cannot be profiled, since {listing(unlabelled)} may be of another "
+                f"experiment. Write it as {unlabelled[0]}[...], or use at=."
+            )
+        # What the data give may belong to another row than the probe's.
+        given = {name: g.const(self._values[name]) for name in others if name not in unlabelled}
+        row = probes[0] if probes else Probe(ZERO, self._row(Term("value", ZERO), self._at))
+        return Probe(g.substitute([self._node], given | dict.fromkeys(own, row.node))[0], row.setup)
 
-    def _is_plain(self, node: Node) -> bool:
-        """Whether it needs no row."""
-        setup = self._setup
-        shared = [name for name, p in setup.parameters.items() if p.fixed or not p.per_experiment]
-        names = set(g.names_in([node]))
-        return names <= {*shared, *setup.constants} and "change" not in {
-            each.op for each in g.in_order([node])
-        }
+    def _in_terms(self, quantity: Quantity) -> tuple[Node, Mapping[str, Term]]:
+        """Its node and terms, such that the node can be computed from the values of its symbols."""
+        setup, node, terms = self._setup, quantity.node, dict(quantity.terms)
+        if not terms:
+            shared = [n for n, p in setup.parameters.items() if p.fixed or not p.per_experiment]
+            if set(g.names_in([node])) <= {*shared, *setup.constants} and not g.opaque_nodes([node]):
+                return node, {}
+            return g.symbol("term#"), {"term#": Term("value", node)}
+        opaque = {each: g.symbol(f"term#opaque{k}") for k, each in enumerate(g.opaque_nodes([node]))}
+        if not terms.keys().isdisjoint(g.names_in(opaque)):
+            raise PyidentError(
+                f"{self._place}: a change() or a black box cannot take a feature of a curve, or an "
+                "experiment. Give it a name in the model, and write those after that name."
+            )
+        terms |= {symbol.name: Term("value", each) for each, symbol in opaque.items()}
+        # Beside a peak's time, which is on the data's scale, so is a date.
+        return self._on_scale_of_data(g.replace([node], opaque)[0]), terms
+
+    def _on_scale_of_data(self, node: Node) -> Node:
+        """The model counts its dates from t0."""
+        dates = [g.symbol(name) for name in g.names_in([node]) if name.startswith(DATE)]
+        return g.replace([node], {date: g.add(date, g.const(self._setup.t0)) for date in dates})[0]
 
     def _of_term(self, name: str, term: Term) -> Floats:
         setup, result = self._setup, np.zeros(1 + len(self._theta))
         if name in self._entries:
             result[[0, 1 + self._entries[name]]] = self._theta[self._entries[name]], 1
             return result
-        if name in setup.constants or (name in setup.parameters and setup.parameters[name].fixed):
-            result[0] = setup.constants.get(name) or getattr(setup.parameters.get(name), "start", 0)
+        if name in self._held:
+            result[0] = self._held[name]
             return result
         self._probes[name] = None
         if term.kind == "value" and not term.places:
-            probe = Probe(term.node, self._grid(term, self._at).setup_for([0]))
+            probe = Probe(term.node, self._row(term, self._at))
         elif term.kind == "value":
             along = self._survey(term)[0]
             probe = Probe(term.node, self._along(term, along, self._number(term, term.places[0])))
@@ -147,6 +159,9 @@ class Evaluation:
                 f"{listing(grid.rows.columns)}. Choose one with at=, or use predict()."
             )
         return grid
+
+    def _row(self, term: Term, at: Any) -> SimulationSetup:
+        return self._grid(term, at).setup_for([0])
 
     @staticmethod
     def _columns(at: Any) -> dict[str, Any]:
@@ -176,13 +191,9 @@ class Evaluation:
 
     def _number(self, term: Term, node: Node) -> float:
         """A time or a limit, on the data's scale."""
-        names = g.names_in([node])
-        if not names:
+        if not g.names_in([node]):
             return g.compute([node], {})[0]
-        shifted = {
-            n: g.add(g.symbol(n), g.const(self._setup.t0)) for n in names if n.startswith(DATE)
-        }
-        node = g.substitute([node], shifted)[0]
+        node = self._on_scale_of_data(node)
         grid = self._grid(Term("value", node, term.label), self._columns(self._at))
         found = grid.compute(self._theta)[0, :, 0]
         if found[1:].any():
@@ -198,7 +209,7 @@ class Evaluation:
 
     def _along(self, term: Term, along: str, x: float) -> SimulationSetup:
         at = {k: v for k, v in self._columns(self._at).items() if k != along}
-        return self._grid(term, at | {along: x}).setup_for([0])
+        return self._row(term, at | {along: x})
 
     def _peak(self, term: Term) -> Floats:
         along, points = self._survey(term)
@@ -228,7 +239,7 @@ class Evaluation:
         low, high = self._span(term, points)
         setup, rate = self._along(term, along, low), term.node
         equations = setup.equations
-        if box_of(equations) or any(each.op == "change" for each in g.in_order([rate])):
+        if box_of(equations) or g.nodes_of("change", [rate]):
             raise PyidentError(
                 f"{self._place}: a black box or a change() has no area. For the sum of changes, "
                 "subtract two values, as in C(7) - C(0)."
