@@ -24,8 +24,9 @@ from cases import (
 from scipy import stats
 
 import pyident
-from pyident import Noise, Parameter, Problem, PyidentError, Solver
+from pyident import Dose, Noise, Parameter, Problem, PyidentError, Solver
 from pyident.execution import progress, workers
+from pyident.fitting import single
 
 
 def assert_identical(a, b):
@@ -99,6 +100,42 @@ def test_arrays_of_the_wrong_shape_are_refused():
         pyident.fit_many(rate_problem(), observations={"rate": rate_sets(5).T})
     with pytest.raises(PyidentError, match="either by="):
         pyident.fit_many(rate_problem())
+
+
+def test_tables_of_sets_in_different_orders_are_refused():
+    sets = {name: pd.DataFrame(values, list("ab")) for name, values in monod_sets(2).items()}
+    assert list(pyident.fit_many(monod_problem(), observations=sets)) == ["a", "b"]
+    with pytest.raises(PyidentError, match="in different orders"):
+        pyident.fit_many(monod_problem(), observations=sets | {"X": sets["X"][::-1]})
+
+
+def test_a_change_since_the_last_observation_needs_the_same_gaps_in_every_array():
+    data = {"t": [1, 2, 3, 4], "n": [2, 2, 2, 2]}
+    problem = Problem("dC/dt = k\nC(0) = 0\nn = change(C)", data, {"k": 1})
+    shorter = pyident.fit_many(problem, observations={"n": [[3, 3, 3, np.nan]]})
+    assert shorter.estimates["k"][0] == pytest.approx(3)
+    with pytest.raises(PyidentError, match="data set 1 has other empty cells"):
+        pyident.fit_many(problem, observations={"n": [[3, 3, 3, 3], [3, np.nan, 6, 3]]})
+
+
+def test_the_fit_of_a_set_keeps_its_doses():
+    runs, t = np.repeat([0.5, 1.0], 3), np.tile([1, 2, 3], 2)
+    observed = runs * np.exp(-0.3 * t) + [0.01, -0.01, 0] * 2
+    doses = [Dose("C", run, experiment=run) for run in (0.5, 1.0)]
+    model, data = "dC/dt = -k * C\nC(0) = 0", {"run": runs, "t": t, "C": observed}
+    batch = pyident.fit_many(Problem(model, data, {"k": 1}, experiment="run", doses=doses))
+    assert [batch[run].wrss for run in batch] == pytest.approx(batch.wrss.tolist(), rel=1e-4)
+
+    records = {"ID": 1, "TIME": [0, 1, 2, 3], "AMT": [1, 0, 0, 0], "C": [np.nan, *observed[3:]]}
+    problem = Problem(model, records, {"k": 1}, doses="AMT")
+    arrays = pyident.fit_many(problem, observations={"C": [records["C"]]})
+    assert arrays[0].wrss == pytest.approx(batch.wrss[1.0], rel=1e-4)
+
+
+def test_the_fit_of_a_set_is_whole_where_a_large_model_would_defer_it(monkeypatch):
+    monkeypatch.setattr(single, "_MOST_SENSITIVITIES_AT_ONCE", 0)
+    batch = pyident.fit_many(monod_problem(), observations=monod_sets(1))
+    np.testing.assert_allclose(batch[0].stderr, batch.stderr.iloc[0], rtol=1e-4)
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from pyident._core import Check, FitJobs, FitResults
-from pyident.arrays import Floats
+from pyident.arrays import Floats, Integers
 from pyident.caching import cached_property
 from pyident.data import Table
 from pyident.data.column import Column
@@ -27,7 +27,9 @@ from pyident.fitting.global_search import finding_starts
 from pyident.fitting.jobs import evaluation_limit, method_names, methods_called, run_fits
 from pyident.fitting.result import Fit, has_wrss, solution_of
 from pyident.fitting.single import evaluate
+from pyident.fitting.solution import Solution
 from pyident.fitting.verdict import VERDICT_TOLERANCE, VERDICTS, assessing, findings, judge
+from pyident.language import graph as g
 from pyident.lowering.doses import pooled_doses
 from pyident.lowering.objective import Objective
 from pyident.lowering.typical_sizes import magnitude, magnitudes_for_sets
@@ -42,8 +44,9 @@ from pyident.problem import (
 from pyident.specification.coercion import as_mapping, check_keys
 from pyident.specification.columns import group_column
 from pyident.specification.noise_parameters import largest_size, time_gaps
-from pyident.specification.observables import stated_limits
-from pyident.specification.options import Input, Parameter, may_tighten
+from pyident.specification.observables import Observable, stated_limits
+from pyident.specification.options import Dose, Input, Parameter, may_tighten
+from pyident.specification.setup import SimulationSetup
 from pyident.status import FIRST_FAILURE, STATUSES, Status
 
 
@@ -159,22 +162,13 @@ def problem_at(batch: Batch, position: int) -> Problem:
             column = setup.column(name) or name
             columns[column] = Column(values[position], setup.table.units.get(column, ""))
         table = Table(setup.table.source, columns, rows, conventions)
-        changes = {"data": table, "doses": setup.doses}
+        changes = {"data": table, "doses": setup.doses, "experiment": setup.experiment}
     elif labels.name in given["data"].columns:
-        table, by = given["data"].take(batch._rows[labels[position]]), str(labels.name)
-        label = str(labels[position])
+        by, label, rows = str(labels.name), str(labels[position]), batch._rows[labels[position]]
         inputs = {name: _input_of_set(name, each, by, label) for name, each in setup.inputs.items()}
-        changes = {"data": table, "inputs": inputs}
+        changes = {"data": given["data"].take(rows), "inputs": inputs}
         if not isinstance(given["doses"], str):
-            runs = set(
-                map(str, table.labels(setup.experiment).tolist() if setup.experiment else ())
-            )
-            owners = setup.dose_groups.get(by, [label] * len(setup.doses))
-            changes["doses"] = [
-                dose
-                for dose, owner in zip(setup.doses, owners, strict=True)
-                if owner == label and (dose.experiment is None or str(dose.experiment) in runs)
-            ]
+            changes["doses"] = _doses_of_set(setup, by, label, rows)
     else:
         raise PyidentError(
             "This batch was saved by a release that did not keep its observations. Fit it again."
@@ -189,6 +183,20 @@ def _input_of_set(name: str, given: Input, by: str, label: str) -> Input:
         return given
     own = np.flatnonzero(given.data.labels(column).astype(str) == label)
     return replace(given, data=given.data.take(own))
+
+
+def _doses_of_set(setup: SimulationSetup, by: str, label: str, rows: Integers) -> list[Dose]:
+    """Its experiments may be spelt otherwise: 2.0 is read as 2 where there is no 0.5 beside it."""
+    runs: dict[str, Any] = {}
+    if group := setup.experiment:
+        before, after = setup.table.labels(group)[rows], setup.table.take(rows).labels(group)
+        runs = dict(zip(map(str, before), after, strict=True))
+    owners = setup.dose_groups.get(by, [label] * len(setup.doses))
+    return [
+        dose if dose.experiment is None else replace(dose, experiment=runs[str(dose.experiment)])
+        for dose, owner in zip(setup.doses, owners, strict=True)
+        if owner == label and (dose.experiment is None or str(dose.experiment) in runs)
+    ]
 
 
 def _within_reach(problem: Problem, estimates: pd.Series) -> Problem:
@@ -218,7 +226,9 @@ def fit_at(batch: Batch, position: int) -> Fit:
             "keeps the arrays that it was given, so give it copies."
         )
     count = int(batch.evaluations.iloc[position])
-    solution = replace(solution_of(fit), status=STATUSES.index(status), evaluations=count)
+    # Field by field, since that of a large model is deferred.
+    own = {field.name: getattr(solution_of(fit), field.name) for field in fields(Solution)}
+    solution = replace(Solution(**own), status=STATUSES.index(status), evaluations=count)
     return replace(
         fit, method=batch.method, _solution=solution, max_evaluations=batch.max_evaluations
     )
@@ -407,10 +417,38 @@ def _plan_arrays(problem: Problem, given: object) -> tuple[Objective, FitJobs, p
         objective = objective_of(problem)
     if not np.array_equal(rows := objective.runs.rows, np.arange(len(setup.table))):
         arrays = [array[:, rows] for array in arrays]
-    first = mapping[problem.outputs[0]]
-    index = first.index if isinstance(first, pd.DataFrame) else pd.RangeIndex(len(arrays[0]))
+    for observable, array in zip(observables, arrays, strict=True):
+        _refuse_other_gaps(setup, observable, rows, array)
+    index = _index_of_sets([mapping[name] for name in problem.outputs], len(arrays[0]))
     start = start_for(problem, magnitudes)
     return objective, FitJobs(count=len(index), starts=start, observations=arrays), index
+
+
+def _refuse_other_gaps(
+    setup: SimulationSetup, observable: Observable, rows: Integers, sets: Floats
+) -> None:
+    """The spans of change(x) are those of the problem's own data. A set may only end earlier."""
+    if all(node.args[1] is not g.ZERO for node in g.nodes_of("change", [observable.node])):
+        return
+    seen, own = ~np.isnan(sets), ~np.isnan(observable.observed[rows])
+    goes_on = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
+    if (differs := goes_on & (seen != (own if setup.column(observable.name) else True))).any():
+        raise DataError(
+            f"'{observable.name}' is a change since its last observation, but data set "
+            f"{differs.any(axis=1).argmax()} has other empty cells than the problem's data. Give "
+            "the change its span, as in change(C, 1), or put the sets in one table and use by=."
+        )
+
+
+def _index_of_sets(given: list[Any], count: int) -> pd.Index:
+    index = given[0].index if isinstance(given[0], pd.DataFrame) else pd.RangeIndex(count)
+    first, *others = [each.index for each in given if isinstance(each, pd.DataFrame)] or [index]
+    if any(not other.equals(first) and other.isin(first).all() for other in others):
+        raise DataError(
+            "The tables in observations have their data sets in different orders. Sort them "
+            "alike, or give arrays to match them by position."
+        )
+    return index
 
 
 def _as_sets(name: str, values: ArrayLike, rows: int) -> Floats:

@@ -105,10 +105,14 @@ class Evaluation:
         setup, node, terms = self._setup, quantity.node, dict(quantity.terms)
         if not terms:
             shared = [n for n, p in setup.parameters.items() if p.fixed or not p.per_experiment]
-            if set(g.names_in([node])) <= {*shared, *setup.constants} and not g.opaque_nodes([node]):
+            if set(g.names_in([node])) <= {*shared, *setup.constants} and not g.opaque_nodes(
+                [node]
+            ):
                 return node, {}
             return g.symbol("term#"), {"term#": Term("value", node)}
-        opaque = {each: g.symbol(f"term#opaque{k}") for k, each in enumerate(g.opaque_nodes([node]))}
+        opaque = {
+            each: g.symbol(f"term#opaque{k}") for k, each in enumerate(g.opaque_nodes([node]))
+        }
         if not terms.keys().isdisjoint(g.names_in(opaque)):
             raise PyidentError(
                 f"{self._place}: a change() or a black box cannot take a feature of a curve, or an "
