@@ -28,7 +28,8 @@ from .data import DataFile as DataFile
 from .errors import DataError as DataError, ModelError as ModelError, PyidentError as PyidentError
 from .files.problem_file import read_problem as read_problem
 from .files.saved import load as load, save as save
-from .fitting.batch import Batch as Batch, fit_many as fit_many
+from .fitting.batch import Batch as Batch
+from .fitting.many import fit_many as fit_many
 from .fitting.result import Fit as Fit
 from .fitting.single import evaluate as evaluate, fit as fit
 from .fitting.verdict import Verdict as Verdict

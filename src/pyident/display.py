@@ -5,6 +5,8 @@ import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from dataclasses import fields
+from typing import Any
 
 import pandas as pd
 
@@ -39,7 +41,11 @@ def as_notes(notes: Iterable[str]) -> str:
 
 
 class Result(ABC):
-    """A result prints as paragraphs and tables."""
+    """A result is a dataclass, which prints as paragraphs and tables."""
+
+    def __reduce__(self: Any) -> tuple[Any, ...]:
+        """Without what it has cached."""
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     @abstractmethod
     def to_frame(self) -> pd.DataFrame:

@@ -20,8 +20,8 @@ from pyident.fitting.small_samples import notes_on_level
 from pyident.fitting.solution import check_level
 from pyident.language import graph as g
 from pyident.lowering.objective import Objective
+from pyident.model.failures import explain_failure
 from pyident.model.prediction_grid import PredictionGrid
-from pyident.model.simulation import explain_failure
 from pyident.problem import ingredients_of
 from pyident.specification.coercion import check_keys
 from pyident.specification.observables import Observable, make_observable, noise_sources

@@ -2,21 +2,18 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from itertools import compress
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pyident._core import Linearisation, NoiseModel, Role
 from pyident.caching import cached_property
-from pyident.data.headers import TIME_NAMES
 from pyident.display import Result, Section, as_dated, as_notes, figure
 from pyident.errors import PyidentError, listing, suggestion
-from pyident.fitting.doubts import doubts_on_intervals
-from pyident.fitting.multistart import TIE
 from pyident.fitting.solution import (
-    ON_BOUND,
     DeferredSolution,
     Solution,
     index_of,
@@ -24,17 +21,13 @@ from pyident.fitting.solution import (
     region_size,
     tail_probability,
 )
-from pyident.lowering.doses import pooled_doses
 from pyident.problem import (
     Problem,
-    arguments_of,
     estimated_names,
     ingredients_of,
     objective_of,
     why_outdated,
 )
-from pyident.specification.dosing_records import RECORD_COLUMNS, names_records
-from pyident.specification.observables import overruled_columns
 from pyident.specification.options import value_of
 from pyident.status import STATUSES, Status
 
@@ -51,10 +44,6 @@ _ROLE_NAMES = {
 _LARGEST_PRINTED_CORRELATION = 12
 # Of the whitened observations' length: far above the error of an integration at any default.
 _SAME_RESIDUALS = 1e-4
-# Maximum likelihood underestimates an sd by a factor √(dof/N); below this, the print says so.
-_NOTABLE_SD_BIAS = 0.95
-# A global search is unsure if it could miss a minimum like its best with this chance.
-_UNSURE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,9 +69,6 @@ class Fit(Result):
     independent_starts: int = 0
     reached_by: int = 0
     timed_out: bool = False
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def estimates(self) -> pd.Series:
@@ -170,7 +156,9 @@ class Fit(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """Whatever should be known before the numbers are used."""
-        return (why,) if (why := why_outdated(self.problem)) else tuple(_notes(self))
+        from pyident.fitting.notes import notes_on
+
+        return (why,) if (why := why_outdated(self.problem)) else tuple(notes_on(self))
 
     @property
     def derived(self) -> pd.DataFrame:
@@ -216,16 +204,17 @@ class Fit(Result):
         table["t"], table["p"] = table["t"].map("{:.2f}".format), table["p"].map("{:.2g}".format)
         if (table["status"] == _ROLE_NAMES[Role.free]).all():
             del table["status"]
+        ends = {"lower": "lower 95%", "upper": "upper 95%"}
         sections: list[Section] = [
             _headline(self),
-            table.rename(columns={"lower": "lower 95%", "upper": "upper 95%"}),
+            table.rename(columns=ends),
             note_on_scales(self),
         ]
         if self.problem.derived:
             named = self._named
             sections += [
                 "Derived quantities, by the delta method:",
-                named.table.rename(columns={"lower": "lower 95%", "upper": "upper 95%"}),
+                named.table.rename(columns=ends),
                 "\n".join(as_dated(name, *dates) for name, dates in named.dates.items()),
             ]
         sections.append(_goodness(self))
@@ -258,6 +247,11 @@ def names_of(fit: Fit) -> list[str]:
     return estimated_names(fit.problem)
 
 
+def having(fit: Fit, *roles: Role) -> tuple[str, ...]:
+    """The names of the parameters that have one of these roles."""
+    return tuple(compress(names_of(fit), np.isin(fit._solution.roles, roles)))
+
+
 def noise_of(fit: Fit) -> NoiseModel:
     return objective_of(fit.problem).noise
 
@@ -280,20 +274,21 @@ def scaled_intervals(fit: Fit, level: float = 0.95) -> pd.DataFrame:
     """± t·stderr on the scale of each parameter's search, so within what that scale allows."""
     from scipy.special import expit, logit
 
-    table, theta = fit.confint(level), fit._solution.theta
-    half = t_quantile_of(fit, level) * fit._solution.stderr
+    theta, half = fit._solution.theta, t_quantile_of(fit, level) * fit._solution.stderr
+    ends = np.outer(half, [-1, 1])
     with np.errstate(all="ignore"):
         for j, parameter in enumerate(ingredients_of(fit.problem).setup.estimated.values()):
-            ends = np.array([-1, 1]) * half[j]
             if parameter.scale == "log":
-                table.iloc[j] = theta[j] * np.exp(ends / theta[j])
+                ends[j] = theta[j] * np.exp(ends[j] / theta[j])
             elif parameter.scale == "logit":
                 lower, width = parameter.bounds[0], np.ptp(parameter.bounds)
                 share = (theta[j] - lower) / width
-                table.iloc[j] = lower + width * expit(
-                    logit(share) + ends / width / share / (1 - share)
+                ends[j] = lower + width * expit(
+                    logit(share) + ends[j] / width / share / (1 - share)
                 )
-    return table
+            else:
+                ends[j] += theta[j]
+    return intervals(ends[:, 0], ends[:, 1], fit._index)
 
 
 def note_on_scales(fit: Fit) -> str:
@@ -342,10 +337,8 @@ def _headline(fit: Fit) -> str:
     setup = ingredients_of(fit.problem).setup
     what = f"{fit.observations} observations of {listing(fit.problem.outputs)}"
     if noise_of(fit).censored:
-        sides = {
-            "below": fit._linearisation.censoring < 0,
-            "above": fit._linearisation.censoring > 0,
-        }
+        censoring = fit._linearisation.censoring
+        sides = {"below": censoring < 0, "above": censoring > 0}
         counts = listing(f"{own.sum()} {side} a limit" for side, own in sides.items() if own.any())
         what += f" (censored: {counts or 'none'})"
     if len(setup.experiments) > 1:
@@ -376,109 +369,3 @@ def _goodness(fit: Fit) -> str:
     else:
         lines.append(f"The loss is {model.loss.name}, with sandwich standard errors.")
     return "\n".join(lines)
-
-
-def _notes(fit: Fit) -> Iterable[str]:
-    solution, names = fit._solution, np.array(names_of(fit))
-
-    def having(*roles: Role) -> str:
-        return listing(names[np.isin(solution.roles, roles)])
-
-    if not fit.converged:
-        yield f"{fit.status.advice} The standard errors hold only at a minimum."
-    start = ingredients_of(fit.problem).setup.start
-    if fit.method and fit.starts == 1 and len(start) and np.array_equal(solution.theta, start):
-        yield "The search never moved from its start."
-    if bound := having(*ON_BOUND):
-        yield f"On a bound, so without a standard error: {bound}. The others are conditional."
-    if silent := having(Role.no_effect):
-        yield f"No effect on the observations here, so without a standard error: {silent}."
-    if compensated := having(Role.compensated):
-        yield f"{compensated} compensate one another, so they have no standard errors. Fix one."
-    if math.isnan(solution.cost_per_variance):
-        yield "There are no degrees of freedom to estimate the noise, so no standard errors."
-    if (
-        objective_of(fit.problem).estimates_noise
-        and (bias := math.sqrt(max(fit.dof, 0) / fit.observations)) < _NOTABLE_SD_BIAS
-    ):
-        yield (
-            f"With so few observations, maximum likelihood gives sds and standard errors that are "
-            f"about {1 - bias:.0%} too small."
-        )
-    if fit.tightened:
-        yield f"The integration was too coarse, so rtol was lowered to {fit.problem.solver.rtol:g}."
-    yield from _note_on_search(fit)
-    yield from _note_on_ties(fit.minima)
-    yield from doubts_on_intervals(fit, 0.95)
-    yield from _notes_on_columns(fit.problem)
-    yield from fit._named.notes if fit.problem.derived else ()
-    if solution.failures:
-        yield f"The model failed at {solution.failures} trial points, which were rejected."
-
-
-def _note_on_search(fit: Fit) -> Iterable[str]:
-    if not (starts := fit.independent_starts):
-        return
-    missed = (1 - fit.reached_by / starts) ** starts
-    chance = "less than 0.1%" if missed < 1e-3 else f"{missed:.1%}"
-    doubt = f"The chance of missing a minimum as easy to reach is {chance}; a narrow one may hide."
-    if missed > _UNSURE:
-        cure = "Allow more time" if fit.timed_out else "Try other seeds, or narrow the bounds"
-        doubt = f"That is too few to be sure: there may well be a better one. {cure}."
-    yield (
-        f"{fit.reached_by:,} of {starts:,} independent starts led to this fit, and none to a "
-        f"better one{', until the time was up' * fit.timed_out}. {doubt}"
-    )
-
-
-def _note_on_ties(minima: pd.DataFrame | None) -> Iterable[str]:
-    if minima is None:
-        return
-    tied = minima[(minima["status"] == Status.CONVERGED.value) & (minima["excess"] <= TIE)]
-    # The summary's four columns come before the parameters.
-    values = tied.iloc[:, 4:]
-    if differing := listing(n for n, v in values.items() if not np.allclose(v, v[:1], 1e-2, 0)):
-        yield (
-            f"{len(tied)} minima fit equally well, and differ in {differing}: see `minima`. This "
-            "is the one nearest to the start. Bounds would rule out the others."
-        )
-
-
-def _notes_on_columns(problem: Problem) -> Iterable[str]:
-    """Data that the user probably meant to fit."""
-    setup, observables, _ = ingredients_of(problem)
-    if empty := [
-        observable.name for observable in observables if np.isnan(observable.observed).all()
-    ]:
-        yield f"The data has no values of {listing(empty)}."
-    objective = objective_of(problem)
-    yield from filter(None, (objective.runs.late_start(), pooled_doses(setup)))
-    if overruled := listing(overruled_columns(setup, problem.outputs)):
-        yield f"Set as a constant, though the data has a column with other values: {overruled}."
-    loose = [name for name in problem.outputs if setup.columns.get(name, name) != name]
-    for name in loose if len(loose) < len(problem.outputs) else ():
-        yield f"The column '{setup.columns[name]}' is read as {name}. If it is not, rename it."
-    time = objective.runs.time_column
-    if time and not setup.time:
-        for other in setup.table.columns:
-            if (
-                other != time
-                and other.casefold() in TIME_NAMES - {"t"}
-                and other not in setup.taken
-            ):
-                yield f"The time is read from '{time}', not from '{other}'. Choose with time=."
-    sets = setup.table.sets
-    if sets and sets != setup.experiment and (count := len(set(setup.table.labels(sets)))) > 1:
-        yield (
-            f"All {count} values of '{sets}' are fitted as replicates. For a fit to each, use "
-            "fit_many() or 'pyident batch'."
-        )
-    used = {*setup.columns.values(), time, setup.experiment, sets}
-    if names_records(arguments_of(problem)["doses"]):
-        used |= set(setup.table.match(RECORD_COLUMNS).values())
-    unobserved = [name for name in setup.equations.values if name not in problem.outputs]
-    table = setup.table
-    unused = [c for c in table.columns if c not in used and table.is_numeric(c)]
-    if unused and unobserved:
-        hints = "".join(suggestion(column, unobserved) for column in unused)
-        yield f"Columns of numbers that the model does not use: {listing(unused)}.{hints}"

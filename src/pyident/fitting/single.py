@@ -35,7 +35,7 @@ from pyident.fitting.result import Fit
 from pyident.fitting.solution import DeferredSolution, Solution
 from pyident.lowering.doses import pooled_doses
 from pyident.lowering.objective import Objective
-from pyident.model.simulation import explain_failure
+from pyident.model.failures import explain_failure
 from pyident.problem import Problem, objective_of, with_starts
 from pyident.specification.coercion import as_values
 from pyident.specification.options import may_tighten, tightened

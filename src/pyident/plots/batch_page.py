@@ -10,7 +10,8 @@ import pandas as pd
 from pyident.analyses.profiling.profile import profile
 from pyident.display import percent
 from pyident.errors import PyidentError, listing
-from pyident.fitting.batch import Batch, fit_at, with_verdicts
+from pyident.fitting.batch import Batch, fit_at
+from pyident.fitting.many import with_verdicts
 from pyident.fitting.verdict import Verdict
 from pyident.plots import batch_grid, samples
 from pyident.plots.blocks import Block, collected, html, picture

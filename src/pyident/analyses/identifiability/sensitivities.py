@@ -19,7 +19,7 @@ from pyident.checks import positive
 from pyident.errors import DataError, ModelError, PyidentError, listing
 from pyident.fitting.result import Fit
 from pyident.lowering.objective import Objective
-from pyident.model.simulation import explain_failure
+from pyident.model.failures import explain_failure
 from pyident.problem import Problem, arguments_of, ingredients_of, objective_of
 from pyident.specification.coercion import as_mapping
 from pyident.specification.observables import with_shared_limits
