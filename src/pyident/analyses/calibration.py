@@ -112,11 +112,8 @@ def invert(
     own, others = bands.place(None), as_mapping(at, "at")
     free = [column for column in own.columns if column not in others]
     name = predictor or (free[0] if len(free) == 1 and not own.timed else own.predictor)
-    check_keys(
-        [name],
-        own.rows.columns.drop(ingredients_of(fit.problem).setup.experiment or []),
-        "predictor",
-    )
+    group = ingredients_of(fit.problem).setup.experiment
+    check_keys([name], own.rows.columns.drop(group or []), "predictor")
     t = t_quantile_of(fit, level)
 
     def exact_band(x: Floats) -> tuple[Floats, Floats, np.ndarray]:
@@ -128,15 +125,11 @@ def invert(
             )
         linearised, noise = bands.linearise(where, level)
         finite = np.asarray(np.isfinite(linearised).all(axis=1))
-        errors = standard_errors(fit, np.where(finite[:, None], linearised[:, 1:], 0))
-        gap = linearised[:, 0] - target
+        gap, errors = linearised[:, 0] - target, standard_errors(fit, linearised[:, 1:])
         # The noise may be skewed. In a mean of readings, that fades as its sd does.
         skew = np.where(gap > 0, *noise.sides) - noise.sd
-        return (
-            gap,
-            np.hypot(errors, (noise.sd + skew / math.sqrt(count)) / math.sqrt(count)),
-            finite,
-        )
+        of_mean = (noise.sd + skew / math.sqrt(count)) / math.sqrt(count)
+        return gap, np.hypot(errors, of_mean), finite
 
     def band(x: Floats) -> tuple[Floats, Floats]:
         """Where only the gradient is lost, as that of x^b at 0, the sd comes from beside it."""
@@ -166,7 +159,7 @@ def invert(
     )
     if data.min() >= 0 and within is None:
         # Ranges of negative values, as beyond the pole of x/(K + x), are unlike any in the data.
-        ends = ends[ends[:, 1] >= 0] if (ends[:, 1] >= 0).any() or not len(ends) else ends
+        ends = ends[ends[:, 1] >= 0] if (ends[:, 1] >= 0).any() else ends
         roots = roots[roots >= ends[0, 0]] if len(ends) else roots
 
     value = se = math.nan
@@ -206,11 +199,9 @@ def _grid(
     if is_time and setup.inputs:
         edges = [setup.t0 if integrated else low, high]
     if within is not None:
-        if np.shape(within) != (2,) or not number(within[0], "within") < number(
-            within[1], "within"
-        ):
+        edges = [number(end, "within") for end in within] if np.shape(within) == (2,) else []
+        if not edges or edges[0] >= edges[1]:
             raise PyidentError(f"within must be (from, to), rising, not {within!r}.")
-        edges = list(map(float, within))
         parts.append(np.linspace(edges[0], edges[1], 401))
     return np.unique(np.clip(np.concatenate(parts), edges[0], edges[1])), edges
 

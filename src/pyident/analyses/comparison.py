@@ -53,6 +53,8 @@ def compare(*fits: Fit, **named: Fit) -> Comparison:
     by_name = {f"fit {k}": fit for k, fit in enumerate(fits, start=1)} | named
     if len(by_name) < 2:
         raise PyidentError("compare() needs at least two fits.")
+    for fit in by_name.values():
+        solution_of(fit)  # which refuses anything else
     first, *others = by_name
     for name in others:
         if not _same_observations(by_name[first], by_name[name]):
@@ -72,7 +74,7 @@ def compare(*fits: Fit, **named: Fit) -> Comparison:
 
 def _same_observations(a: Fit, b: Fit) -> bool:
     """The same values, in any order and under any names, at the same times and predictors."""
-    objectives = [objective_of(fit.problem) for fit in (a, b) if solution_of(fit)]
+    objectives = [objective_of(fit.problem) for fit in (a, b)]
     tables = [objective.setup.table for objective in objectives]
     used = [
         {o.setup.column(name) for name in o.setup.equations.free} | {o.runs.time_column}

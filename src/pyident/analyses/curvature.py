@@ -16,13 +16,7 @@ from pyident.arrays import Floats
 from pyident.display import Result, Section, percent
 from pyident.errors import listing
 from pyident.execution.resources import Resources
-from pyident.fitting.result import (
-    Fit,
-    linearisation_of,
-    names_of,
-    region_size_of,
-    solution_of,
-)
+from pyident.fitting.result import Fit, linearisation_of, names_of, region_size_of, solution_of
 from pyident.fitting.solution import UNDETERMINED, check_level
 from pyident.problem import objective_of
 
@@ -30,6 +24,7 @@ from pyident.problem import objective_of
 LIMIT = 0.3
 _STEP = 0.02  # in standard errors
 _NO_RANK = "the data do not determine every parameter"
+_FAILS = "the model fails close to the estimate"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,8 +50,11 @@ class Curvature(Result):
     @property
     def symmetric_ok(self) -> bool:
         """Whether intervals of ± t·stderr can be trusted."""
-        size = max(self.parameter_effects, self.intrinsic) * self.sqrt_f
-        return size <= LIMIT and not self.lopsided
+        return self._size <= LIMIT and not self.lopsided
+
+    @property
+    def _size(self) -> float:
+        return max(self.parameter_effects, self.intrinsic) * self.sqrt_f
 
     @property
     def advice(self) -> str:
@@ -67,7 +65,7 @@ class Curvature(Result):
                 f"Symmetric intervals should not be trusted for {listing(self.lopsided)}: the "
                 "cost at their ends is far from what they assume. Use profile() intervals."
             )
-        size = f"{max(self.parameter_effects, self.intrinsic) * self.sqrt_f:.2g}"
+        size = f"{self._size:.2g}"
         if self.symmetric_ok:
             return f"Symmetric intervals can be trusted (curvature {size}, limit {LIMIT})."
         advice = (
@@ -109,16 +107,13 @@ def curvature(fit: Fit, *, level: float = 0.95, workers: int | None = None) -> C
     if p == 0 or math.isnan(fit.sigma):
         return unknown("there are no degrees of freedom" if p else "no parameter is free")
     q, r = np.linalg.qr(linear.whiten(linear.jacobian[:, used]))
-    if (
-        np.linalg.cond(r / np.linalg.norm(r, axis=0))
-        * objective_of(fit.problem).core.rank_tolerance
-        > 1
-    ):
+    objective, resources = objective_of(fit.problem), Resources(workers)
+    if np.linalg.cond(r / np.linalg.norm(r, axis=0)) * objective.core.rank_tolerance > 1:
         return unknown(_NO_RANK)
     k = np.linalg.inv(r)
-    second = _second_derivatives(fit, used, k, Resources(workers).threads)
+    second = _second_derivatives(fit, used, k, resources.threads)
     if not np.isfinite(second).all():
-        return unknown("the model fails close to the estimate")
+        return unknown(_FAILS)
 
     tangent = np.tensordot(q.T, second, 1)
     scale = fit.sigma * math.sqrt(p)
@@ -131,11 +126,11 @@ def curvature(fit: Fit, *, level: float = 0.95, workers: int | None = None) -> C
     uneven: tuple[str, ...] = ()
     if max(_rms(normal), _rms(effects)) * sqrt_f <= LIMIT:
         try:
-            uneven = lopsided(fit, level, Resources(workers, False))
+            uneven = lopsided(fit, level, resources)
         except Exception:
-            if not objective_of(fit.problem).model.box:
+            if not objective.model.box:
                 raise
-            return unknown("the model fails close to the estimate")
+            return unknown(_FAILS)
     return Curvature(
         _rms(normal),
         _rms(effects),

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from pyident._core import FitJobs, FitResults, Resample, Resampling, Role
+from pyident._core import FitJobs, Resample, Resampling, Role
 from pyident.arrays import Floats
 from pyident.checks import check_choice, whole
 from pyident.display import Result, Section, as_notes, percent
@@ -22,14 +22,8 @@ from pyident.fitting.batch import labelled, tally
 from pyident.fitting.chunks import spread_fits
 from pyident.fitting.delta_method import variance_from_bounds
 from pyident.fitting.jobs import check_size, methods_called
-from pyident.fitting.result import (
-    Fit,
-    names_of,
-    noise_of,
-    solution_of,
-    t_quantile_of,
-)
-from pyident.fitting.solution import UNDETERMINED, check_level, intervals
+from pyident.fitting.result import Fit, having, names_of, noise_of, solution_of, t_quantile_of
+from pyident.fitting.solution import ON_BOUND, UNDETERMINED, check_level, intervals
 from pyident.problem import ingredients_of, objective_of
 from pyident.status import STATUSES, Status
 
@@ -91,9 +85,8 @@ class MonteCarlo(Result):
 
     @property
     def _determined(self) -> pd.DataFrame:
-        return self.samples * np.where(
-            np.isin(solution_of(self.fit).roles, UNDETERMINED), np.nan, 1
-        )
+        is_lost = np.isin(solution_of(self.fit).roles, UNDETERMINED)
+        return self.samples * np.where(is_lost, np.nan, 1)
 
     def _sections(self) -> list[Section]:
         kind = "mean ± t·stderr" if self.method == "jackknife" else "percentiles"
@@ -101,17 +94,16 @@ class MonteCarlo(Result):
             f"Monte Carlo ({self.method}) with {len(self.status):,} refits: {tally(self.status)}. "
             f"The intervals are {percent(self.level)} {kind}."
         )
-        return [headline, self.to_frame(), as_notes(tuple(self._notes()))]
+        return [headline, self.to_frame(), as_notes(self._notes())]
 
     def _notes(self) -> Iterator[str]:
-        solution, names = solution_of(self.fit), np.array(names_of(self.fit))
         if self.failed:
             yield f"{self.failed:,} failed refits are left out, so the spread may be too small."
         if not self.fit.converged:
             yield "the fit that the data were generated from has not converged."
-        if bound := listing(names[~solution.tested]):
+        if bound := listing(having(self.fit, *ON_BOUND)):
             yield f"on a bound: {bound}. Refits pile up there, so profile() gives better intervals."
-        if unknown := listing(names[np.isin(solution.roles, UNDETERMINED)]):
+        if unknown := listing(having(self.fit, *UNDETERMINED)):
             yield f"the data do not determine {unknown}, so their spread means nothing."
         if self.method == "jackknife" and noise_of(self.fit).inputs:
             yield "a jackknife misses the noise of an input that many observations share."
@@ -156,7 +148,9 @@ def monte_carlo(
         estimate=Estimate(solution_of(fit).theta, solution_of(fit).stderr),
         needed=("theta", "status"),
     )
-    return _collect(fit, method, seed, level, found)
+    status = labelled(found.status, STATUSES, pd.RangeIndex(len(found.status)), "status")
+    samples = pd.DataFrame(found.theta, columns=names_of(fit))[status == Status.CONVERGED.value]
+    return MonteCarlo(fit, method, int(seed), level, samples, status)
 
 
 def _plan(fit: Fit, n: int, method: Method, seed: int) -> FitJobs:
@@ -204,9 +198,3 @@ def _unseen_by_jackknife(fit: Fit) -> Floats:
     priors = noise_of(fit).prior_rows(solution.theta)[:, 1:]
     shifts = priors @ np.nan_to_num(solution.covariance)
     return np.asarray((shifts**2).sum(axis=0) + variance_from_bounds(fit, np.eye(shifts.shape[1])))
-
-
-def _collect(fit: Fit, method: Method, seed: int, level: float, found: FitResults) -> MonteCarlo:
-    status = labelled(found.status, STATUSES, pd.RangeIndex(len(found.status)), "status")
-    samples = pd.DataFrame(found.theta, columns=names_of(fit))[status == Status.CONVERGED.value]
-    return MonteCarlo(fit, method, int(seed), level, samples, status)

@@ -94,9 +94,8 @@ class Bands:
         self._setup, observables, _ = ingredients_of(fit.problem)
         observed = {observable.name: observable for observable in observables}
         values = self._setup.equations.values
-        self.names = (
-            [outputs] if isinstance(outputs, str) else list(dict.fromkeys(outputs or observed))
-        )
+        asked = [outputs] if isinstance(outputs, str) else () if outputs is None else outputs
+        self.names = list(dict.fromkeys(asked) or observed)
         check_keys(self.names, values, "outputs")
         if with_noise and (unobserved := [name for name in self.names if name not in observed]):
             raise PyidentError(
@@ -116,16 +115,11 @@ class Bands:
         self._noise = {name: fit.problem.noise[name] for name in self.names if with_noise}
 
     def place(self, at: Any) -> PredictionGrid:
-        sources = [
-            node
-            for name, each in self._noise.items()
-            for node in noise_sources(self._setup, each, name)
-        ]
-        return PredictionGrid(
-            self._setup, self._nodes | {f"#{k}": n for k, n in enumerate(sources)}, at
-        )
+        noises = self._noise.items()
+        sources = [node for y, each in noises for node in noise_sources(self._setup, each, y)]
+        return PredictionGrid(self._setup, self._nodes, at, sources)
 
-    def linearise(self, grid: PredictionGrid, level: float = 0.95) -> tuple[Floats, Scatter]:
+    def linearise(self, grid: PredictionGrid, level: float) -> tuple[Floats, Scatter]:
         """[output and row][value, then gradient], and the scatter of an observation at each."""
         from scipy.special import ndtri
 
@@ -141,9 +135,8 @@ class Bands:
             if self._noise:
                 reach = [linear.sd] * 2
                 if objective.noise.by_terms:
-                    reach = [
-                        np.maximum((linear.quantiles(q) - linear.fitted) / q, 0) for q in (-z, z)
-                    ]
+                    gaps = [(linear.quantiles(q) - linear.fitted) / q for q in (-z, z)]
+                    reach = [np.maximum(gap, 0) for gap in gaps]
                 noise[:3, own] = np.array([linear.sd, *reach]) * self._fit.sigma
                 noise[3, own] = linear.spacing
         noise[4:] = np.repeat(self._ranges, len(grid.rows), axis=0).T
@@ -159,10 +152,8 @@ class Bands:
 
     def compute(self, grid: PredictionGrid, level: float) -> pd.DataFrame:
         linearised, noise = self.linearise(grid, level)
-        finite = np.isfinite(linearised).all(axis=1)
-        se = np.full(len(linearised), np.nan)
-        se[finite] = standard_errors(self._fit, linearised[finite, 1:])
         centre = linearised[:, 0]
+        se = np.where(np.isfinite(centre), standard_errors(self._fit, linearised[:, 1:]), np.nan)
         ends = noise.band(centre, se, t_quantile_of(self._fit, level))
         value, lower, upper = self._in_user_units(np.array([centre, *ends]))
         names = np.repeat(self.names, len(grid.rows))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyident._core import Check, FitJobs, FitResults, Problem, Role
-from pyident.analyses.advice import Adviser, Failure, having, in_words
+from pyident.analyses.advice import Adviser, Failure, in_words
 from pyident.analyses.curvature import Curvature, curvature
 from pyident.arrays import Floats
 from pyident.caching import cached_property
@@ -20,13 +20,8 @@ from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
 from pyident.fitting.doubts import doubts_on_intervals
 from pyident.fitting.jobs import run_fits
-from pyident.fitting.result import Fit, names_of, solution_of, t_quantile_of
-from pyident.fitting.solution import (
-    ON_BOUND,
-    UNDETERMINED,
-    check_level,
-    intervals,
-)
+from pyident.fitting.result import Fit, having, names_of, solution_of, t_quantile_of
+from pyident.fitting.solution import ON_BOUND, UNDETERMINED, check_level, intervals
 from pyident.fitting.verdict import (
     LARGEST_OFFSET,
     VERDICTS,

@@ -107,9 +107,8 @@ def residuals(fit: Fit, *, level: float = 0.95) -> Residuals:
     if objective.noise.censored:
         table["censored"] = np.array(["", "above", "below"])[linear.censoring.astype(int)]
     # Counts keep Pearson's statistic.
-    squares = (
-        whitened @ whitened if objective.noise.censored or objective.noise.has_kinks else fit.wrss
-    )
+    by_scores = objective.noise.censored or objective.noise.has_kinks
+    squares = whitened @ whitened if by_scores else fit.wrss
     is_chi2 = objective.noise.known and not objective.estimates_noise and fit.dof > 0
     return Residuals(
         fit,
@@ -125,11 +124,8 @@ def _autocorrelation(fit: Fit, whitened: Floats, level: float) -> pd.DataFrame:
     """Within experiments, in order of time, or of the only predictor, or else of the rows."""
     linear, objective = linearisation_of(fit), objective_of(fit.problem)
     layout = objective.layout
-    along = (
-        layout.time
-        if objective.runs.time_column or len(layout.covariates) != 1
-        else layout.covariates[0]
-    )
+    by_predictor = not objective.runs.time_column and len(layout.covariates) == 1
+    along = layout.covariates[0] if by_predictor else layout.time
     order = np.lexsort((along[linear.position], linear.experiment))
     rows = []
     for output, name in enumerate(fit.problem.outputs):

@@ -143,8 +143,7 @@ def with_calls_as_states(system: System, equations: Equations, noisy: Collection
             "input_noise needs exact derivatives by the inputs, which a black box cannot give. "
             "Write the model as text, or trace it with Model.from_function or Model.from_ode."
         )
-    calls = [node for node in g.in_order(system.outputs) if node.op == equations.operation]
-    if not calls:
+    if not (calls := g.nodes_of(equations.operation, system.outputs)):
         return system
     states = {node: g.symbol(box.outputs[int(node.args[0].value)]) for node in calls}
     return replace(

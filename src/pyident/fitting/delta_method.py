@@ -7,7 +7,8 @@ import numpy as np
 from pyident._core import Distribution, Role
 from pyident.arrays import Floats
 from pyident.errors import listing
-from pyident.fitting.result import Fit, linearisation_of, names_of, noise_of, solution_of
+from pyident.fitting.result import Fit, having, linearisation_of, noise_of, solution_of
+from pyident.fitting.solution import ON_BOUND
 from pyident.problem import ingredients_of, objective_of
 
 # A quantity is determined if less than this share of its gradient is in the null space of J.
@@ -21,11 +22,18 @@ def standard_errors(fit: Fit, gradients: Floats) -> Floats:
     """√(aᵀCa) for each row a. A parameter on a bound is as uncertain as it would be without it.
 
     Where parameters compensate one another, a quantity that the data still determine, such as
-    their product, keeps its standard error. Any other gets NaN.
+    their product, keeps its standard error. Any other gets NaN, as does a row that is not finite.
     """
+    finite, errors = np.isfinite(gradients).all(axis=1), np.full(len(gradients), np.nan)
+    if noise_of(fit).robust:
+        errors[finite] = _by_covariance(fit, gradients[finite])
+    else:
+        errors[finite] = _by_information(fit, _information_factor(fit), gradients[finite])
+    return errors
+
+
+def _by_covariance(fit: Fit, gradients: Floats) -> Floats:
     solution = solution_of(fit)
-    if not noise_of(fit).robust:
-        return _by_information(fit, _information_factor(fit), gradients)
     tested = solution.tested
     covariance, own = solution.covariance[np.ix_(tested, tested)], gradients[:, tested]
     unknown = own[:, np.isnan(np.diag(covariance))].any(axis=1)
@@ -47,7 +55,7 @@ def variance_from_bounds(fit: Fit, gradients: Floats) -> Floats:
 
 def notes_on_bounds(fit: Fit) -> tuple[str, ...]:
     """For whatever comes from `standard_errors`."""
-    if not (names := listing(np.array(names_of(fit))[~solution_of(fit).tested])):
+    if not (names := listing(having(fit, *ON_BOUND))):
         return ()
     return (
         f"On a bound: {names}. That uncertainty is included as if there were no bound, so a "
@@ -97,10 +105,7 @@ def _by_information(fit: Fit, factor: Floats, gradients: Floats) -> Floats:
     resolved = values > 0
     if (solution.roles != Role.free).any():
         resolved = values > objective_of(fit.problem).core.rank_tolerance
-    errors = math.sqrt(solution.cost_per_variance) * np.linalg.norm(
-        along[:, resolved] / values[resolved], axis=1
-    )
-    lost = np.linalg.norm(along[:, ~resolved], axis=1) > _IN_NULL_SPACE * np.linalg.norm(
-        along, axis=1
-    )
-    return np.where(lost | gradients[:, ~seen].any(axis=1), np.nan, errors)
+    spread = np.linalg.norm(along[:, resolved] / values[resolved], axis=1)
+    unresolved, whole = (np.linalg.norm(part, axis=1) for part in (along[:, ~resolved], along))
+    lost = (unresolved > _IN_NULL_SPACE * whole) | gradients[:, ~seen].any(axis=1)
+    return np.where(lost, np.nan, math.sqrt(solution.cost_per_variance) * spread)

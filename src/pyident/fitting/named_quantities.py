@@ -39,8 +39,7 @@ def named_quantities(fit: Fit, level: float = 0.95) -> Named:
                 return
             notes.append(f"{shown} has no value. {error}")
         else:
-            value, gradient = found.linearised[0], found.linearised[None, 1:]
-            se = standard_errors(fit, gradient)[0] if np.isfinite(gradient).all() else np.nan
+            value, se = found.linearised[0], standard_errors(fit, found.linearised[None, 1:])[0]
             notes.extend(f"{shown}: {note}" for note in found.notes)
             if own := found.as_dates([value, value - t * se, value + t * se]):
                 dates[shown] = own

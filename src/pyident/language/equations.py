@@ -93,7 +93,7 @@ class Equations:
     def expression(self, text: str, place: str) -> Node:
         """Read an expression that may use the model's names."""
         node = parse_expression(text, place)
-        if _steady_calls(node):
+        if g.nodes_of("steady", [node]):
             raise ModelError(f"{place}: steady() belongs in an initial value, 'X(0) = steady(1)'.")
         return g.substitute([node], {"pi": g.const(math.pi), **self.values})[0]
 
@@ -139,7 +139,7 @@ def read_equations(text: str) -> Equations:
         values=values,
         rhs={name: written[equation] for name, equation in rhs.items()},
         starts=_resolve_starts({name: starts[name] for name in rhs}, known),
-        steady=tuple(name for name in rhs if _steady_calls(starts[name].right)),
+        steady=tuple(name for name in rhs if g.nodes_of("steady", [starts[name].right])),
         events=tuple(
             replace(event, condition=condition)
             for event, condition in zip(events, conditions.values(), strict=True)
@@ -156,7 +156,7 @@ def _by_kind(equations: Iterable[Equation]) -> Mapping[str, dict[str, Equation]]
         first = kinds[equation.kind].setdefault(equation.name, equation)
         if first is not equation and equation.kind not in ("flow", "part", "report"):
             raise ModelError(f"{equation}: line {first.line} gives this already. Remove one.")
-        if len(_steady_calls(equation.right)) > (equation.kind == "start"):
+        if len(g.nodes_of("steady", [equation.right])) > (equation.kind == "start"):
             raise ModelError(
                 f"{equation}: steady() belongs in an initial value, once: 'X(0) = steady(1)'."
             )
@@ -240,11 +240,8 @@ def _refuse_instants(written_out: Mapping[Equation, Node], moving: Collection[st
 
 
 def _refuse_changes(written_out: Collection[tuple[Equation, Node]]) -> None:
-    def has_change(roots: Iterable[Node]) -> bool:
-        return any(node.op == "change" for node in g.in_order(roots))
-
-    if has_change(node for _, node in written_out):
-        equation = next(e for e, node in written_out if has_change([node]))
+    if g.nodes_of("change", (node for _, node in written_out)):
+        equation = next(e for e, node in written_out if g.nodes_of("change", [node]))
         raise ModelError(
             f"{equation}: the states cannot depend on change(), which is only for outputs. Use "
             "the rate itself."
@@ -265,10 +262,6 @@ def _in_dependency_order(
         ) from None
 
 
-def _steady_calls(node: Node) -> list[Node]:
-    return [each for each in g.in_order([node]) if each.op == "steady"]
-
-
 def _resolve_starts(starts: Mapping[str, Equation], known: Mapping[str, Node]) -> dict[str, Node]:
     """Within a start, another state's name means that state's start."""
     rights = g.substitute([equation.right for equation in starts.values()], known)
@@ -276,7 +269,7 @@ def _resolve_starts(starts: Mapping[str, Equation], known: Mapping[str, Node]) -
     resolved: dict[str, Node] = {}
     for name in _in_dependency_order(starts, {n: g.names_in([r]) for n, r in written.items()}):
         node = g.substitute([written[name]], resolved)[0]
-        for call in _steady_calls(node):
+        for call in g.nodes_of("steady", [node]):
             swap = {call: g.symbol(name)}
             node = g.where(BEFORE_START, call.args[0], g.replace([node], swap)[0])
         resolved[name] = node

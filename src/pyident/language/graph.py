@@ -191,6 +191,19 @@ def sign(a: Node) -> Node:
     return where(apply("gt", a, ZERO), ONE, where(apply("gt", ZERO, a), neg(ONE), ZERO))
 
 
+def larger(a: Node, b: Node) -> Node:
+    return where(apply("gt", b, a), b, a)
+
+
+def smaller(a: Node, b: Node) -> Node:
+    return where(apply("gt", a, b), b, a)
+
+
+def remainder(a: Node, b: Node) -> Node:
+    """With the sign of b."""
+    return sub(a, mul(b, apply("floor", div(a, b))))
+
+
 def negation(condition: Node) -> Node:
     return sub(ONE, condition)
 
@@ -266,11 +279,9 @@ def replace(roots: Sequence[Node], swaps: Mapping[Node, Node]) -> list[Node]:
 
 def substitute(roots: Sequence[Node], values: Mapping[str, Node]) -> list[Node]:
     """The roots, with symbols replaced by name."""
-    return (
-        replace(roots, {symbol(n): values[n] for n in names_in(roots) if n in values})
-        if values
-        else list(roots)
-    )
+    if not values:
+        return list(roots)
+    return replace(roots, {symbol(n): values[n] for n in names_in(roots) if n in values})
 
 
 def compute(roots: Sequence[Node], values: Mapping[str, float]) -> list[float]:

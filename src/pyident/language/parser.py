@@ -36,14 +36,6 @@ TYPOGRAPHY = str.maketrans(
 )
 
 
-def _larger(a: Node, b: Node) -> Node:
-    return g.where(g.apply("gt", b, a), b, a)
-
-
-def _smaller(a: Node, b: Node) -> Node:
-    return g.where(g.apply("gt", a, b), b, a)
-
-
 def _logarithm(base: float, a: Node) -> Node:
     return g.div(g.apply("log", a), g.const(math.log(base)))
 
@@ -60,11 +52,7 @@ COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
 # Each function's number of arguments (None: two or more), and how to build it.
 CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     **{name: (1, partial(g.apply, name)) for name in g.FUNCTIONS},
-    **{
-        f"arc{name[1:]}": (1, partial(g.apply, name))
-        for name in g.FUNCTIONS
-        if name.startswith("a")
-    },
+    **{f"arc{f[1:]}": (1, partial(g.apply, f)) for f in g.FUNCTIONS if f.startswith("a")},
     "ln": (1, partial(g.apply, "log")),
     "log10": (1, partial(_logarithm, 10)),
     "log2": (1, partial(_logarithm, 2)),
@@ -72,10 +60,10 @@ CALLS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     "floor": (1, partial(g.apply, "floor")),
     "ceil": (1, lambda a: g.neg(g.apply("floor", g.neg(a)))),
     "factorial": (1, lambda n: g.apply("tgamma", g.apply("floor", g.add(n, g.const(1.5))))),
-    "mod": (2, lambda a, b: g.sub(a, g.mul(b, g.apply("floor", g.div(a, b))))),
+    "mod": (2, g.remainder),
     "pow": (2, partial(g.apply, "pow")),
-    "min": (None, lambda *args: reduce(_smaller, args)),
-    "max": (None, lambda *args: reduce(_larger, args)),
+    "min": (None, lambda *args: reduce(g.smaller, args)),
+    "max": (None, lambda *args: reduce(g.larger, args)),
     "where": (3, g.where),
     "steady": (1, partial(g.apply, "steady")),
     # The second argument is the span, or 0 for the time since the last observation.
@@ -97,7 +85,7 @@ class _Parser:
     """Recursive descent. A condition may only stand first in `where`, so it has its own rules."""
 
     def __init__(self, text: str, place: str) -> None:
-        self.tokens = [*TOKEN.findall(text), ""]
+        self.tokens: list[str] = [*TOKEN.findall(text), ""]
         self.text = text
         self.place = place
         self.at = 0
@@ -123,7 +111,7 @@ class _Parser:
 
     @property
     def next(self) -> str:
-        return str(self.tokens[self.at])
+        return self.tokens[self.at]
 
     def accept(self, *tokens: str) -> str:
         token = self.next
@@ -272,11 +260,8 @@ class _Parser:
         elif name == "change" and not args[1].value > 0:
             self.fail("the span in change() must be a number above 0, as in change(C, 7).")
         if len(args) != count and not (count is None and len(args) > 1):
-            takes = {1: "one argument", None: "two or more arguments"}.get(
-                count, f"{count} arguments"
-            )
-            cure = (
-                "Write decimals with a point." if count and len(args) > count else "Add the rest."
-            )
+            in_words = {1: "one argument", None: "two or more arguments"}
+            takes, too_many = in_words.get(count, f"{count} arguments"), count and len(args) > count
+            cure = "Write decimals with a point." if too_many else "Add the rest."
             self.refuse(position, f"{name}() takes {takes}, not {len(args)}.", cure)
         return build(*args)

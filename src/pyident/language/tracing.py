@@ -29,8 +29,9 @@ from pyident.language.writing import write_model
 
 _WAY_OUT = "Model.from_black_box takes any function, as it is."
 _TIME_NAMES = ("t", "time", "")
-# The trace is checked at values drawn between these powers of ten, some of them negative.
-_DECADES = [(-1, 0), (-1, 1), (0, 2), (-3, 0), (-1, 0.5), (-2, 4)]
+# The trace is checked at values drawn between these powers of ten. Some are of either sign.
+_EITHER_SIGN = (-1, 0.5)
+_DECADES = [(-1, 0), (-1, 1), (0, 2), (-3, 0), _EITHER_SIGN, (-2, 4)]
 # Chosen, not tuned: draws go on while an output has had no finite value to compare.
 _MOST_ROUNDS, _ROWS = 10, 3
 
@@ -63,8 +64,8 @@ def trace_ode(
     states, label = tuple(initial), label_of(function)
     extra = read_arguments(function, given, skipped=2)
     check_names(extra, states, predictors=0)
-    in_order = _time_comes_first(function) if tfirst is None else tfirst
-    arguments: Arguments = ("t", states, *extra) if in_order else (states, "t", *extra)
+    time_first = _time_comes_first(function) if tfirst is None else tfirst
+    arguments: Arguments = ("t", states, *extra) if time_first else (states, "t", *extra)
 
     def call(f: Callable[..., Any], values: Mapping[str, Any], rows: int) -> Sequence[Any]:
         found = f(*map(as_traced, filled(arguments, values)))
@@ -138,9 +139,9 @@ def _check(
     outputs, nodes = np.array(list(traced)), list(traced.values())
     rows, unchecked, failure = _ROWS if predictors else 1, np.ones(len(nodes), dtype=bool), None
     for _ in range(_MOST_ROUNDS):
-        for k, decades in enumerate(_DECADES):
+        for decades in _DECADES:
             drawn = 10 ** rng.uniform(*decades, (len(names), rows))
-            drawn *= rng.choice([-1, 1], drawn.shape) if k == 4 else 1
+            drawn *= rng.choice([-1, 1], drawn.shape) if decades == _EITHER_SIGN else 1
             given = {n: v if n in predictors else v[0] for n, v in zip(names, drawn, strict=True)}
             points = [{n: np.resize(v, rows)[row] for n, v in given.items()} for row in range(rows)]
             try:

@@ -1,7 +1,7 @@
 """A problem's model at other rows: new times, predictors or conditions."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,13 +32,16 @@ class PredictionGrid:
     `at` is a table, the values of the only predictor (for ODEs, the times), or None for the
     problem's own rows. A column that it lacks is taken from the data, where that has one value
     overall or one for each experiment. If the answer differs by experiment and `at` names none,
-    its rows are repeated for each. `rows` is the table so completed.
+    its rows are repeated for each. `rows` is the table so completed. It also has what the
+    expressions of the `noise` read.
     """
 
-    def __init__(self, setup: SimulationSetup, nodes: Mapping[str, Node], at: Any) -> None:
+    def __init__(
+        self, setup: SimulationSetup, nodes: Mapping[str, Node], at: Any, noise: Iterable[Node] = ()
+    ) -> None:
         self._setup, self.nodes = setup, dict(nodes)
         equations = setup.equations
-        used = g.names_in(nodes.values())
+        used = g.names_in([*nodes.values(), *noise])
         dynamic = not set(equations.states).isdisjoint(used)
         self._used = {*used, *(equations.dynamic if dynamic else ())}
         self._dynamic = dynamic
@@ -129,7 +132,7 @@ class PredictionGrid:
         numeric = [c for c in table.columns if c != self._setup.experiment and table.is_numeric(c)]
         return [*self._setup.equations.free, *(c for c in numeric if c != self.time)]
 
-    def _data_columns(self, names: Any, with_doses: bool) -> list[str]:
+    def _data_columns(self, names: Iterable[str], with_doses: bool) -> list[str]:
         setup = self._setup
         own = {"t", *setup.equations.values}
         columns = [setup.column(name) for name in sorted(names) if name not in own]
@@ -168,13 +171,9 @@ class PredictionGrid:
 
     def _read(self, at: Any) -> pd.DataFrame:
         setup = self._setup
-        if isinstance(at, Mapping):
-            # A single value goes with every row.
-            size = max((np.size(values) for values in at.values()), default=1)
-            at = {k: np.repeat(v, size) if np.ndim(v) == 0 else v for k, v in at.items()}
-            if not at:
-                return pd.DataFrame(index=pd.RangeIndex(1))
-        elif not isinstance(at, pd.DataFrame) and (
+        if isinstance(at, Mapping) and not at:
+            return pd.DataFrame(index=pd.RangeIndex(1))
+        if not isinstance(at, Mapping | pd.DataFrame) and (
             is_array(at) or is_date(at) or np.asarray(at).dtype.kind in "iufMm"
         ):
             at = {self.predictor: np.ravel(at)}
@@ -268,12 +267,8 @@ class PredictionGrid:
             )
         known = {column: values for column, values in missing.items() if values is not None}
         differs = any(values.nunique() > 1 for values in known.values())
-        differs |= bool(
-            setup.calendar
-            and setup.calendar.differs
-            and self.timed
-            and rows[self.time].dtype.kind == "M"
-        )
+        if self.timed and rows[self.time].dtype.kind == "M" and setup.calendar:
+            differs |= setup.calendar.differs
         if group and group not in rows and (differs or self._differs_by_experiment()):
             rows = pd.DataFrame({group: setup.experiments}).merge(rows.assign(_=0), how="cross")
             del rows["_"]

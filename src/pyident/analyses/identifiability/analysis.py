@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, overload
 
 import numpy as np
@@ -28,7 +29,8 @@ from pyident.display import Result, Section, as_notes
 from pyident.errors import PyidentError, listing
 from pyident.execution.progress import Progress
 from pyident.execution.resources import Resources
-from pyident.fitting.result import Fit, solution_of
+from pyident.fitting.result import Fit, having
+from pyident.fitting.solution import ON_BOUND
 from pyident.problem import Problem, ingredients_of
 from pyident.specification.coercion import as_mapping, check_keys
 from pyident.specification.options import Noise
@@ -260,18 +262,16 @@ def _of_model(
     matrix = pd.DataFrame(scaled * spreads.to_numpy() + 0.0, index, point.names)
 
     setup, _, cost_options = ingredients_of(point.problem)
-    free, bias_notes = list(setup.estimated), point.noise_note
+    of_model = (name in setup.equations.free for name in setup.parameter_names)
+    free, bias_notes = list(compress(setup.estimated, of_model)), point.noise_note
     if point.fit is not None:
-        tested = solution_of(point.fit).tested
-        if bound := listing(name for name, each in zip(free, tested, strict=True) if not each):
-            bias_notes.append(f"On a bound, and so counted as fixed: {bound}.")
+        if bound := having(point.fit, *ON_BOUND):
+            bias_notes.append(f"On a bound, and so counted as fixed: {listing(bound)}.")
             notes.append(bias_notes[-1])
-        free = [name for name, each in zip(free, tested, strict=True) if each]
+        free = [name for name in free if name not in bound]
         if point.fit.method and not point.fit.converged:
             notes.append("The fit has not converged, and all of this holds only where it stopped.")
-    if omitted := [
-        n for n in free if n not in point.names and n.split("[")[0] in setup.equations.free
-    ]:
+    if omitted := [name for name in free if name not in point.names]:
         bias_notes.append(f"Not among the parameters here, and so held: {listing(omitted)}.")
     if cost_options.loss != "squares":
         bias_notes.append("The shifts are those of least squares, not of the robust loss.")

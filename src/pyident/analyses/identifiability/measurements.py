@@ -41,21 +41,18 @@ def own_measurements(setup: SimulationSetup, observables: tuple[Observable, ...]
     """
     nodes = {observable.name: observable.node for observable in observables}
     rows = PredictionGrid(setup, nodes, None).rows
+    every_row = rows.reindex(range(len(setup.table)))
     if has_values(observables):
-        return Measurements(setup, observables, rows.reindex(range(len(setup.table))), False)
+        return Measurements(setup, observables, every_row, planned=False)
     named = _output_column(setup.table, nodes, setup.experiment)
     usable = np.isin(np.arange(len(setup.table)), rows.index)
     planned = []
     for observable in observables:
-        wanted = (
-            usable
-            & ~np.isnan(observable.sd)
-            & (True if named is None else named == observable.name)
-        )
+        wanted = usable & ~np.isnan(observable.sd) & (named is None or named == observable.name)
         planned.append(replace(observable, observed=np.where(wanted, 1.0, np.nan)))
     if not has_values(planned):
         raise DataError(f"No row of {setup.table.source} is complete. Fill in its times and sds.")
-    return Measurements(setup, tuple(planned), rows.reindex(range(len(setup.table))), True)
+    return Measurements(setup, tuple(planned), every_row, planned=True)
 
 
 def planned_measurements(
@@ -75,15 +72,14 @@ def planned_measurements(
     nodes = {name: setup.equations.values[name] for name in outputs}
     sources = [node for name in outputs for node in noise_sources(setup, noise[name], name)]
     sources += [node for each in input_noise for node in noise_sources(setup, each)]
-    extra = {f"#{k}": node for k, node in enumerate(sources)}
-    grid = PredictionGrid(setup, nodes | extra, plan)
+    grid = PredictionGrid(setup, nodes, plan, sources)
     for members, part in grid.setups():
         observables = [
             make_observable(part, name, noise[name], np.where(wanted, 1.0, np.nan))
             for name in outputs
             if (wanted := _wanted(named, name, members)).any()
         ]
-        yield Measurements(part, tuple(observables), grid.rows.iloc[members], True)
+        yield Measurements(part, tuple(observables), grid.rows.iloc[members], planned=True)
 
 
 def check_output(setup: SimulationSetup, name: str) -> None:

@@ -194,9 +194,8 @@ def _choose(
     ranked = [name for name in ranked if sizes[name] >= min_importance * sizes.max()]
     columns = Columns.of(matrix.to_numpy(), matrix.columns, analysis.tolerance)
     important = {label for name in ranked for label in groups[name]}
-    holds = (
-        current and important >= set(current) and columns.named(current).gamma < analysis.threshold
-    )
+    still_important = current and important >= set(current)
+    holds = still_important and analysis.collinearity(current) < analysis.threshold
     while ranked:
         order = [label for name in ranked for label in groups[name]]
         chosen, proven = largest_subset(columns.named(order), analysis.threshold, budget)

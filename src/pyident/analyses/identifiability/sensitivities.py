@@ -155,10 +155,12 @@ class Point:
         self, plan: Any, noise: Mapping[str, Noise], cure: str, *, apart: bool = False
     ) -> Derivatives:
         """`apart` keeps the rows of correlated noise apart, to be chosen among."""
-        input_noise = ingredients_of(self.problem).cost_options.input_noise.values()
-        own = [each for each in ingredients_of(self.problem).observables if each.name in noise]
+        _, observables, cost_options = ingredients_of(self.problem)
+        own = [each for each in observables if each.name in noise]
         noise = {**noise, **{each.name: with_shared_limits(noise[each.name], each) for each in own}}
-        parts = planned_measurements(self.setup, noise, input_noise, plan, cure)
+        parts = planned_measurements(
+            self.setup, noise, cost_options.input_noise.values(), plan, cure
+        )
         return self._differentiate(parts, apart)
 
     def silent(self, found: Derivatives, spread: pd.Series) -> np.ndarray:
@@ -191,9 +193,7 @@ class Point:
         values = linear.fitted.copy()
         values[linear.is_log] = np.exp(values[linear.is_log])
         labels = part.rows.iloc[linear.row].reset_index(drop=True)
-        labels["output"] = np.array([observable.name for observable in part.observables])[
-            linear.output
-        ]
+        labels["output"] = np.array([each.name for each in part.observables])[linear.output]
         if (exact := ~(linear.sd > 0) & jacobian.any(axis=1)).any():
             place = ", ".join(f"{n} = {v}" for n, v in labels[exact].iloc[0].items())
             raise DataError(
