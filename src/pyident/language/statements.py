@@ -26,7 +26,8 @@ _LEFT_SIDE = re.compile(
     rf"|(?P<property>{'|'.join(DOSE_PROPERTIES)})\s*\(\s*(?P<dosed>{NAME})\s*\))\s*"
 )
 _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
-_ARROW = re.compile(r"<?-+>|[→⟶⇌↔]")
+# It is tried only at the first of many dashes, or the time would be quadratic in their number.
+_ARROW = re.compile(r"<?(?<!-)-++>|[→⟶⇌↔]")
 _REACTION = re.compile(rf"(?:(?P<name>{NAME})\s*:)?(?P<scheme>[^;]*)(?:;(?P<rate>.*))?")
 _WHEN = re.compile(r"when\b(?!\s*(?:\(\s*0\s*\)\s*)?=)")
 _REPORT = re.compile(rf"report\s+({NAME}(?:\s*,\s*{NAME})*)")
