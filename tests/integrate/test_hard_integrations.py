@@ -389,3 +389,50 @@ def test_no_step_crosses_the_layer_in_which_a_rate_stops(method, power, layer):
         x, n = found.iloc[-1], power - 1
         assert x > 0
         assert 100 - x + layer**power / n * (x**-n - 100.0**-n) == pytest.approx(200, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", *INTEGRATORS[1:]])
+@pytest.mark.parametrize("layer", [1e-2, 1e-4, 1e-6])
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "S / (K + S)",
+        "1 / (1 + K / S)",
+        "S^2 / (K^2 + S^2)",
+        "min(0.9, S / (K + S))",
+        "1 - exp(-(S / K)^2)",
+    ],
+)
+def test_a_rate_stops_wherever_its_substrate_runs_out(method, layer, rate):
+    model = Model(f"S = 1 - P\ndP/dt = v * ({rate})\nP(0) = 0")
+    for v in (1, 1.1, 1.37):
+        found = model.simulate([0.3, 5], {"v": v, "K": layer}, solver=Solver(method))
+        assert found["P"].iloc[-1] == pytest.approx(1, abs=layer)
+
+
+@pytest.mark.parametrize("mu", [1, 1.1, 1.25, 1.4])
+def test_the_scarcer_of_two_nutrients_limits_a_chemostat(solver, mu):
+    model = Model("""
+        g = mu * min(N / (0.01 + N), P / (0.002 + P))
+        dN/dt = 0.2 * (10 - N) - g * X
+        dP/dt = 0.2 * (0.6 - P) - g * X / 16
+        dX/dt = (g - 0.2) * X
+        N(0) = 1
+        P(0) = 0.6
+        X(0) = 0.1
+    """)
+    found = model.simulate([*np.linspace(0, 12, 25), 100], {"mu": mu}, solver=solver)
+    assert found["P"].min() > 0
+    assert found["P"].iloc[-1] == pytest.approx(0.002 * 0.2 / (mu - 0.2), rel=1e-5)
+
+
+def test_a_narrow_window_on_a_state_is_not_passed_over(solver):
+    model = Model("dx/dt = 1\ndy/dt = where((x - 5)^2 < 1e-6, 1, 0)\nx(0) = 0\ny(0) = 0")
+    assert model.simulate([70], solver=solver)["y"].iloc[0] == pytest.approx(2e-3, rel=1e-5)
+
+
+def test_a_removable_singularity_costs_few_steps(solver):
+    model = Model("dx/dt = y\ndy/dt = -x\ndz/dt = x / (1 - exp(-x))\nx(0) = 1\ny(0) = 0\nz(0) = 0")
+    found = model.simulate([20 * np.pi], solver=Solver(solver.method, max_steps=3000))
+    expected = 10 * quad(lambda t: 1 / exprel(-np.cos(t)), 0, 2 * np.pi)[0]
+    assert found["z"].iloc[0] == pytest.approx(expected, rel=1e-5)

@@ -20,11 +20,13 @@ void bind_system(py::module_& module) {
   bind_kernel(function, "derivative", &Function::derivative);
   PYIDENT_RECORD(module, Event, targets, values, adds, at_start, persistent, values_at_trigger);
   PYIDENT_RECORD(module, Lookback, covariate, source, target);
-  auto system = PYIDENT_RECORD(module, System, states, slots, conditions_at, sides_at, derived_at,
-                               start, rhs, lane_rhs, one_lane_rhs, stage_rhs, outputs, roots, timed,
-                               floors, resets, events, lookbacks, forcing_terms, may_run_empty);
+  auto system =
+      PYIDENT_RECORD(module, System, states, slots, conditions_at, sides_at, derived_at, start, rhs,
+                     lane_rhs, one_lane_rhs, stage_rhs, outputs, roots, timed, floors, resets,
+                     events, lookbacks, forcing_terms, marker_count, may_run_empty);
   bind_kernel(system, "triggers", &System::triggers);
   bind_kernel(system, "forcing", &System::forcing);
+  bind_kernel(system, "markers", &System::markers);
   bind_kernel(system, "gross_rates", &System::gross_rates);
   bind_kernel(system, "prepare", &System::prepare);
   bind_enum<Integrator>(module, "Integrator",

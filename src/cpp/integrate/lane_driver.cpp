@@ -6,7 +6,7 @@
 #include <numeric>
 #include <utility>
 
-#include "integrate/stepper.hpp"
+#include "integrate/thin_layers.hpp"
 
 namespace pyident {
 namespace {
@@ -84,7 +84,6 @@ class LaneDriver final : public Simulator {
   void copy_lane(Index from, Index to);
   void choose_steps();
   bool accept(Index l);
-  double barred_zero(Index l);
   void take_samples(const PerLane& accepted);
   void find_crossing(Index l);
   void move_on(Index l);
@@ -95,6 +94,8 @@ class LaneDriver final : public Simulator {
   Stepper& s_ = *stepper_;
   alignas(64) PerLane next_sample_ = {};
   ScaleTerms terms_;
+  ThinLayers layers_;
+  bool has_markers_ = false;
 };
 
 void LaneDriver::run(std::span<Trajectory* const> trajectories, const Heartbeat& heartbeat) {
@@ -151,6 +152,7 @@ void LaneDriver::allocate(const Trajectory& like) {
   terms_.is_low = {};
   terms_.automatic = like.automatic_atol;
   terms_.may_run_empty = like.problem().system->may_run_empty;
+  has_markers_ = like.problem().system->marker_count > 0;
   s_.atol_factor.resize(s_.columns * s_.width);
   s_.allocate();
 }
@@ -208,41 +210,18 @@ bool LaneDriver::accept(Index l) {
   if (!trajectory.spend_step()) {
     s_.fail(l, Status::too_many_steps);
   } else if (s_.accept(l)) {
-    const double zero = barred_zero(l);
-    if (zero == kInfinity) return true;
-    s_.limit[l] = std::midpoint(s_.start[l], zero);
-    s_.restart(l);
+    const double layer = has_markers_ ? layers_.first(s_, l) : kInfinity;
+    if (layer == kInfinity) return true;
+    // It is approached in halves, until the error estimate sees it.
+    s_.limit[l] = std::midpoint(s_.start[l], layer);
+    if (s_.limit[l] > s_.start[l] * (1 + 16 * kEpsilon)) {
+      s_.restart(l);
+    } else {
+      s_.fail(l, Status::step_too_small);
+    }
   }
   if (trajectory.finished()) s_.trajectory[l] = nullptr;
   return false;
-}
-
-// A rate such as -v·x/(K + x) is the same on both sides of a thin layer round x = 0, so no error
-// estimate sees a step across it. This is the time at which a step has taken a state through a zero
-// where its rate is far less than the step's slope; or infinity.
-double LaneDriver::barred_zero(Index l) {
-  constexpr double kLeastSlope = 0.1;
-  constexpr double kAboveError = 10;
-  Trajectory& trajectory = *s_.trajectory[l];
-  for (Index i = 0; i < s_.states && !terms_.may_run_empty; ++i) {
-    const double from = s_.z[s_.at(i, 0, l)];
-    const double to = s_.next[s_.at(i, 0, l)];
-    if (!(from * to < 0 && std::abs(to) > kAboveError * s_.rtol[l] * s_.scale[i * s_.width + l]))
-      continue;
-    const double share = from / (from - to);
-    const double zero = std::lerp(s_.start[l], s_.end[l], share);
-    if (std::midpoint(s_.start[l], zero) <= s_.start[l] * (1 + 16 * kEpsilon)) continue;
-    Buffer at(trajectory.z.size());
-    Buffer rate(at.size());
-    for (Index k = 0; k < s_.states; ++k) {
-      at[k * trajectory.columns] =
-          k == i ? 0 : std::lerp(s_.z[s_.at(k, 0, l)], s_.next[s_.at(k, 0, l)], share);
-    }
-    trajectory.rhs(zero, at.data(), rate.data());
-    const double slope = (to - from) / (s_.end[l] - s_.start[l]);
-    if (rate[i * trajectory.columns] / slope < kLeastSlope) return zero;
-  }
-  return kInfinity;
 }
 
 void LaneDriver::take_samples(const PerLane& accepted) {

@@ -61,6 +61,8 @@ class Trajectory {
   [[nodiscard]] double step_limit(double now) const;
   // The first time in (from, to] at which a switch on the states changes side, or infinity.
   double first_crossing(double from, double to, const Interpolant& interpolate);
+  // Whether any such switch would be on its other side at these states.
+  bool on_wrong_side(double now, const double* at, Index stride);
   // Ends the trajectory. `states` is read with the given stride.
   void fail(Status reason, double now, const double* states, Index stride);
   // Each scheduled action of its own may cause one more.
@@ -239,7 +241,6 @@ class Trajectory {
   void read_timed_root(Index k, double root_at_zero, double rate);
   bool follow_shift(double sign);
   [[nodiscard]] double side_of(Index k, double root) const;
-  bool on_wrong_side(double now, const double* at, Index stride);
   [[nodiscard]] double next_timed_switch() const;
   double& side(Index k) { return slots[system_->sides_at + k]; }
 

@@ -53,6 +53,8 @@ struct System {
   Kernel gross_rates = nullptr;
   Kernel forcing = nullptr;  // [term][lower, upper], for the times from `time` to covariates[0]
   Index forcing_terms = 0;
+  Kernel markers = nullptr;  // see integrate/thin_layers.hpp
+  Index marker_count = 0;
   bool may_run_empty = false;  // a rate has a fractional power of a state
 
   // Switch k is on its upper side, and its slot is 1, while roots[k] > 0. The root of a timed

@@ -65,6 +65,8 @@ class System(_Record):
     outputs: Function = ...
     roots: Function = ...
     gross_rates: int
+    markers: int
+    marker_count: int
     forcing: int
     forcing_terms: int
     may_run_empty: bool

@@ -150,6 +150,44 @@ def gross_rates(rhs: Sequence[Node]) -> list[Node]:
     return [gross.get(rate, size(rate)) for rate in rhs]
 
 
+def layer_markers(rhs: Sequence[Node], roots: Sequence[Node], states: Sequence[str]) -> list[Node]:
+    """What is 0 in any thin layer of the states, as K + S is in v·S/(K + S).
+
+    A polynomial has no such layer. These are the states, and the sums of them, that are within a
+    denominator, a function or a switch's root. What is linear in the states is not taken apart.
+    """
+    order = g.in_order([*rhs, *roots])
+    linear = set(map(g.symbol, states))
+    moving = set(linear)
+    for node in order:
+        if not (own := [arg for arg in node.args if arg in moving]):
+            continue
+        moving.add(node)
+        scales = node.op in ("mul", "div") and len(own) == 1 and not _divides_by(node, own[0])
+        if linear.issuperset(own) and (scales or node.op in (*_SUMS, "neg")):
+            linear.add(node)
+    within = {arg for root in roots if root not in linear for arg in root.args}
+    markers = []
+    for node in reversed(order):
+        if node not in moving:
+            continue
+        if node in within and (node in linear or node.op in _SUMS):
+            # The sign of 1 + K/S changes twice within the layer, but that of S + K only once.
+            below = [a.args[1] for a in node.args if a.op == "div" and a.args[1] in moving]
+            markers.append(reduce(g.mul, below, node))
+        if node in linear:
+            continue
+        is_function = node.op in g.FUNCTIONS and node.op not in ("sin", "cos")
+        if node in within or is_function or (node.op == "pow" and not node.args[1].value > 0):
+            within.update(node.args)
+        within.update(arg for arg in node.args if _divides_by(node, arg))
+    return markers
+
+
+def _divides_by(node: Node, arg: Node) -> bool:
+    return node.op == "div" and arg is node.args[1]
+
+
 def fractional_powers(nodes: Sequence[Node], states: Sequence[str]) -> list[Node]:
     """The roots and powers of states whose derivative may be infinite where their base is 0."""
     moving = set(map(g.symbol, states))

@@ -6,7 +6,13 @@ from functools import lru_cache
 
 from pyident import _core
 from pyident.compiler.codegen import Frame, Module
-from pyident.compiler.enclosures import UNTIL, forcing_enclosures, fractional_powers, gross_rates
+from pyident.compiler.enclosures import (
+    UNTIL,
+    forcing_enclosures,
+    fractional_powers,
+    gross_rates,
+    layer_markers,
+)
 from pyident.compiler.jit import MachineCode, vector_functions
 from pyident.compiler.system import System
 from pyident.language import graph as g
@@ -91,11 +97,13 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         for role, function in functions.items()
     }
     forcing = forcing_enclosures(system.rhs, system.states, system.parameters)
+    markers = layer_markers(system.rhs, system.roots, system.states)
     over_time = replace(scalar, covariates={UNTIL.name: 0})
     single = {
         role: module.add_kernel(g.replace(nodes, derived), over_time)
         for role, nodes in (
             ("forcing", forcing),
+            ("markers", markers),
             ("gross_rates", gross_rates(system.rhs)),
             ("triggers", [node for e in system.events for node in (e.condition, e.priority)]),
         )
@@ -113,6 +121,8 @@ def compile_system(system: System, estimated: tuple[str, ...] | None) -> Compile
         prepare=code.address(prepare) if prepare else 0,
         forcing=code.address(single["forcing"]) if forcing else 0,
         forcing_terms=len(forcing) // 2,
+        markers=code.address(single["markers"]) if markers else 0,
+        marker_count=len(markers),
         gross_rates=code.address(single["gross_rates"]) if system.rhs else 0,
         may_run_empty=bool(fractional_powers(system.rhs, system.states)),
         timed=list(map(system.is_timed, system.roots)),
