@@ -21,25 +21,37 @@ PYIDENT_INLINE void add_block(const DataSet& data, const double* means, Index fi
   const double* __restrict measured = &data.measured[first];
   const double* __restrict mean = means + first;
   const double* __restrict scale = &terms.scale[first];
-  alignas(64) double out[4][kLanes];
+  // GCC vectorises neither of the other loops if it has this one's tests within it.
+  alignas(64) double counts[kLanes];
+  for (Index l = 0; l < kLanes; ++l) {
+    counts[l] = Kind::defined(observed[l], mean[l], scale[l]) ? measured[l] : 0;
+  }
+  alignas(64) double out[6][kLanes];
 #pragma omp simd
   for (Index l = 0; l < kLanes; ++l) {
-    const bool defined = Kind::defined(observed[l], mean[l], scale[l]);
-    const bool counts = defined && measured[l] != 0;
     const auto [misfit, normaliser, residual, by_mean, scale_residual, by_scale] =
         Kind::term(observed[l], mean[l], scale[l]);
-    sums.undefined[l] += defined ? 0 : measured[l];
-    sums.misfit[l] += counts ? misfit : 0;
-    sums.normaliser[l] += counts ? normaliser : 0;
-    out[0][l] = counts ? residual : 0;
-    out[1][l] = counts ? by_mean : 0;
-    out[2][l] = counts ? scale_residual : 0;
-    out[3][l] = counts ? by_scale : 0;
+    out[0][l] = misfit;
+    out[1][l] = normaliser;
+    out[2][l] = residual;
+    out[3][l] = by_mean;
+    out[4][l] = scale_residual;
+    out[5][l] = by_scale;
   }
-  std::copy_n(out[0], kLanes, &terms.residual[first]);
-  std::copy_n(out[1], kLanes, &terms.by_mean[first]);
-  std::copy_n(out[2], kLanes, &terms.scale_residual[first]);
-  std::copy_n(out[3], kLanes, &terms.by_scale[first]);
+  for (auto& part : out) {
+#pragma omp simd
+    for (Index l = 0; l < kLanes; ++l) part[l] = counts[l] != 0 ? part[l] : 0;
+  }
+#pragma omp simd
+  for (Index l = 0; l < kLanes; ++l) {
+    sums.undefined[l] += measured[l] - counts[l];
+    sums.misfit[l] += out[0][l];
+    sums.normaliser[l] += out[1][l];
+  }
+  std::copy_n(out[2], kLanes, &terms.residual[first]);
+  std::copy_n(out[3], kLanes, &terms.by_mean[first]);
+  std::copy_n(out[4], kLanes, &terms.scale_residual[first]);
+  std::copy_n(out[5], kLanes, &terms.by_scale[first]);
 }
 
 // Returns whether every term is defined.
@@ -60,6 +72,7 @@ bool add_blocks(const DataSet& data, const Prediction& prediction, bool for_sear
     with_distribution(own.distribution, for_search, [&](auto kind) __attribute__((always_inline)) {
       add_block<decltype(kind)>(data, prediction.at(0, 0), first, terms, sums);
     });
+    for (Index l = 0; l < kLanes && own.scaled; ++l) terms.by_scale[first + l] *= stated[l];
   }
   terms.misfit = lane_sum(sums.misfit);
   terms.normaliser = lane_sum(sums.normaliser);
@@ -79,9 +92,8 @@ Index Terms::compute(const DataSet& data, const Prediction& prediction, bool for
     defined &= Continuous::defined(0, 0, scale[cell]);
   }
   if (!data.censored.empty()) censor(data, prediction);
-  for (Index cell = 0; cell < prediction.cells; ++cell) {
-    if (data.noise_of(cell).scaled) by_scale[cell] *= data.sd[cell];
-    if (!defined && data.weight[cell] != 0 && by_mean[cell] == 0) return cell;
+  for (Index cell = 0; cell < prediction.cells && !defined; ++cell) {
+    if (data.weight[cell] != 0 && by_mean[cell] == 0) return cell;
   }
   return -1;
 }

@@ -32,7 +32,7 @@ PYIDENT_INLINE double lane_log(double x) {
 PYIDENT_INLINE double lane_log_ratio(double above, double below, double difference) {
   const double ratio = above / below;
   const double lost = difference / below - (ratio - 1);
-  return lane_log(ratio) + (ratio > 0.5 && ratio < 2 ? lost * (2 - ratio) : 0);
+  return lane_log(ratio) + (std::abs(ratio - 1.25) < 0.75 ? lost * (2 - ratio) : 0);
 }
 
 // log Γ(x + y) - log Γ(x), and its derivative by x, for x > 0 and y ≥ 0.
