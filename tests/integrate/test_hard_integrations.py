@@ -5,7 +5,7 @@ import pytest
 from cases import INTEGRATORS
 from scipy.integrate import quad
 from scipy.optimize import least_squares
-from scipy.special import gammainc, ndtr
+from scipy.special import exprel, gammainc, ndtr
 
 import pyident
 from pyident import Dose, Model, ModelError, Noise, Problem, Solver

@@ -14,6 +14,8 @@ constexpr double kShort = 1e-11;
 // of its size. The least of a parabola then does not, and a bell of a fifth of the step does.
 constexpr double kAside = 1.0 / 16;
 constexpr double kStandsOut = 0.1;
+// Of its speed at the end of the step: far below what a smooth course loses within one step.
+constexpr double kStandsStill = 1e-6;
 constexpr int kMostIterations = 50;
 
 }  // namespace
@@ -34,7 +36,7 @@ double ThinLayers::first(const Stepper& s, Index l) {
     if (!(std::min(at_start_[k], at_end_[k]) < 0 && std::max(at_start_[k], at_end_[k]) > 0))
       continue;
     const double share = share_before_zero(s, l, k);
-    if (share < earliest && is_layer(s, l, share)) earliest = share;
+    if (share < earliest && (is_layer(s, l, share) || is_barred(s, l, k, share))) earliest = share;
   }
   return earliest == kInfinity ? kInfinity : std::lerp(s.start[l], s.end[l], earliest);
 }
@@ -48,16 +50,13 @@ void ThinLayers::move_to(const Stepper& s, Index l, double share) {
 
 // The secant ends at once for a linear marker, as most are. Others are bisected.
 double ThinLayers::share_before_zero(const Stepper& s, Index l, Index marker) {
-  const Trajectory& trajectory = *s.trajectory[l];
   const double change = at_start_[marker] - at_end_[marker];
   double low = 0;
   double high = 1;
   double share = std::max(at_start_[marker] / change - kShort, 0.0);
   for (int iteration = 0; iteration < kMostIterations; ++iteration) {
     move_to(s, l, share);
-    trajectory.problem().system->markers(&clock_, states_.data(), 1, nullptr,
-                                         trajectory.slots.data(), markers_.data());
-    const double miss = markers_[marker] / change - kShort;
+    const double miss = read_marker(s, l, marker) / change - kShort;
     if (!(std::abs(miss) > kShort / 2)) return share;
     (miss > 0 ? low : high) = share;
     share = std::midpoint(low, high);
@@ -65,18 +64,39 @@ double ThinLayers::share_before_zero(const Stepper& s, Index l, Index marker) {
   return low;
 }
 
+void ThinLayers::read_rates(const Stepper& s, Index l, double share, Vector& rates) {
+  const Trajectory& trajectory = *s.trajectory[l];
+  move_to(s, l, share);
+  rates.resize(s.states);
+  trajectory.problem().system->rhs.value(&clock_, states_.data(), 1, nullptr,
+                                         trajectory.slots.data(), rates.data());
+}
+
+double ThinLayers::read_marker(const Stepper& s, Index l, Index marker) {
+  const Trajectory& trajectory = *s.trajectory[l];
+  trajectory.problem().system->markers(&clock_, states_.data(), 1, nullptr, trajectory.slots.data(),
+                                       markers_.data());
+  return markers_[marker];
+}
+
+// No solution crosses a zero at which the marker stands still. A step's error may, and that matters
+// if the marker moves on from the other side, as with dS/dt = -S²/(K² + S²).
+bool ThinLayers::is_barred(const Stepper& s, Index l, Index marker, double share) {
+  const auto drift = [&](double where) {
+    read_rates(s, l, where, rates_[0]);
+    const double before = read_marker(s, l, marker);
+    for (Index i = 0; i < s.states; ++i) states_[i] += (s.end[l] - s.start[l]) * rates_[0][i];
+    return (read_marker(s, l, marker) - before) / (at_end_[marker] - at_start_[marker]);
+  };
+  return std::abs(drift(share)) < kStandsStill * drift(1);
+}
+
 bool ThinLayers::is_layer(const Stepper& s, Index l, double share) {
   Trajectory& trajectory = *s.trajectory[l];
-  const auto read_rates = [&](double where, Vector& rates) {
-    move_to(s, l, where);
-    rates.resize(s.states);
-    trajectory.problem().system->rhs.value(&clock_, states_.data(), 1, nullptr,
-                                           trajectory.slots.data(), rates.data());
-  };
   auto& [before, after, at] = rates_;
-  read_rates(share - kAside, before);
-  read_rates(share + kAside, after);
-  read_rates(share, at);
+  read_rates(s, l, share - kAside, before);
+  read_rates(s, l, share + kAside, after);
+  read_rates(s, l, share, at);
   const double step = s.end[l] - s.start[l];
   for (Index i = 0; i < s.states; ++i) {
     const double from = s.z[s.at(i, 0, l)];
