@@ -122,11 +122,10 @@ NOISY_INPUT = INPUT_IGNORED.replace(input_noise={"offset": Noise(sd=0.3)})
 VARIANCES_ADDED = INPUT_IGNORED.replace(
     noise=Noise(sd="sqrt(0.1^2 + where(3 < t < 8.5, 0.3^2, 0))", known=True)
 )
-# A constant that is read once is a parameter with that reading as its prior. The truth is 0, so
-# this reading is one that the data do not contradict.
-KNOWN = PLAIN.replace(noise=Noise(sd=0.1, known=True), constants={"c": 0.15, "dose": 1})
+# A constant that is read once is a parameter with that reading as its prior.
+KNOWN = PLAIN.replace(noise=Noise(sd=0.1, known=True), constants={"c": 0.4, "dose": 1})
 NOISY_CONSTANT = KNOWN.replace(input_noise={"c": Noise(sd=0.1)})
-WITH_PRIOR = with_c(Parameter(0.15, prior=(0.15, 0.1))).replace(noise=KNOWN.noise)
+WITH_PRIOR = with_c(Parameter(0.4, prior=(0.4, 0.1))).replace(noise=KNOWN.noise)
 
 INPUT_ANALYSES = ANALYSES | {
     "monte_carlo": lambda fit: [pyident.monte_carlo(fit, 2000).stderr[NAMES]],

@@ -212,3 +212,32 @@ def test_rows_that_were_pasted_twice_are_a_poor_fit():
     t = np.linspace(0, 10, 12)
     y = curve(t) + np.random.default_rng(0).normal(0, 0.1, 12)
     assert "lack_of_fit" in failed(verdict_of(np.tile(t, 2), np.tile(y, 2)))
+
+
+@pytest.mark.parametrize("reading", [0.1, 0.6])
+def test_a_noisy_constant_conflicts_with_the_data_as_the_same_prior_does(reading):
+    t = np.linspace(0, 10, 60)
+    data = {"t": t, "y": curve(t) + np.random.default_rng(0).normal(0, 0.2, 60)}
+    prior = Parameter(reading, prior=(reading, 0.1))
+    as_prior = Problem(f"{DECAY} + c", data, START | {"c": prior}, noise=Noise(sd=0.2, known=True))
+    as_input = as_prior.replace(
+        parameters=START, constants={"c": reading}, input_noise={"c": Noise(sd=0.1)}
+    )
+    expected, found = (pyident.reliability(pyident.fit(p)) for p in (as_prior, as_input))
+    assert found.checks.loc["input_conflict"].tolist() == pytest.approx(
+        expected.checks.loc["prior_conflict"].tolist(), rel=1e-4
+    )
+    assert found.verdict == expected.verdict == ("poor_fit" if reading > 0.5 else "reliable")
+    assert ("a reading of c" in found.explanation) == (reading > 0.5)
+
+
+def test_one_misread_initial_state_among_many_runs_is_found():
+    random, t = np.random.default_rng(0), np.linspace(0.5, 10, 30)
+    true = 10 + random.normal(0, 0.1, (12, 1))
+    data = pd.DataFrame({"run": np.arange(12).repeat(30), "t": np.tile(t, 12), "y0": 10.0})
+    data["y"] = (true * np.exp(-0.3 * t) + random.normal(0, 0.1, (12, 30))).ravel()
+    options = {"noise": Noise(sd=0.1, known=True), "input_noise": {"y0": Noise(sd=0.1)}}
+    problem = Problem("dy/dt = -k * y\ny(0) = y0", data, {"k": 1}, experiment="run", **options)
+    assert pyident.reliability(pyident.fit(problem)).verdict == "reliable"
+    data.loc[data["run"] == 7, "y0"] = 11
+    assert "input_conflict" in failed(pyident.reliability(pyident.fit(problem.replace(data=data))))

@@ -29,8 +29,9 @@ enum class Check : std::uint8_t {
   exact_values,
   shared_start,
   short_series,
+  input_conflict,
 };
-inline constexpr Index kChecks = static_cast<Index>(Check::short_series) + 1;
+inline constexpr Index kChecks = static_cast<Index>(Check::input_conflict) + 1;
 
 // A check fails if its figure is above its limit. Both are NaN where it does not apply.
 struct Finding {

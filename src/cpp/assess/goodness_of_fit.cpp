@@ -1,7 +1,6 @@
 #include "assess/goodness_of_fit.hpp"
 
 #include <numeric>
-#include <tuple>
 #include <utility>
 
 #include "assess/noise_tests.hpp"
@@ -10,33 +9,12 @@
 namespace pyident {
 namespace {
 
-// The least effects that matter. A correlation of 0.2 is worth kNoiseRatio.
-constexpr double kCorrelation = 0.2;
-// These two are judged by the worst of several figures, so they are allowed more: a mean square of
-// twice the rest, and a factor of 1.5 on one standard error, with which an interval covers 81%.
-constexpr double kMeanSquareRatio = 2;
-constexpr double kErrorRatio = 1.5;
 // Data that the model matches to six digits is computed, not measured.
 constexpr double kExact = 1e-6;
 // A fit with the leverage h on n values lowers their correlation by about h/n, or h/√n of its
 // standard error. These are the limits on both.
 constexpr double kLeverageShare = 0.1;
 constexpr double kLeverageInErrors = 1.5;
-
-// With fewer observations, √n stretches are hardly more than the usual ones.
-constexpr std::size_t kFinerFrom = 64;
-
-// An axis is a covariate's number, or one of these.
-constexpr Index kTime = -1;
-constexpr Index kFitted = -2;
-constexpr Index kMostAxes = 5;
-
-double value_along(const DataSet& data, Index axis, Index position, Index cell) {
-  const Index group = data.experiments[position].first_group + data.blocks[cell / kLanes].group;
-  if (axis == kTime) return data.time[group * kLanes + cell % kLanes];
-  return data
-      .covariates[(group * data.problem().table.covariate_count + axis) * kLanes + cell % kLanes];
-}
 
 }  // namespace
 
@@ -78,6 +56,7 @@ void GoodnessOfFit::test(Estimate& estimate, bool linear, Findings& findings) {
   test_noise(estimate, residuals_, findings);
   if (!(all.dof() >= 1)) return;
   test_noise_estimate(estimate, findings);
+  test_shared_inputs(estimate, findings);
   Finding& chi_square = findings.of(Check::chi_square);
   if (outputs_ > 1 && !chi_square.failed()) chi_square.include(against_noise(all, -1));
   findings.of(Check::constant) = against_constant(estimate, linear);
@@ -175,159 +154,6 @@ void GoodnessOfFit::orthonormalise(Estimate& estimate, bool reweighed) {
   last_row_.assign(spare + 1, 0);
 }
 
-// Calls visit(direction, entry).
-template <class Visit>
-void GoodnessOfFit::for_row_of_q(const Observation& one, Visit visit) const {
-  const Index* direction = direction_.data() + one.position * q_.rows();
-  for (const double entry : q_.column(one.cell)) visit(*direction++, entry);
-}
-
-// The time within each experiment, or else each predictor. Then the fitted value over all
-// experiments, unless that could add nothing. Replicates are neighbours along the last axis.
-void GoodnessOfFit::choose_axes(const DataSet& data) {
-  const Index covariates = data.problem().table.covariate_count;
-  const auto varies = [&](Index axis) {
-    return std::ranges::any_of(by_output_, [&](const auto& own) {
-      return std::ranges::adjacent_find(own, [&](const Observation& a, const Observation& b) {
-               return a.position == b.position && value_along(data, axis, a.position, a.cell) !=
-                                                      value_along(data, axis, b.position, b.cell);
-             }) != own.end();
-    });
-  };
-  axes_.clear();
-  for (Index axis = kTime; axis < covariates && std::ssize(axes_) < kMostAxes; ++axis) {
-    if (varies(axis)) axes_.push_back(axis);
-  }
-  const bool alone = axes_.size() == 1 && data.experiments.size() == 1;
-  if (data.problem().integrated() && !axes_.empty()) axes_.resize(1);
-  // The error of a noisy input is in the fitted value and in the residual alike.
-  if (!alone && data.linked.empty()) axes_.push_back(kFitted);
-}
-
-void GoodnessOfFit::sort_along(const DataSet& data, Index axis, std::span<Observation> own) const {
-  for (Observation& one : own) {
-    one.series = axis == kFitted ? 0 : one.position;
-    one.along = axis == kFitted ? one.fitted : value_along(data, axis, one.position, one.cell);
-    // An output need not use every predictor, and then the others may be missing.
-    if (std::isnan(one.along)) one.along = -kInfinity;
-  }
-  const auto key = [](const Observation& one) { return std::tie(one.series, one.along); };
-  if (!std::ranges::is_sorted(own, {}, key)) std::ranges::sort(own, {}, key);
-}
-
-// begins(i) says whether observation i starts a group. It is asked in order, and not about ties.
-template <class Begins>
-GoodnessOfFit::Groups GoodnessOfFit::group(std::span<const Observation> own, Begins begins) {
-  Groups groups;
-  double last = 0;
-  std::span<const Observation> before;
-  const auto forget_last_row = [&] {
-    for (const Observation& one : before)
-      for_row_of_q(one, [&](Index k, double) { last_row_[k] = 0; });
-  };
-  for (Index first = 0, end = 0; first < std::ssize(own); first = end) {
-    const auto goes_on = [&](Index i) {
-      if (i == std::ssize(own) || own[i].series != own[first].series) return false;
-      return own[i].along == own[i - 1].along || !begins(first, i);
-    };
-    for (end = first + 1; goes_on(end);) ++end;
-    const double scale = end - first == 1 ? 1 : 1 / std::sqrt(static_cast<double>(end - first));
-    double mean = 0;
-    double squares = 0;
-    bool alike = true;
-    const auto members = own.subspan(first, end - first);
-    for (const Observation& one : members) {
-      mean += scale * residuals_[one.cell];
-      squares += square(residuals_[one.cell]);
-      alike &= residuals_[one.cell] == residuals_[own[first].cell];
-      for_row_of_q(one, [&](Index k, double entry) { mean_row_[k] += scale * entry; });
-    }
-    double leverage = 0;
-    double overlap = 0;
-    for (const Observation& one : members) {
-      for_row_of_q(one, [&](Index k, double entry) {
-        leverage += scale * entry * mean_row_[k];
-        overlap += scale * entry * last_row_[k];
-      });
-    }
-    ++groups.count;
-    groups.squares += mean * mean;
-    groups.leverage += leverage;
-    if (end - first > 1 && (alike || leverage == 0)) {
-      ++groups.idle_count;
-      groups.idle_dof += static_cast<double>(end - first - 1);
-      groups.idle_squares += squares - mean * mean;
-    }
-    if (first > 0 && own[first - 1].series == own[first].series) {
-      ++groups.pairs;
-      groups.products += mean * last;
-      groups.overlap += overlap;
-    }
-    last = mean;
-    forget_last_row();
-    before = members;
-    std::swap(mean_row_, last_row_);
-  }
-  forget_last_row();
-  return groups;
-}
-
-void GoodnessOfFit::test_pattern(const DataSet& data, Index output, const Groups& each,
-                                 Findings& findings) {
-  const std::span own(by_output_[output]);
-  const double z = critical_z(outputs_ * std::max<Index>(std::ssize(axes_), 1));
-  const auto between_over_within = [&](const Groups& groups, double critical) -> Finding {
-    // Where most groups are alike, rows have been repeated, and that is a fault.
-    const double idle = 2 * groups.idle_count < groups.count ? 1 : 0;
-    const double within = each.dof() - groups.dof() - idle * groups.idle_dof;
-    const double scatter = each.squares - groups.squares - idle * groups.idle_squares;
-    if (groups.dof() < 0.9 || within < 0.9 || groups.count == each.count) return {};
-    return {groups.squares / groups.dof() / (std::max(scatter, 0.0) / within),
-            std::max(f_critical(critical, groups.dof(), within), kMeanSquareRatio), output};
-  };
-  for (const Index axis : axes_) {
-    sort_along(data, axis, own);
-    const Groups points = group(own, [](Index /*first*/, Index /*i*/) { return true; });
-    if (axis == axes_.back()) {
-      findings.of(Check::lack_of_fit).include(between_over_within(points, critical_z(outputs_)));
-    }
-
-    // Durbin and Watson's moments, with the fit's directions taken as equally smooth. Differences
-    // between replicates are no part of it, but they dilute what the correlation does.
-    if (const double dof = points.dof(); dof >= 2 && points.pairs >= 2 && points.squares > 0) {
-      const double mean = -points.overlap / dof;
-      const double taken = points.leverage > 0 ? square(points.overlap) / points.leverage : 0;
-      const double width =
-          std::sqrt(2 * std::max((points.pairs / 2 - taken) / dof - mean * mean, 0.05));
-      const double limit = mean + width * correlation_critical(z, dof + 1);
-      findings.of(Check::serial_correlation)
-          .include({points.products / points.squares, std::max(limit, kCorrelation), output});
-    }
-
-    // A slow drift hides in noise from neighbours, but shows in the means of long stretches. Each
-    // series has a few more of those than the fit can follow, with three observations or more.
-    // A drift that is quicker shows in √n stretches.
-    for (const bool finer : {false, true}) {
-      Index end = 0;
-      Index length = 0;
-      if (finer && own.size() < kFinerFrom) break;
-      const Groups stretches = group(own, [&](Index first, Index i) {
-        if (first >= end) {
-          double leverage = 0;
-          for (end = first; end < std::ssize(own) && own[end].series == own[first].series; ++end) {
-            leverage += leverage_[own[end].cell];
-          }
-          const auto count = static_cast<double>(end - first);
-          const double parts = 2 * leverage + (finer ? std::max(std::sqrt(count), 4.1) : 4.1);
-          length = std::max<Index>(3, std::lround(count / parts));
-        }
-        return i - first >= length;
-      });
-      findings.of(Check::trend).include(between_over_within(stretches, z));
-    }
-  }
-}
-
 // No parameter moves the model there, and yet it is met to the last digit: nothing was measured.
 bool GoodnessOfFit::is_exact(const DataSet& data, const Observation& one) const {
   if (leverage_[one.cell] > kEpsilon || data.measured[one.cell] == 0) return false;
@@ -414,6 +240,42 @@ Finding GoodnessOfFit::shared_start(const Estimate& estimate, Index output, cons
   if (series == 0 || dof < 2 || !(explained < each.squares)) return {};
   return {explained / series / ((each.squares - explained) / dof),
           std::max(f_critical(critical_z(2 * outputs_), series, dof), kMeanSquareRatio), output};
+}
+
+// One reading of an input that many observations share is a prior on it, and χ² would dilute a
+// conflict with the data. This is the score test for a shift of each such reading.
+void GoodnessOfFit::test_shared_inputs(Estimate& estimate, Findings& findings) {
+  const DataSet& data = estimate.data();
+  const NoiseModel& noise = data.problem().noise;
+  const Index inputs = noise.diagonal ? 0 : std::ssize(data.input_order);
+  for (Index place = 0; place < inputs; ++place) {
+    const Index input = data.input_order[place];
+    const Scope scope = noise.inputs[input].scope;
+    if (scope == Scope::row) continue;
+    column_.assign(data.cells(), 0);
+    for (Index at = place; const LinkedCell& one : data.linked) {
+      const double sd = data.input_sd[std::exchange(at, at + inputs)];
+      if (sd != 0) column_[one.cell] = sd * estimate.prediction.at(1 + input, 0)[one.cell];
+    }
+    estimate.noise.whiten(column_.data(), column_.data());
+    const double z =
+        critical_z(2 * inputs * (scope == Scope::all ? 1 : std::ssize(data.experiments)));
+    double score = 0;
+    double left = 0;  // the score's variance: the share of the reading's own that the data check
+    for (Index position = 0; const Experiment& run : data.experiments) {
+      for (Index cell = run.first_block * kLanes; cell < run.end_block * kLanes; ++cell) {
+        score += column_[cell] * residuals_[cell];
+        left += square(column_[cell]);
+        for_row_of_q({.cell = cell, .position = position},
+                     [&](Index k, double entry) { mean_row_[k] += column_[cell] * entry; });
+      }
+      if (++position < std::ssize(data.experiments) && scope == Scope::all) continue;
+      for (double& taken : mean_row_) left -= square(std::exchange(taken, 0));
+      findings.of(Check::input_conflict)
+          .include(conflict(std::abs(score) / estimate.covariance->sigma, 1 - left, z, input));
+      score = left = 0;
+    }
+  }
 }
 
 // The figure is s over that of a constant for each output.

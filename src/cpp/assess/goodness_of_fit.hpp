@@ -3,13 +3,18 @@
 // A limit is the larger of a critical value and the least effect that matters, so a test neither
 // cries wolf on few observations nor minds a trifle in very many. Nothing here depends on the order
 // of the user's rows. Each culprit is an output, but those of unequal noise and of a shared error
-// are parameters.
+// are parameters, and that of an input's conflict is the noisy input.
 #pragma once
 
 #include "assess/checks.hpp"
 #include "assess/estimate.hpp"
 
 namespace pyident {
+
+// These two are judged by the worst of several figures, so they are allowed more: a mean square of
+// twice the rest, and a factor of 1.5 on one standard error, with which an interval covers 81%.
+inline constexpr double kMeanSquareRatio = 2;
+inline constexpr double kErrorRatio = 1.5;
 
 class GoodnessOfFit {
  public:
@@ -48,16 +53,24 @@ class GoodnessOfFit {
 
   void standardise(Estimate& estimate);
   void orthonormalise(Estimate& estimate, bool reweighed);
+  // Calls visit(direction, entry).
   template <class Visit>
-  void for_row_of_q(const Observation& one, Visit visit) const;
+  void for_row_of_q(const Observation& one, Visit visit) const {
+    const Index* direction = direction_.data() + one.position * q_.rows();
+    for (const double entry : q_.column(one.cell)) visit(*direction++, entry);
+  }
+
+  // In patterns.cpp.
   void choose_axes(const DataSet& data);
   void sort_along(const DataSet& data, Index axis, std::span<Observation> own) const;
   template <class Begins>
   Groups group(std::span<const Observation> own, Begins begins);
   void test_pattern(const DataSet& data, Index output, const Groups& each, Findings& findings);
+
   [[nodiscard]] bool is_exact(const DataSet& data, const Observation& one) const;
   void test_noise_estimate(const Estimate& estimate, Findings& findings) const;
   Finding shared_start(const Estimate& estimate, Index output, const Groups& each);
+  void test_shared_inputs(Estimate& estimate, Findings& findings);
   Finding against_constant(Estimate& estimate, bool linear);
   void add_rows(const DataSet& data, const Experiment& run, Products& sums) const;
   void test_spread(const Estimate& estimate, double variance, Findings& findings);

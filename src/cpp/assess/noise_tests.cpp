@@ -101,23 +101,27 @@ void test_memory(const Estimate& estimate, Index output, double z, Findings& fin
                 std::max(z / std::sqrt(count), kSecondLag), output});
 }
 
-// The prior's residual over its own sd, less what the estimate has followed it.
 Finding prior_conflict(const Estimate& estimate, const Prior& prior, double z) {
   const double theta = estimate.point.theta[prior.theta];
   const double sd = prior.sd * (prior.log ? theta : 1);
   const double leverage = estimate.covariance->matrix(prior.theta, prior.theta) / (sd * sd);
   const double residual = std::abs(prior.mean - (prior.log ? std::log(theta) : theta)) / prior.sd;
-  if (!(leverage > 0 && leverage < 0.999) || prior.cauchy || prior.power != 0) return {};
+  if (prior.cauchy || prior.power != 0) return {};
   if (prior.distribution == Distribution::laplace)
     z = -std::log(2 * normal_cdf(-z)) / std::numbers::sqrt2;
-  return {residual / std::sqrt(1 - leverage),
-          std::max(z, kLeastPull / std::sqrt(leverage * (1 - leverage))), prior.theta};
+  return conflict(residual, leverage, z, prior.theta);
 }
 
 }  // namespace
 
 double critical_z(Index parts) {
   return normal_critical(kFalseAlarms / static_cast<double>(parts));
+}
+
+Finding conflict(double residual, double leverage, double z, Index culprit) {
+  if (!(leverage > 0 && leverage < 0.999)) return {};
+  return {residual / std::sqrt(1 - leverage),
+          std::max(z, kLeastPull / std::sqrt(leverage * (1 - leverage))), culprit};
 }
 
 void test_noise(const Estimate& estimate, const Buffer& scores, Findings& findings) {

@@ -70,8 +70,8 @@ void bind_fits(py::module_& module) {
                      PYIDENT_EACH(PYIDENT_MEMBER, Method, lm, simplex, plain_simplex, bfgs)});
   PYIDENT_ENUM(module, Check, integration, jump, run_off, other_starts, chi_square, lack_of_fit,
                serial_correlation, trend, unequal_noise, constant, outlier, noise_shape,
-               noise_memory, shared_error, prior_conflict, exact_values, shared_start,
-               short_series);
+               noise_memory, shared_error, prior_conflict, exact_values, shared_start, short_series,
+               input_conflict);
   PYIDENT_ENUM(module, Resample, none, parametric, bootstrap, jackknife);
   PYIDENT_RECORD(module, Resampling, method, seed, sigma, dof, theta);
   PYIDENT_RECORD(module, Scouting, descents, seed, given, quicker, least, greatest);

@@ -154,6 +154,12 @@ class Adviser:
                 f"The data contradict the prior of {names_of(self.fit)[failure.culprit]} by "
                 f"{figure:.2g} sds, so the estimate suits neither. Check the prior and its units."
             )
+        if failure.check == "input_conflict":
+            name = list(ingredients_of(problem).cost_options.input_noise)[failure.culprit]
+            return (
+                f"The data contradict a reading of {name} by {figure:.2g} of its sds, so the "
+                "estimates suit neither. Check that reading, its units and its input_noise."
+            )
         if failure.check == "shared_error":
             return (
                 "Outputs of one row err together, as from a sample's dilution, so the standard "

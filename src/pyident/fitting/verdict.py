@@ -87,7 +87,8 @@ def findings(objective: Objective, results: FitResults, level: float = 0.95) -> 
     threshold = ratio_threshold(results, objective.noise.known, level)
     # A job that failed has no offset.
     offset = np.nan_to_num(results.offset, nan=np.inf, posinf=np.inf)
-    residuals = Check.prior_conflict, Check.chi_square, Check.outlier, Check.lack_of_fit
+    conflicts = Check.prior_conflict, Check.input_conflict
+    residuals = *conflicts, Check.chi_square, Check.outlier, Check.lack_of_fit
     patterns = Check.noise_memory, Check.noise_shape, Check.serial_correlation, Check.trend
     spread = Check.shared_start, Check.unequal_noise, Check.shared_error
     own = roles[:, objective.of_model] if objective.of_model.any() else roles
