@@ -54,6 +54,13 @@ void SerialCorrelation::differentiate(const Prediction& prediction, Rows& rows) 
       double& scale_row = rows(prediction.cells + cell, c);
       const double d_rho = rho_by_tau * prediction.at(2, c)[cell];
       const double d_nugget = prediction.at(3, c)[cell];
+      // Most parameters move the model alone, or another output's noise.
+      if (d_rho == 0 && d_nugget == 0 && scale_row == 0 && variance_by_theta_[c] == 0) {
+        const double d_innovation = mean_row + rho * mean_by_theta_[c];
+        mean_by_theta_[c] = rho * mean_by_theta_[c] - gain * d_innovation;
+        mean_row = d_innovation * inverse_sd;
+        continue;
+      }
       const double d_log_sd = scale_row * (sqrt2 / 2);
       const double d_mean = d_rho * last_mean + rho * mean_by_theta_[c];
       const double d_total = 2 * rho * d_rho * (last_variance - 1 + nugget) +
