@@ -78,7 +78,10 @@ class Amici:
 
         logging.disable(logging.INFO)
         self.run_simulations = sundials.run_simulations
-        problem = petab.Problem.from_yaml(path)
+        config = petab.load_yaml(path)
+        for each in config["problems"]:
+            each.pop("visualization_files", None)  # Smith's are missing
+        problem = petab.Problem.from_yaml(config, base_path=str(path.parent))
         self.model = import_petab_problem(
             problem,
             _COMPILED / path.parent.name,
@@ -110,12 +113,12 @@ class Amici:
 
 
 def first_answer(tool: str, path: Path, kind: str) -> float:
-    """The wall time of a new process that reads the files and gives a gradient or a likelihood."""
+    """The CPU time of a new process, with its children, from the files to an answer."""
     # AMICI's build calls cmake, ninja and swig, which are installed beside the interpreter.
     tools = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     environment = {**os.environ, "PATH": tools, "OMP_NUM_THREADS": "1", "CCACHE_DISABLE": "1"}
     environment["AMICI_PARALLEL_COMPILE"] = "1"
-    start = time.perf_counter()
+    start = os.times()
     done = subprocess.run(
         [sys.executable, __file__, "--first", tool, str(path), kind],
         env=environment,
@@ -123,7 +126,8 @@ def first_answer(tool: str, path: Path, kind: str) -> float:
         text=True,
     )
     require(done.returncode == 0, f"{tool} failed on {path.parent.name}: {done.stderr[-2000:]}")
-    return time.perf_counter() - start
+    end = os.times()
+    return end.children_user + end.children_system - start.children_user - start.children_system
 
 
 def require_agreement(path: Path) -> str:
