@@ -67,22 +67,28 @@ MORE = [
 ]
 
 
+def table_of(name):
+    return pd.read_csv(reference(f"petab/more/{name}/simulatedData_{name}.tsv"), sep="\t")
+
+
+def assert_same_simulations(found, table):
+    """The tables were made at tolerances of 1e-6, as the collection's tools set them."""
+    keys = ["observableId", "simulationConditionId", "time"]
+    found, table = (each.groupby(keys)["simulation"].mean() for each in (found, table))
+    sizes = table.abs().groupby("observableId").transform("max")
+    print((abs(found - table) / sizes).max())
+    assert (abs(found - table) <= 1e-4 * sizes).all()
+
+
 @pytest.mark.parametrize("name", MORE)
 def test_more_published_problems_give_their_figure_or_table(name, tmp_path):
-    folder = reference(f"petab/more/{name}")
-    fit = pyident.evaluate(read_petab(folder / f"{name}.yaml"))
-    expected = reference("petab/more/expected.json")["benchmarks"][name]["llh"]
-    # Chen's figure, -115,700, contradicts its own table, which gives -130,669.
-    if expected and not name.startswith("Chen"):
-        assert fit.loglik == pytest.approx(expected, rel=1e-6, abs=2e-3)
+    path = reference(f"petab/more/{name}/{name}.yaml")
+    fit = pyident.evaluate(read_petab(path))
+    if (expected := reference("petab/more/expected.json")["benchmarks"][name]["llh"]) is None:
+        assert_same_simulations(written(fit, path, tmp_path), table_of(name))
     else:
-        table = pd.read_csv(folder / f"simulatedData_{name}.tsv", sep="\t")
-        found = written(fit, folder / f"{name}.yaml", tmp_path)
-        keys = ["observableId", "simulationConditionId", "time"]
-        found, table = (each.groupby(keys)["simulation"].mean() for each in (found, table))
-        share = 1e-4 if expected is None else 1e-3
-        sizes = table.groupby("observableId").transform("max")
-        assert (abs(found - table) <= share * sizes).all()
+        print(fit.loglik - expected)
+        assert fit.loglik == pytest.approx(expected, rel=1e-6, abs=2e-3)
 
 
 @pytest.mark.parametrize("version", ["v1", "v2"])

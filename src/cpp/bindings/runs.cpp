@@ -87,8 +87,9 @@ void bind_fits(py::module_& module) {
 
 void bind_points(py::module_& module) {
   PYIDENT_RECORD(module, Failure, experiment, row, output, time, states);
-  PYIDENT_RECORD(module, PointJobs, points, sensitivities, source_rows, tight, independent);
-  PYIDENT_RECORD(module, PointResults, status, cost, wrss, gradient, values, failures);
+  PYIDENT_RECORD(module, PointJobs, points, sensitivities, source_rows, tight, independent,
+                 adjoint);
+  PYIDENT_RECORD(module, PointResults, status, cost, wrss, gradient, adjoint, values, failures);
   module.def("evaluate", &evaluate);
 }
 

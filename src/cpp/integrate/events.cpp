@@ -80,16 +80,24 @@ void Trajectory::trigger_events() {
 void Trajectory::trigger(Index e, const Buffer& shift) {
   const Event& event = system_->events[e];
   Pending pending{.event = e, .shift = shift};
-  compute_values(event, shift, pending.values);
+  compute_values(pending);
   const double* delay = &pending.values[event.targets.size() * columns];
   if (!(delay[0] >= 0)) return fail(Status::not_finite, time, z.data(), columns);
   pending.time = delay[0] == 0 ? time : std::max(time, on_sample(time + delay[0]));
   for (Index c = 1; c < used_columns; ++c) pending.shift[c] += delay[c];
+  if (tape != nullptr) {
+    const Index taped = pending.taped + std::ssize(event.targets);
+    if (shift[0] != 0) tape->add(taped, std::lround(shift[0]), 1);
+    pending.shift[0] = static_cast<double>(taped);
+  }
   pending_.push_back(std::move(pending));
 }
 
 // The derivative of a value v along a moving time is v_x·S + v_θ + (v_x·f + v_t)·τ'.
-void Trajectory::compute_values(const Event& event, const Buffer& shift, Buffer& values) {
+void Trajectory::compute_values(Pending& pending) {
+  const Event& event = system_->events[pending.event];
+  const Buffer& shift = pending.shift;
+  Buffer& values = pending.values;
   const Function& f = event.values;
   const bool moves = std::ranges::any_of(shift, [](double each) { return each != 0; });
   if (moves && !rhs(time, z.data(), rhs_after_.data())) {
@@ -108,6 +116,7 @@ void Trajectory::compute_values(const Event& event, const Buffer& shift, Buffer&
     if (!(kUnresolvedShare * size > std::abs(derivative_[row]) && size < kSteepest)) continue;
     guess_[event.targets[row]] = std::max(guess_[event.targets[row]], size);
   }
+  if (tape != nullptr) pending.taped = tape->chain(f, derivative_.data(), 0, f.size);
   values.resize(f.size * columns);
   apply(f, now, z.data(), values.data());
   for (Index row = 0; row < f.size && moves; ++row) {
@@ -116,6 +125,7 @@ void Trajectory::compute_values(const Event& event, const Buffer& shift, Buffer&
       rate += derivative_[f.size + e] * rhs_after_[f.state[e] * columns];
     }
     for (Index c = 1; c < used_columns; ++c) values[row * columns + c] += rate * shift[c];
+    if (tape != nullptr) tape->add(pending.taped + row, std::lround(shift[0]), rate);
   }
 }
 
@@ -141,7 +151,7 @@ std::vector<Trajectory::Pending>::iterator Trajectory::next_due() {
 
 void Trajectory::execute(Pending due) {
   const Event& event = system_->events[due.event];
-  if (!event.values_at_trigger) compute_values(event, due.shift, due.values);
+  if (!event.values_at_trigger) compute_values(due);
   for (Index k = 0; k < std::ssize(event.targets); ++k) {
     if (std::isfinite(due.values[k * columns])) continue;
     return fail(Status::not_finite, time, z.data(), columns);
@@ -149,6 +159,10 @@ void Trajectory::execute(Pending due) {
   shift_ = std::move(due.shift);
   follow_shift(1);
   for (Index k = 0; k < std::ssize(event.targets); ++k) {
+    if (tape != nullptr) {
+      if (!event.adds) tape->clear(event.targets[k]);
+      tape->add(event.targets[k], due.taped + k, 1);
+    }
     for (Index c = 0; c < used_columns; ++c) {
       double& target = z[event.targets[k] * columns + c];
       const double value = due.values[k * columns + c];

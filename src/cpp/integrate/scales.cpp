@@ -181,6 +181,7 @@ bool Trajectory::review(double from, double now) {
   }
   if (phase_ == Phase::running) note_unresolved_samples(from, now);
   if (!system_->may_run_empty || !empty_states(now)) return false;
+  if (tape != nullptr) tape->usable = false;
   arrive(now);
   return true;
 }

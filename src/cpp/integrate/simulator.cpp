@@ -60,6 +60,7 @@ void SimulatorChain::run(std::span<Trajectory* const> trajectories, const Heartb
       Trajectory& trajectory = *trajectories[k];
       const bool settled = trajectory.status == Status::ok || trajectory.one_method;
       if (apart(trajectory) || (tried[k] && settled)) continue;
+      if (trajectory.tape != nullptr && link != kCvodes) continue;
       if (trajectory.stiff && !for_stiff && link != links_.back()) continue;
       tried[k] = true;
       trajectory.stiff = for_stiff;

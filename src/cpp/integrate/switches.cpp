@@ -92,6 +92,7 @@ bool Trajectory::follow_shift(double sign) {
   if (std::ranges::all_of(shift_, [](double each) { return each == 0; })) return false;
   if (!rhs(time, z.data(), rhs_after_.data())) rhs_at_edge(time, z.data(), rhs_after_.data());
   for (Index i = 0; i < states; ++i) {
+    if (tape != nullptr) tape->add(i, std::lround(shift_[0]), sign * rhs_after_[i]);
     for (Index c = 1; c < used_columns; ++c) {
       z[i * columns + c] += sign * rhs_after_[i * columns] * shift_[c];
     }
@@ -123,6 +124,11 @@ void Trajectory::cross(Index k) {
     apply(system_->roots, now, z.data(), scratch_.data());
     for (Index c = 1; c < used_columns && rate != 0 && std::isfinite(rate); ++c) {
       shift_[c] = -scratch_[k * columns + c] / rate;
+    }
+  } else if (tape != nullptr) {
+    if (const double rate = rate_of_root(k); rate != 0 && std::isfinite(rate)) {
+      const Index taped = tape->chain(system_->roots, derivative_.data(), k, k + 1, -1 / rate);
+      shift_[0] = static_cast<double>(taped);
     }
   }
 

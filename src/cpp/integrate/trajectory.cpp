@@ -33,6 +33,7 @@ void Trajectory::configure(const DataSet& data, Index position, std::span<const 
   paused_in_ = Phase::finished;
   independent = is_independent;
   steady_start_in = steady_start_out = nullptr;
+  tape = nullptr;
   sample_errors.clear();
   states = system_->states;
   used_columns = sensitivities ? 1 + binding_->dynamic : 1;
@@ -65,9 +66,8 @@ void Trajectory::configure(const DataSet& data, Index position, std::span<const 
   if (automatic_atol) atol_factor[0] = kResolvedShare;
   for (Index c = 1; c < used_columns; ++c) {
     const Index j = binding_->theta_of_column[c - 1];
-    const double typical = problem().space.typical[j];
-    const double size = std::abs(theta[j]) * kSteepest > typical ? std::abs(theta[j]) : typical;
-    atol_factor[c] = (automatic_atol ? kSensitivityShare : 1) / size;
+    atol_factor[c] =
+        (automatic_atol ? kSensitivityShare : 1) / problem().space.size_of(j, theta[j]);
   }
   if (!diagonal_entry_.empty() || !problem().integrated()) return;
   const Function& f = system_->rhs;
@@ -110,6 +110,7 @@ void Trajectory::rewind() {
   sample_errors.clear();
 
   time = 0;
+  if (tape != nullptr) tape->rewind(states, *binding_);
   clear_events();
   apply_actions(-kInfinity);
   if (table.from_steady_state[index] == 0) return begin_run();
@@ -137,6 +138,10 @@ bool Trajectory::resume() {
 }
 
 void Trajectory::start(double at) {
+  if (tape != nullptr) {
+    system_->start.derivative(&at, z.data(), 1, nullptr, slots.data(), derivative_.data());
+    tape->assign_states(tape->chain(system_->start, derivative_.data(), 0, states));
+  }
   apply(system_->start, at, z.data(), scratch_.data());
   if (!all_finite(scratch_.data(), states * columns)) {
     return fail(Status::not_finite, 0, scratch_.data(), columns);
@@ -159,18 +164,23 @@ void Trajectory::begin_run() {
 void Trajectory::finish() {
   phase_ = Phase::finished;
   if (!system_->lookbacks.empty()) look_back();
+  if (tape != nullptr) tape->finish(samples, slots, peak);
 }
 
 void Trajectory::arrive(double now) {
   const bool is_new = now > time || moment_ == Moment::before;
   moment_ = is_new && !system_->events.empty() ? Moment::at : Moment::after;
   time = now;
+  if (tape != nullptr) tape->end_stretch(now);
   const Index executed = executions_;
   cross_switches();
   run_events();
   if (finished()) return;
   if (clock_runs()) apply_actions(time);
-  while (next_sample() <= time) record(z.data());
+  while (next_sample() <= time) {
+    if (tape != nullptr) tape->sample(row_);
+    record(z.data());
+  }
   if (std::exchange(moment_, Moment::after) == Moment::at && row_ < rows_ && !finished()) {
     cross_switches();
     run_events();

@@ -5,6 +5,7 @@
 
 #include "integrate/forcing.hpp"
 #include "integrate/newton_matrix.hpp"
+#include "integrate/tape.hpp"
 #include "model/data_set.hpp"
 #include "numerics/random.hpp"
 
@@ -132,6 +133,9 @@ class Trajectory {
   // Set after configure(): where to keep its steady start, or where to take it from.
   SteadyStart* steady_start_out = nullptr;
   const SteadyStart* steady_start_in = nullptr;
+  // Likewise, for a run without sensitivities: where to note it for the adjoint method. The one
+  // entry of a shift is then the number of its variable on the tape, or 0.
+  Tape* tape = nullptr;
 
   Index states = 0;
   Index used_columns = 1;
@@ -172,7 +176,8 @@ class Trajectory {
     Index event = 0;
     double time = 0;
     Buffer shift;
-    Buffer values;  // [target][column], along the moving time of the trigger
+    Buffer values;    // [target][column], along the moving time of the trigger
+    Index taped = 0;  // the variable of the first of them
   };
 
   double* next_row() {
@@ -250,7 +255,7 @@ class Trajectory {
   void run_events();
   void trigger_events();
   void trigger(Index e, const Buffer& shift);
-  void compute_values(const Event& event, const Buffer& shift, Buffer& values);
+  void compute_values(Pending& pending);
   std::vector<Pending>::iterator next_due();
   void execute(Pending due);
   [[nodiscard]] double on_sample(double when) const;

@@ -5,7 +5,7 @@
 #include <cmath>
 #include <cstdint>
 
-#include "numerics/lanes.hpp"
+#include "model/function.hpp"
 
 namespace pyident {
 
@@ -34,6 +34,10 @@ struct Space {
   // A value near zero says nothing about how far a parameter might move.
   [[nodiscard]] double magnitude(Index j, double theta) const {
     return std::max(std::abs(theta), typical[j]);
+  }
+  // The change by which a derivative's error is judged: its own value, unless that is 0.
+  [[nodiscard]] double size_of(Index j, double theta) const {
+    return std::abs(theta) * kSteepest > typical[j] ? std::abs(theta) : typical[j];
   }
   [[nodiscard]] bool is_open(Index j, double bound) const {
     return scale[j] == Scale::logit || (scale[j] == Scale::log && bound == 0);

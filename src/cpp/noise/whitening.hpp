@@ -24,6 +24,8 @@ class Whitening {
 
   // `accuracy` is the relative error of the prediction. A failure is recorded in both.
   void apply(const DataSet& data, Prediction& prediction, double accuracy, Point& point);
+  // As apply() has left them, if the point is not linearised.
+  Rows& rows() { return rows_; }
 
  private:
   bool factorise(const DataSet& data, Index data_rows, Point& point);

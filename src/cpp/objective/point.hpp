@@ -9,6 +9,7 @@
 namespace pyident {
 
 class DataSet;
+class Tape;
 
 // The model's values at the cells of a data set, as [layer][column][cell]. Column 0 is the value,
 // and the others are derivatives, as Grouping says. NoiseModel says what the layers are.
@@ -43,6 +44,7 @@ struct Point {
   bool for_search = true;
   bool projects = false;             // change θ too, as objective/projection.hpp says
   Prediction* prediction = nullptr;  // where to leave a copy, if wanted
+  Tape* tapes = nullptr;             // one for each experiment, for the adjoint method
 
   Status status = Status::ok;
   bool stiff = false;  // the explicit integrator handed it to an implicit one

@@ -110,6 +110,7 @@ void Predictor::simulate(std::span<Run> runs) {
     trajectory.stiff = request.hints.stiff && problem_.integrated();
     trajectory.steady_start_in = run.waits ? run.steady_start : nullptr;
     trajectory.steady_start_out = run.waits ? nullptr : run.steady_start;
+    if (point.tapes != nullptr) trajectory.tape = &point.tapes[run.position];
     work_[pending_++] = &run;
     if (pending_ == width()) finish_pending();
   }

@@ -1,11 +1,18 @@
 #include "run/points.hpp"
 
+#include <optional>
 #include <stdexcept>
 
+#include "objective/adjoint_gradient.hpp"
 #include "objective/model_evaluator.hpp"
 
 namespace pyident {
 namespace {
+
+bool takes_adjoint(const DataSet& data, const PointJobs& jobs) {
+  return jobs.sensitivities && jobs.source_rows == 0 && !jobs.tight && !jobs.independent &&
+         adjoint_applies(data) && (jobs.adjoint || adjoint_pays(data));
+}
 
 Task point_jobs(const DataSet& data, const PointJobs& jobs, PointResults& results,
                 EvaluationPort& port, Scheduler& scheduler) {
@@ -18,8 +25,23 @@ Task point_jobs(const DataSet& data, const PointJobs& jobs, PointResults& result
   point.independent = jobs.independent;
   if (jobs.source_rows > 0) point.prediction = &prediction;
   port.data = &data;
+  std::optional<AdjointGradient> adjoint;
+  if (takes_adjoint(data, jobs)) adjoint.emplace(data, scheduler.heartbeat());
   for (Index job = -1; scheduler.next_job(job);) {
     point.theta.assign(jobs.points.begin() + job * p, jobs.points.begin() + (job + 1) * p);
+    if (adjoint) {
+      Point& taped = adjoint->point();
+      taped.theta = point.theta;
+      co_await port.ask(taped);
+      const std::span gradient(results.gradient.data() + job * p, p);
+      if (adjoint->compute(gradient)) {
+        results.adjoint[job] = 1;
+        results.cost[job] = taped.cost;
+        results.wrss[job] = taped.wrss;
+        continue;
+      }
+      std::ranges::fill(gradient, kNaN);
+    }
     co_await port.ask(point);
     const bool ok = point.status == Status::ok;
     results.status[job] = static_cast<std::uint8_t>(point.status);
@@ -50,7 +72,10 @@ PointResults evaluate_points(const Problem& problem, const PointJobs& jobs, Sche
   const Index n = jobs.points.shape()[0];
   const Index p = problem.parameters();
   PointResults results{{{n}, 0}, {{n}, kNaN}, {{n}, kNaN}};
-  if (jobs.sensitivities) results.gradient = {{n, p}, kNaN};
+  if (jobs.sensitivities) {
+    results.gradient = {{n, p}, kNaN};
+    results.adjoint = {{n}, 0};
+  }
   if (jobs.source_rows > 0) {
     results.values = {{n, problem.table.outputs, jobs.sensitivities ? 1 + p : 1, jobs.source_rows},
                       kNaN};

@@ -13,6 +13,9 @@ struct PointJobs {
   Index source_rows = 0;  // above 0: give the values too, for a user's table of so many rows
   bool tight = false;
   bool independent = false;  // as in Point
+  // Sensitivities without values give only the gradient, which comes from the adjoint method where
+  // that applies and is likely to be quicker. With this, wherever it applies.
+  bool adjoint = false;
 };
 
 // A row for each point. What was not asked for is empty.
@@ -20,7 +23,8 @@ struct PointResults {
   Array<std::uint8_t> status;
   Array<double> cost;  // infinite where it failed
   Array<double> wrss;
-  Array<double> gradient;  // of the cost
+  Array<double> gradient;       // of the cost
+  Array<std::uint8_t> adjoint;  // with `gradient`: 1 where it came from the adjoint method
   // [point][output][value, then its derivative by each θ][source row]. It is NaN but for the
   // observed cells, which are filled also where only the cost failed.
   Array<double> values;

@@ -360,12 +360,14 @@ class PointJobs(_Record):
     source_rows: int
     tight: bool
     independent: bool
+    adjoint: bool
 
 class PointResults(_Record):
     status: _Codes
     cost: _Floats
     wrss: _Floats
     gradient: _Floats
+    adjoint: _Codes
     values: _Floats
     failures: list[Failure]
 

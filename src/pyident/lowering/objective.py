@@ -145,12 +145,14 @@ class Objective:
         values: bool = False,
         tight: bool = False,
         independent: bool = False,
+        adjoint: bool = False,
         workers: int = 1,
         progress: Callable[[int], None] | None = None,
     ) -> _core.PointResults:
         """`points` is one θ or a row for each. `tight` integrates 100 times more accurately.
 
-        `independent` integrates in another way, as a check: see objective/point.hpp.
+        `independent` integrates in another way, as a check: see objective/point.hpp. `adjoint`
+        takes that method for the gradient even where it is the slower: see run/points.hpp.
         """
         jobs = _core.PointJobs(
             points=np.atleast_2d(points),
@@ -158,6 +160,7 @@ class Objective:
             source_rows=len(self.setup.table) if values else 0,
             tight=tight,
             independent=independent,
+            adjoint=adjoint,
         )
         core = self.core if sensitivities else self._core_for_values
         return _core.evaluate(core, jobs, workers, progress)

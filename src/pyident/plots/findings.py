@@ -67,7 +67,7 @@ class Findings:
         )
         began = time.monotonic()
         self._end = began + time_limit
-        objective_of(fit.problem).evaluate(solution_of(fit).theta, sensitivities=True)
+        objective_of(fit.problem).evaluate(solution_of(fit).theta, sensitivities=True, values=True)
         self._evaluation = time.monotonic() - began
         self.test = attempt(self._reliability)
         self.is_by_parts = time_limit < math.inf and bool(loose_experiments(fit))
