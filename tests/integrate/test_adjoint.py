@@ -88,7 +88,9 @@ def test_closed_forms(case):
         for name, value in values.items()
     ]
     found = by_adjoint(Problem(text, DATA, values, solver=Solver(rtol=1e-10)))
-    assert_allclose(found * [v or 1 for v in values.values()], expected, rtol=1e-6, atol=1e-6)
+    assert_allclose(
+        found * [v or 1 for v in values.values()], expected, atol=1e-6 * np.abs(expected).max()
+    )
 
 
 CHAIN = "dA/dt = -k * A\ndx/dt = k * A - m * x\nA(0) = a\nx(0) = 0.5\n"

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import case_names, reference
+from scipy.stats import norm
 
 import pyident
 from pyident import read_petab
+from pyident.petab_sbml.document import read_document
 from pyident.problem import objective_of
 
 pytest.importorskip("libsbml")
@@ -60,10 +62,14 @@ def test_format_2_priors_are_those_of_the_petab_package(case):
             )
 
 
-LARGE = ("Chen", "Raimundez", "Salazar", "Smith")
+# Other tools made the reference, and are trusted to this share: 100 times their usual rtol, 1e-8.
+SHARE = 1e-6
+CHEN = "Chen_MSB2009"
+LARGE = ("Raimundez", "Salazar", "Smith")
 MORE = [
     pytest.param(name, marks=[pytest.mark.large] * str(name).startswith(LARGE))
     for name in case_names("petab/more/expected.json", "benchmarks")
+    if name != CHEN
 ]
 
 
@@ -72,12 +78,11 @@ def table_of(name):
 
 
 def assert_same_simulations(found, table):
-    """The tables were made at tolerances of 1e-6, as the collection's tools set them."""
     keys = ["observableId", "simulationConditionId", "time"]
     found, table = (each.groupby(keys)["simulation"].mean() for each in (found, table))
     sizes = table.abs().groupby("observableId").transform("max")
     print((abs(found - table) / sizes).max())
-    assert (abs(found - table) <= 1e-4 * sizes).all()
+    assert (abs(found - table) <= SHARE * sizes).all()
 
 
 @pytest.mark.parametrize("name", MORE)
@@ -88,7 +93,29 @@ def test_more_published_problems_give_their_figure_or_table(name, tmp_path):
         assert_same_simulations(written(fit, path, tmp_path), table_of(name))
     else:
         print(fit.loglik - expected)
-        assert fit.loglik == pytest.approx(expected, rel=1e-6, abs=2e-3)
+        assert fit.loglik == pytest.approx(expected, rel=SHARE, abs=1e-3)
+
+
+@pytest.mark.large
+def test_chen_gives_its_table(tmp_path):
+    """The table was made with the SBML file's values, which the parameter table rounds to 3 digits.
+
+    The reference's log L belongs to neither: it is 15,000 above what the table itself gives.
+    """
+    path, table = reference(f"petab/more/{CHEN}/{CHEN}.yaml"), table_of(CHEN)
+    problem = read_petab(path)
+    document = read_document(path.with_name(f"model_{CHEN}.xml"))
+    values = {each.getId(): each.getValue() for each in document.getModel().getListOfParameters()}
+    values = {name: values.get(name, each.start) for name, each in problem.parameters.items()}
+    nominal = [each.start for each in problem.parameters.values()]
+    assert list(values.values()) == pytest.approx(nominal, rel=5e-3, abs=0)
+    fit = pyident.evaluate(
+        problem, {name: values[name] for name in objective_of(problem).setup.estimated}
+    )
+    assert_same_simulations(written(fit, path, tmp_path), table)
+    measured = pd.read_csv(path.with_name(f"measurementData_{CHEN}.tsv"), sep="\t")["measurement"]
+    by_hand = norm.logpdf(measured, table["simulation"], table["noiseParameters"]).sum()
+    assert fit.loglik == pytest.approx(by_hand, rel=SHARE)
 
 
 @pytest.mark.parametrize("version", ["v1", "v2"])
@@ -114,7 +141,7 @@ def test_the_petab_package_accepts_a_fit_that_is_written_back(version, tmp_path)
 def test_published_problems_give_the_reference_likelihood(name):
     problem, expected = published(name)
     fit = pyident.evaluate(problem)
-    assert fit.loglik == pytest.approx(expected["llh"], abs=2e-3)
+    assert fit.loglik == pytest.approx(expected["llh"], abs=2e-3 if "Crauste" in name else 1e-3)
     assert fit.observations == expected["n_measurements"]
     assert len(fit.estimates) == expected["n_estimated"]
 

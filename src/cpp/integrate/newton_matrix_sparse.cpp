@@ -1,8 +1,11 @@
-// The Newton matrix of a large model: Eigen's SparseLU, in the approximate minimum degree order of
-// its pattern. The factors are then copied into rows, which can be solved for many columns at once.
+// The Newton matrix of a large model, in Eigen's approximate minimum degree order of its pattern.
+// Pivots on the diagonal nearly always serve, and the pattern of the factors is then known
+// beforehand. Else Eigen's SparseLU chooses them, and its factors are copied into rows.
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <set>
+#include <utility>
 
 #include "integrate/newton_matrix.hpp"
 #include "numerics/eigen.hpp"
@@ -16,6 +19,9 @@ namespace {
 using SparseMatrix = Eigen::SparseMatrix<double>;
 // The diagonal stays the pivot down to this share of its column, as in the dense matrix.
 constexpr double kPivotShare = 0.1;
+// The terms that elimination takes from a diagonal entry may be so many times its size. Unlike a
+// comparison within a column, that does not depend on units. It costs four digits at most.
+constexpr double kMostGrowth = 1e4;
 
 }  // namespace
 
@@ -50,6 +56,65 @@ struct NewtonMatrix::Sparse {
     lu.isSymmetric(true);
     lu.setPivotThreshold(kPivotShare);
     lu.analyzePattern(matrix);
+    state_at.assign(order.indices().begin(), order.indices().end());
+    find_fill();
+  }
+
+  // The pattern of L and U, laid out as NewtonMatrix has them.
+  void find_fill() {
+    const Function& rhs = *pattern;
+    std::vector<std::vector<int>> passes(2 * rhs.size);
+    const auto upper = [&](Index k) -> auto& { return passes[2 * rhs.size - 1 - k]; };
+    for (int k = 0; k < rhs.size; ++k) {
+      std::set<int> places;
+      for (int e = rhs.row_start[state_at[k]]; e < rhs.row_start[state_at[k] + 1]; ++e) {
+        places.insert(place[rhs.state[e]]);
+      }
+      // A row above adds only places after its own, which the loop has yet to reach.
+      for (const int j : places) {
+        if (j != k) (j < k ? passes[k] : upper(k)).push_back(j);
+        if (j < k) places.insert(upper(j).begin(), upper(j).end());
+      }
+    }
+    factor_start = {0};
+    for (const auto& pass : passes) {
+      for (const int j : pass) factor_column.push_back(static_cast<int>(state_at[j]));
+      factor_start.push_back(static_cast<int>(factor_column.size()));
+    }
+  }
+
+  // Doolittle's elimination, row by row. Returns whether the diagonal has served.
+  bool eliminate(const double* partials, double gamma, Vector& value, Vector& inverse_pivot) {
+    const Function& rhs = *pattern;
+    const Index last = 2 * rhs.size - 1;
+    const int* column = factor_column.data();
+    value.resize(factor_column.size());
+    inverse_pivot.resize(rhs.size);
+    row.assign(rhs.size, 0);
+    for (Index k = 0; k < rhs.size; ++k) {
+      const Index i = state_at[k];
+      for (Index e = rhs.row_start[i]; e < rhs.row_start[i + 1]; ++e) {
+        if (std::abs(partials[e]) < kSteepest) row[rhs.state[e]] = -gamma * partials[e];
+      }
+      const double most = kMostGrowth * (1 + std::abs(row[i]));
+      row[i] += 1;
+      for (Index e = factor_start[k]; e < factor_start[k + 1]; ++e) {
+        const Index above = place[column[e]];
+        const double multiplier = value[e] =
+            std::exchange(row[column[e]], 0) * inverse_pivot[above];
+        if (multiplier == 0) continue;
+        for (Index u = factor_start[last - above]; u < factor_start[last - above + 1]; ++u) {
+          row[column[u]] -= multiplier * value[u];
+        }
+        if (!(std::abs(row[i]) < most)) return false;
+      }
+      inverse_pivot[k] = 1 / std::exchange(row[i], 0);
+      if (!std::isfinite(inverse_pivot[k])) return false;
+      for (Index u = factor_start[last - k]; u < factor_start[last - k + 1]; ++u) {
+        value[u] = std::exchange(row[column[u]], 0);
+      }
+    }
+    return view(value).allFinite();
   }
 
   // Each row in its own units, by a power of 2. A state whose rate depends on none gets the
@@ -90,6 +155,10 @@ struct NewtonMatrix::Sparse {
 
   const Function* pattern;
   Eigen::VectorXi place;  // of each state in the order
+  std::vector<Index> state_at;
+  std::vector<int> factor_start;
+  std::vector<int> factor_column;
+  Vector row;  // by state
   SparseMatrix matrix;
   std::vector<Index> diagonal;  // among the values of `matrix`
   std::vector<Index> entry;     // likewise, for each nonzero of ∂f/∂x
@@ -103,6 +172,12 @@ bool NewtonMatrix::factorise_sparse(const Function& rhs, const double* d, double
   if (!sparse_ || sparse_->pattern != &rhs) sparse_ = std::make_shared<Sparse>(rhs);
   Sparse& s = *sparse_;
   const Index n = size_;
+  if (s.eliminate(d + n, gamma, value_, inverse_pivot_)) {
+    row_order_ = column_order_ = s.state_at;
+    start_ = s.factor_start;
+    column_ = s.factor_column;
+    return true;
+  }
   s.fill(d + n, gamma, units);
   if (!s.matrix.coeffs().allFinite()) return false;
   s.lu.factorize(s.matrix);

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <utility>
 
+#include "integrate/stepper.hpp"
 #include "noise/priors.hpp"
 
 namespace pyident {
@@ -11,6 +12,10 @@ namespace {
 
 // On the tapes of all experiments together.
 constexpr std::size_t kMostBytes = std::size_t{1} << 30;
+// A run backwards costs about as much as so many forward sensitivities in CVODES, and more for each
+// sampling time, where it starts again. Measured on chains of 25 to 110 reactions, and rounded up.
+constexpr Index kColumnsForRun = 30;
+constexpr Index kColumnsForSample = 2;
 
 std::span<const double> times_of(const DataSet& data, const Experiment& experiment) {
   return std::span(data.time).subspan(experiment.first_group * kLanes, experiment.rows);
