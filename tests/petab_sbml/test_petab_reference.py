@@ -81,7 +81,6 @@ def assert_same_simulations(found, table):
     keys = ["observableId", "simulationConditionId", "time"]
     found, table = (each.groupby(keys)["simulation"].mean() for each in (found, table))
     sizes = table.abs().groupby("observableId").transform("max")
-    print((abs(found - table) / sizes).max())
     assert (abs(found - table) <= SHARE * sizes).all()
 
 
@@ -92,7 +91,6 @@ def test_more_published_problems_give_their_figure_or_table(name, tmp_path):
     if (expected := reference("petab/more/expected.json")["benchmarks"][name]["llh"]) is None:
         assert_same_simulations(written(fit, path, tmp_path), table_of(name))
     else:
-        print(fit.loglik - expected)
         assert fit.loglik == pytest.approx(expected, rel=SHARE, abs=1e-3)
 
 

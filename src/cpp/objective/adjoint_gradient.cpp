@@ -37,7 +37,17 @@ bool adjoint_applies(const DataSet& data) {
          std::ranges::none_of(data.experiments, settles);
 }
 
-bool adjoint_pays(const DataSet& data) { return data.problem().system->states > 400; }
+bool adjoint_pays(const DataSet& data) {
+  Index gain = 0;
+  for (const Experiment& each : data.experiments) {
+    if (each.rows == 0) continue;
+    gain += data.problem().binding(each.index).dynamic - kColumnsForRun;
+    for (double last = 0; const double time : times_of(data, each)) {
+      if (time != std::exchange(last, time)) gain -= kColumnsForSample;
+    }
+  }
+  return gain > 0 && !suits_radau(*data.problem().system);
+}
 
 AdjointGradient::AdjointGradient(const DataSet& data, Heartbeat heartbeat)
     : data_(data),
