@@ -135,6 +135,17 @@ def test_the_petab_package_accepts_a_fit_that_is_written_back(version, tmp_path)
         pyident.write_petab(fit, reference("petab/test_suite/v1/0001/_0001.yaml"), tmp_path)
 
 
+def test_a_fit_whose_measurements_have_parameters_of_their_own_is_written_back(tmp_path):
+    problem, expected = published("Brannmark_JBC2010")
+    table = written(pyident.evaluate(problem), reference(f"petab/{expected['yaml']}"), tmp_path)
+    source = pytest.importorskip("petab.v1").Problem.from_yaml(
+        reference(f"petab/{expected['yaml']}")
+    )
+    tables = source.measurement_df, table, source.observable_df, source.parameter_df
+    found = pytest.importorskip("petab.v1.calculate").calculate_llh(*tables)
+    assert found == pytest.approx(expected["llh"], abs=1e-3)
+
+
 @pytest.mark.parametrize("name", BENCHMARKS)
 def test_published_problems_give_the_reference_likelihood(name):
     problem, expected = published(name)

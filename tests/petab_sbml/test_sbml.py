@@ -237,6 +237,29 @@ def test_constant_species_are_reported_and_can_still_be_set(tmp_path):
     assert found[["E", "idle", "y"]].to_numpy().tolist() == [[4, 7, 12]]
 
 
+def test_a_value_whose_uses_cancel_is_reported(tmp_path):
+    document = Document(size=2.5)
+    document.species("A", initialConcentration=1.0)
+    document.parameters(k=3)
+    document.reaction("R", "0 * k", A=-1)
+    model, values = pyident.read_sbml(document.save(tmp_path))
+    found = values | dict(model.simulate([1], values).items())
+    assert [np.mean(found[name]) for name in ("A", "k", "cell")] == [1, 3, 2.5]
+
+
+def test_a_jump_of_a_compartments_rule_under_a_rate_rule_is_refused(tmp_path):
+    document = Document()
+    document.species("A", initialConcentration=1.0)
+    document.parameters(p=3)
+    document.rule("A", "1", "RateRule")
+    document.rule("cell", "2 * p")
+    event = document.add("Event", useValuesFromTriggerTime=True)
+    document.add("Trigger", event, initialValue=True, persistent=True, math="time > 1")
+    document.add("EventAssignment", event, variable="p", math="1")
+    with pytest.raises(pyident.ModelError, match="compartment through 'p'"):
+        pyident.read_sbml(document.save(tmp_path))
+
+
 def test_a_submodel_in_another_file(tmp_path):
     decay().save(tmp_path).rename(tmp_path / "part.xml")
     whole = libsbml.SBMLDocument(libsbml.SBMLNamespaces(3, 2, "comp", 1))

@@ -81,7 +81,24 @@ class _Reader:
             for k, each in enumerate(model.getListOfEvents(), start=1)
         }
         read = {label: self.event(each, label) for label, each in events.items()}
+        self.refuse_indirect_dilution()
         return Network(self.source, self.quantities, {k: e for k, e in read.items() if e})
+
+    def refuse_indirect_dilution(self) -> None:
+        """Whether such a jump keeps the amount or the concentration is open to two readings."""
+        for id_, species in self.quantities.items():
+            if species.is_amount or species.rate is None:
+                continue
+            sources = [species.compartment]
+            for name in sources:
+                if (quantity := self.quantities.get(name)) and quantity.rule is not None:
+                    sources += [n for n in g.names_in([quantity.rule]) if n not in sources]
+                elif quantity and quantity.jumps and name != species.compartment:
+                    raise ModelError(
+                        f"{self.source}: the concentration '{id_}' has a rate rule, and an event "
+                        f"changes its compartment through '{name}', which is not supported. Let "
+                        "the event set the compartment itself."
+                    )
 
     def add(self, id_: str, quantity: Quantity) -> None:
         if self.quantities.setdefault(id_, quantity) is not quantity:

@@ -11,8 +11,8 @@ import pandas as pd
 from pyident.atomic import atomic_write
 from pyident.errors import PyidentError, suggestion
 from pyident.fitting.result import Fit
-from pyident.language.writing import write_number
-from pyident.model.simulation import objective_of_values, simulate
+from pyident.lowering.objective import Objective
+from pyident.model.simulation import simulate
 from pyident.petab_sbml.conditions import ConditionWriter, targets_of
 from pyident.petab_sbml.names import Names
 from pyident.petab_sbml.network import Network, read_network
@@ -21,6 +21,7 @@ from pyident.petab_sbml.parameters import read_parameters
 from pyident.petab_sbml.sheet import Sheet
 from pyident.petab_sbml.tables import WORD, Tables, read_tables
 from pyident.problem import Problem, ingredients_of
+from pyident.specification.observables import Observable
 
 if TYPE_CHECKING:
     import petab.v1
@@ -60,8 +61,12 @@ def write_petab(fit: Fit, source: _Source, folder: str | os.PathLike[str]) -> No
         parameters={name: values[name] for name in problem.parameters}, solver=fit.problem.solver
     )
     setup = ingredients_of(problem).setup
-    outputs = {name: setup.equations.values[name] for name in problem.outputs}
-    found = simulate(objective_of_values(setup, outputs), setup.start)[:, 0]
+    # An observable's parameters have values only in the rows where it is measured.
+    wanted = {name: np.full(len(setup.table), np.nan) for name in problem.outputs}
+    for name, k in places:
+        wanted[name][k] = 1
+    outputs = [Observable(n, setup.equations.values[n], at, at) for n, at in wanted.items()]
+    found = simulate(Objective(setup, outputs), setup.start)[:, 0]
     parameters = pd.DataFrame([row.written for row in tables.parameters.values()])
     simulations = pd.DataFrame([row.written for row in tables.measurements])
     simulations["measurement"] = [found[problem.outputs.index(name), k] for name, k in places]
@@ -91,8 +96,7 @@ def _translate(source: _Source) -> _Translation:
     observables = Observables(writer)
     noise = observables.write()
     # No table can change these, and as numbers in the text they are folded into the machine code.
-    for name, value in writer.values.items():
-        writer.write(f"{name} = {write_number(value)}")
+    writer.write_as_numbers(list(writer.values))
 
     used = set(WORD.findall(" ".join([writer.text, *(str(each.sd) for each in noise.values())])))
     if unused := [name for name in parameters if name not in used]:

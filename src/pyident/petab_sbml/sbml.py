@@ -25,4 +25,8 @@ def read_sbml(path: str | os.PathLike[str]) -> tuple[Model, dict[str, float]]:
             f"{network.source} has nothing with a value. Check that it is the right file."
         )
     model = Model(writer.text)
+    # A value whose every use cancels, as in 0 / size, is no unknown, but is reported all the same.
+    if cancelled := [name for name in writer.values if name not in model.unknowns]:
+        writer.write_as_numbers(cancelled)
+        model = Model(writer.text)
     return model, {name: writer.values[name] for name in model.unknowns}

@@ -92,11 +92,14 @@ class Writer:
             except ModelError as error:
                 self._starting.clear()
                 warnings.warn(f"{error} Nothing uses '{id_}', so it is left out.", stacklevel=3)
-        for name in [name for name in self.values if name not in used]:
-            self.write(f"{name} = {write_number(self.values.pop(name))}")
+        self.write_as_numbers([name for name in self.values if name not in used])
         species = (self.names[id_] for id_, q in self.quantities.items() if q.kind == "species")
         if constant := [name for name in species if name in self.values]:
             self.write(f"report {', '.join(constant)}")
+
+    def write_as_numbers(self, names: list[str]) -> None:
+        for name in names:
+            self.write(f"{name} = {write_number(self.values.pop(name))}")
 
     @property
     def text(self) -> str:
