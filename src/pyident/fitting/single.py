@@ -3,9 +3,8 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -86,24 +85,22 @@ def fit(
         tightens=may_tighten(problem.solver),
     )
     resources = Resources(workers, progress)
+    finish = partial(as_fit, problem, names, seed=seed, max_evaluations=limit or None)
     seconds = math.inf if time_limit is None else positive(time_limit, "time_limit")
     if setup.unstarted or (count == 0 and setup.estimated):
         plan = Plan(
             seed, count if count > 1 else math.inf, seconds, resources, executor, checkpoint
         )
         job, last, summary = search_globally(objective, jobs, plan)
-        found = as_fit(
-            problem, names, job, last, "every point that the search tried, such as these values,"
-        )
-        return replace(found, seed=seed, max_evaluations=limit or None, **summary)
+        what = "every point that the search tried, such as these values,"
+        return finish(job, last, what, **summary)
     if time_limit is not None and count:
         raise PyidentError(
             "time_limit goes with starts='auto'. For one search, use max_evaluations."
         )
     spread = partial(spread_fits, objective, executor=executor, checkpoint=checkpoint)
     if count <= 1:
-        found = as_fit(problem, names, jobs, spread(jobs, resources), "the starting values")
-        return replace(found, seed=seed, max_evaluations=limit or None)
+        return finish(jobs, spread(jobs, resources), "the starting values")
 
     points = space_filling_starts(objective, count, seed)
     every = jobs._replace(count=count, starts=points, matrices=False, tightens=False)
@@ -115,9 +112,8 @@ def fit(
     last = run_fits(objective.core, jobs, Resources(workers))
     last.evaluations += ends.evaluations.sum()
     last.failures += ends.failures.sum()
-    found = as_fit(problem, names, jobs, last, "every start, among them the given one,")
     minima = distinct_minima(ends, list(objective.setup.estimated), winner(ends, points[0]))
-    return replace(found, minima=minima, starts=count, seed=seed, max_evaluations=limit or None)
+    return finish(jobs, last, "every start, among them the given one,", minima=minima, starts=count)
 
 
 def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = None) -> Fit:
@@ -143,15 +139,20 @@ def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = 
 
 
 def as_fit(
-    problem: Problem, method: tuple[str, ...], job: FitJobs, found: FitResults, what: str
+    problem: Problem,
+    method: tuple[str, ...],
+    job: FitJobs,
+    found: FitResults,
+    what: str,
+    **fields: Any,
 ) -> Fit:
     """A failure at the job's start is an error, in which `what` names the start."""
     solution = _solution(objective_of(problem), job, found, what)
     if objective_of(problem).setup.unstarted:
         problem = with_starts(problem, job.starts)
-    if (factor := min(found.tolerance_factor, default=1)) < 1:
+    if (factor := min(found.tolerance_factor.tolist(), default=1)) < 1:
         problem = problem.replace(solver=tightened(problem.solver, factor))
-    return Fit(problem, method, solution, tightened=bool(factor < 1))
+    return Fit(problem, method, solution, tightened=factor < 1, **fields)
 
 
 def _solution(objective: Objective, job: FitJobs, found: FitResults, what: str) -> Solution:
