@@ -50,6 +50,12 @@ WRONG = {
         "noise_shape",
         "huber",
     ),
+    "Student's t as Laplace": (
+        Noise(distribution="laplace"),
+        lambda r: decay(4000) + 0.1 * r.standard_t(4, (20, 4000)),
+        "noise_shape",
+        "huber",
+    ),
     "a missing phase as AR(1)": (
         AR1,
         lambda r: two_phases(200) + 0.1 * drift(r, 0.5, (40, 200)),

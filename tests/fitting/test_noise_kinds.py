@@ -24,6 +24,13 @@ def correlation(t, tau, nugget=0.0):
     return (1 - nugget) * np.exp(-np.abs(t[:, None] - t) / tau) + nugget * np.eye(len(t))
 
 
+def correlated(random, mean, t, tau):
+    errors = random.normal(size=mean.shape)
+    for i, rho in enumerate(np.exp(-np.diff(t) / tau), start=1):
+        errors[:, i] = rho * errors[:, i - 1] + np.sqrt(1 - rho**2) * errors[:, i]
+    return mean + errors
+
+
 def censored_density(y, mean, sd, kind=stats.norm):
     return np.where(y <= LIMIT, kind.logcdf(LIMIT, mean, sd), kind.logpdf(y, mean, sd)).sum()
 
@@ -70,9 +77,7 @@ KINDS = {
         50,
         Noise(correlation="ar1"),
         # The correlation of neighbours is 0.9, on average.
-        lambda r, m, t: (
-            m + r.normal(size=m.shape) @ np.linalg.cholesky(correlation(t, 95 / len(t))).T
-        ),
+        lambda r, m, t: correlated(r, m, t, 95 / len(t)),
         lambda y, m, t, sd, tau: stats.multivariate_normal.logpdf(
             y, m, sd**2 * correlation(t, tau)
         ),
@@ -149,15 +154,13 @@ def test_profile_intervals_cover_95_in_100(kind):
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("n", [20, 300])
+@pytest.mark.parametrize("n", [8, 20, 300, 10_000])
 @pytest.mark.parametrize("kind", KINDS)
 def test_right_models_are_reliable(kind, n):
-    problem, sets = simulated(kind, n, 300)
-    if kind == "ar1" and n == 20:  # With ρ = 0.9, these would be two independent values.
-        noise = np.linalg.cholesky(correlation(times(n), 0.75))
-        sets = (
-            50 * np.exp(-0.3 * times(n)) + np.random.default_rng(1).normal(size=(300, n)) @ noise.T
-        )
+    problem, sets = simulated(kind, n, 20 if n > 300 else 300)
+    if kind == "ar1" and n <= 20:  # With ρ = 0.9, these would be two independent values at most.
+        means = np.tile(50 * np.exp(-0.3 * times(n)), (300, 1))
+        sets = correlated(np.random.default_rng(1), means, times(n), 15 / n)
     batch = pyident.fit_many(problem, observations={"y": sets}, assess=True)
     assert (batch.verdict == "reliable").mean() >= 0.95
 

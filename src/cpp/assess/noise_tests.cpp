@@ -1,5 +1,7 @@
 #include "assess/noise_tests.hpp"
 
+#include <numeric>
+
 #include "numerics/quantiles.hpp"
 #include "numerics/special.hpp"
 
@@ -13,6 +15,8 @@ constexpr double kFalseAlarms = 0.004;
 constexpr double kImpossible = 6;
 // The partial correlation at lag 2 that makes standard errors too small by about 10%.
 constexpr double kSecondLag = 0.1;
+// That of t(4) is 1.14, and makes standard errors too small by 1.33; that of normal noise is 1.31.
+constexpr double kFlatterPeak = 1.1;
 // Of the length of all series together. With a longer τ, the noise can be any shape that the model
 // lacks.
 constexpr double kLongestMemory = 1;
@@ -46,8 +50,9 @@ Finding overdispersion(const Estimate& estimate, Index output, double z) {
           std::max(std::sqrt(f_critical(z, dof, kInfinity)), kNoiseRatio), output};
 }
 
-// The errors of an L1 estimate go with the sparsity of the residuals at 0. This is their lower
-// quartile in size over that of Laplace noise, without those that the fit passes through.
+// The errors of an L1 estimate go with the sparsity of the residuals at 0. This is that of the
+// noise over Laplace's, from the mean of exp(-c·|r|/b) (Baringhaus and Henze 1991), without the
+// residuals that the fit passes through.
 Finding sparsity(const Estimate& estimate, Index output, double z) {
   const DataSet& data = estimate.data();
   Vector sizes;
@@ -58,10 +63,13 @@ Finding sparsity(const Estimate& estimate, Index output, double z) {
   });
   std::erase_if(sizes, [](double size) { return size < 1e-3; });
   if (censored || sizes.size() < 20) return {};
-  const auto quartile = sizes.begin() + std::ssize(sizes) / 4;
-  std::ranges::nth_element(sizes, quartile);
-  const double relative_sd = 2 / std::sqrt(static_cast<double>(sizes.size()));
-  return {*quartile / -std::log(0.75), std::max(std::exp(z * relative_sd), kNoiseRatio), output};
+  constexpr double kC = 4;  // of 1.5 to 6, it has about the most power against Student's t(4)
+  const auto count = static_cast<double>(sizes.size());
+  const double b = std::reduce(sizes.begin(), sizes.end()) / count;
+  double peak = 0;
+  for (const double size : sizes) peak += (1 + kC) * std::exp(-kC * size / b) / count;
+  const double variance = square(1 + kC) / (1 + 2 * kC) - 1 - square(kC / (1 + kC));
+  return {1 / peak, std::max(std::exp(z * std::sqrt(variance / count)), kFlatterPeak), output};
 }
 
 // AR(1) leaves an innovation independent of the residual two steps back. Drift beneath white noise
