@@ -23,6 +23,8 @@ from setuptools import setup
 SUNDIALS_WHEEL = "sundials4py==7.9.0"
 INSTALLS_SUNDIALS = sys.version_info >= (3, 12) and not os.environ.get("SUNDIALS_ROOT")
 SOURCES = Path("src/cpp")
+# GCC takes an included source for a header, and would warn of its private types.
+UNIT_PREAMBLE = '#ifndef __clang__\n#pragma GCC diagnostic ignored "-Wsubobject-linkage"\n#endif\n'
 
 
 def installed(distribution: str, path: str) -> Path:
@@ -81,6 +83,17 @@ def static_library(root: Path, name: str) -> str:
     )
 
 
+def unit_of(source: Path) -> str:
+    """The users of Eigen are compiled together, and otherwise the files of a folder.
+
+    A file with vectorised loops stays alone, so that its neighbours do not change its inlining.
+    """
+    text = source.read_text(encoding="utf-8")
+    if "PYIDENT_VECTORISED" in text:
+        return f"{source.parent.name}_{source.stem}"
+    return "eigen" if '#include "numerics/eigen.hpp"' in text else source.parent.name
+
+
 class BuildCore(build_ext):
     """Looks for the libraries only when compiling, so that an sdist needs none of them."""
 
@@ -96,22 +109,27 @@ class BuildCore(build_ext):
         super().build_extensions()
 
     def compile_quickly(self, compile_: Callable, sources: list[str], **options: Any) -> list[str]:
-        """Most of a plain build goes into reading the same headers and pybind11's templates.
+        """Most of a plain build goes into reading the same headers and compiling their templates.
 
-        So the standard headers are precompiled. The bindings become one file, which is optimised
-        less, and goes first since it takes longest. The linker gets it last, so that it keeps the
-        other files' copies of inline functions.
+        So the standard headers are precompiled, and the sources are joined into a few units. The
+        bindings are optimised less. The linker gets them last, so that it keeps the other units'
+        copies of inline functions.
         """
         folder = Path(self.build_temp)
         folder.mkdir(parents=True, exist_ok=True)
-        bindings = [
-            Path(name).resolve() for name in sources if Path(name).parent.name == "bindings"
-        ]
-        together, header = folder / "bindings.cpp", folder / "precompiled.hpp"
-        together.write_text("".join(f'#include "{path}"\n' for path in bindings))
+        units: dict[str, str] = {}
+        for source in map(Path, sources):
+            unit = str(folder / f"{unit_of(source)}.cpp")
+            units[unit] = units.get(unit, UNIT_PREAMBLE) + f'#include "{source.resolve()}"\n'
+        for unit, text in units.items():
+            Path(unit).write_text(text)
+        bindings, header = str(folder / "bindings.cpp"), folder / "precompiled.hpp"
         shutil.copy(SOURCES / header.name, header)
         flags = options.pop("extra_postargs")
         command = getattr(self.compiler, "compiler_so_cxx", None) or self.compiler.compiler_so
+        if b"clang" in subprocess.run([*command, "--version"], capture_output=True).stdout:
+            # It would leave undefined the constructors that only a target_clones function calls.
+            flags = [*flags, "-Xclang", "-mno-constructor-aliases"]
         subprocess.run(
             [*command, *flags, "-x", "c++-header", str(header), "-o", f"{header}.gch"], check=True
         )
@@ -119,12 +137,13 @@ class BuildCore(build_ext):
         plain = self.compiler._compile
 
         def compile_one(target: str, source: str, suffix: str, before: list, *rest: Any) -> None:
-            own = [BINDINGS_OPTIMISED] if source == str(together) else ["-include", str(header)]
+            own = [BINDINGS_OPTIMISED] if source == bindings else ["-include", str(header)]
             plain(target, source, suffix, before, [*flags, *own], *rest[1:])
 
         self.compiler._compile = compile_one
-        others = [name for name in sources if Path(name).parent.name != "bindings"]
-        first, *rest = compile_([str(together), *others], extra_postargs=flags, **options)
+        others = [unit for unit in units if unit != bindings]
+        # They take long, so they start first.
+        first, *rest = compile_([bindings, *others], extra_postargs=flags, **options)
         return [*rest, first]
 
 
