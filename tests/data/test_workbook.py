@@ -109,6 +109,19 @@ def test_stray_cell_in_the_far_corner_is_refused(read):
         read({"A": DATA}, [("XFD20000", 1)])
 
 
+def test_a_far_cell_beyond_the_stated_extent_does_not_end_the_process(read, tmp_path):
+    read({"A": DATA})
+    far = b'<row r="1048576"><c r="XFD1048576"><v>1</v></c></row></sheetData>'
+    with (
+        zipfile.ZipFile(tmp_path / "a.xlsx") as old,
+        zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new,
+    ):
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b"</sheetData>", far))
+    with pytest.raises(DataError, match="limit"):
+        read_table(tmp_path / "b.xlsx", wanted=["t", "S"])
+
+
 def test_damaged_workbook(tmp_path):
     (tmp_path / "a.xlsx").write_bytes(b"PK\x03\x04 cut short")
     with pytest.raises(DataError, match="cannot be opened as a workbook"):

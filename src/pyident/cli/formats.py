@@ -45,8 +45,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, str | int | float | None):
         return value
     if isinstance(value, pd.DataFrame):
-        rows = zip(value.index, value.itertuples(index=False, name=None), strict=True)
-        value = {label: dict(zip(value.columns, row, strict=True)) for label, row in rows}
+        rows = value.itertuples(name=None)
+        value = {label: dict(zip(value.columns, row, strict=True)) for label, *row in rows}
     if isinstance(value, Mapping | pd.Series):
         return {str(key): _plain(item) for key, item in value.items()}
     return [_plain(item) for item in value]
