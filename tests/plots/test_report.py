@@ -14,7 +14,8 @@ import pyident
 from pyident import Parameter, Problem, PyidentError
 from pyident.analyses.profiling.by_parts import profile_by_parts
 from pyident.execution.resources import Resources
-from pyident.plots import blocks
+from pyident.plots import blocks, page as page_module
+from pyident.plots.findings import Findings
 from pyident.plots.rounding import interval, with_error
 
 X = np.linspace(0, 6, 12)
@@ -132,7 +133,7 @@ def test_the_first_screen_has_the_checks_and_the_named_quantities(read):
     assert f"root {with_error(root.value, root.se)}" in page.text["estimates"]
 
 
-def test_profiles_by_parts_are_those_of_each_part_where_nothing_is_shared():
+def test_profiles_by_parts_stand_in_only_where_the_full_ones_do_not_finish(read, monkeypatch):
     levels = np.r_[np.arange(1.0, 20), 0.0]
     scatter = np.tile([-0.1, 0.0, 0.1], 20)
     data = {"run": np.repeat(range(20), 3), "y": np.repeat(levels, 3) + scatter}
@@ -141,7 +142,12 @@ def test_profiles_by_parts_are_those_of_each_part_where_nothing_is_shared():
     found = profile_by_parts(fit, 0.95, Resources(1, False))
     half = 2.021075 * 0.1 / np.sqrt(3)
     assert found.intervals.to_numpy() == pytest.approx(levels[:, None] + [-half, half], abs=1e-5)
-    assert "The parameters of 19 are profiled" in found.notes[-1]
+
+    monkeypatch.setattr(page_module, "picture", lambda *_, **__: ())
+    note = "The parameters of 19 are profiled"
+    assert note not in read(fit).text["estimates"]
+    monkeypatch.setattr(Findings, "_round", lambda self, walks: np.inf)
+    assert note in read(fit).text["estimates"]
 
 
 def test_a_batch_has_a_report_of_its_own(read):

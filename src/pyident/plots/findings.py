@@ -70,14 +70,16 @@ class Findings:
         objective_of(fit.problem).evaluate(solution_of(fit).theta, sensitivities=True, values=True)
         self._evaluation = time.monotonic() - began
         self.test = attempt(self._reliability)
-        self.is_by_parts = time_limit < math.inf and bool(loose_experiments(fit))
         self.explanation = attempt(self._explain)
         began = time.monotonic()
-        self.profile = attempt(self._profile)
+        by_parts = attempt(self._profile_by_parts)
+        full = attempt(self._profile)
+        self.is_by_parts = isinstance(full, Missing) and isinstance(by_parts, Profile)
+        self.profile = by_parts if by_parts and self.is_by_parts else full
         self._profiling = time.monotonic() - began
         self._end = min(self._end, time.monotonic() + _SHARE_OF_REGIONS * time_limit)
         self.pairs = regions.telling_pairs(fit, _MOST_PAIRS)
-        self.exact, self.exact_lacking = self._exact_regions()
+        self.exact, self.exact_failure = self._exact_regions()
 
     def _watch(self, share: float, least: float = 0.0) -> Callable[..., None]:
         """A progress callback that stops its analysis after a share of the time that is left."""
@@ -117,18 +119,19 @@ class Findings:
         if not self.fit.converged:
             raise PyidentError("This needs a minimum, and the fit has not converged.")
 
+    def _profile_by_parts(self) -> Profile | None:
+        """A quick stand-in, in case the full profiles take too long."""
+        if self._end == math.inf or not (self.fit.converged and loose_experiments(self.fit)):
+            return None
+        return profile_by_parts(self.fit, self.level, Resources(self._workers, self._watch(1.0)))
+
     def _profile(self) -> Profile:
         self._require_minimum()
-        watch = self._watch(
-            1.0,
-            self._round(2 * len(self.fit.estimates)),
-        )
-        if self.is_by_parts:
-            return profile_by_parts(self.fit, self.level, Resources(self._workers, watch))
+        watch = self._watch(1.0, self._round(2 * len(self.fit.estimates)))
         return profile(self.fit, level=self.level, workers=self._workers, progress=watch)
 
     def _exact_regions(self) -> tuple[dict[regions.Pair, Region], str]:
-        """As many as there is time for, and why any are lacking."""
+        """As many as there is time for, and any other reason why the rest are lacking."""
 
         def one(pair: regions.Pair) -> Region:
             self._require_minimum()
@@ -139,7 +142,7 @@ class Findings:
         for pair in self.pairs:
             result = attempt(partial(one, pair))
             if isinstance(result, Missing):
-                return found, result.reason
+                return found, "" if result.reason == self._too_long else result.reason
             found[pair] = result
         return found, ""
 

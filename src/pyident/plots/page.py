@@ -123,14 +123,15 @@ def _verdict(found: Findings) -> dict[str, Any]:
         tone, headline = "doubt", "a local minimum, but use the profile intervals"
     elif tone == "good" and any(doubts_on_intervals(fit, found.tested().level)):
         tone, headline = "doubt", "a minimum, but read the note on its intervals"
+    advice = advice.reason if isinstance(advice, Missing) else advice
     return {
         "name": name,
         "tone": tone,
         "headline": headline,
-        "advice": (advice.reason if isinstance(advice, Missing) else advice).splitlines(),
+        "advice": advice.splitlines(),
         "checks": _checks(test) if isinstance(test, Reliability) else [],
         "undetermined": undetermined,
-        "notes": notes,
+        "notes": [note for note in notes if note not in advice],
     }
 
 
@@ -261,13 +262,16 @@ def _regions(found: Findings) -> Iterator[Block]:
     regions.in_matrix(found.fit, None)
     test = found.tested()
     yield html(
-        "These are the most correlated pairs. The exact region holds the values that agree with "
-        "the data, and the Fisher and Hessian ellipses approximate it. A long, thin, slanted "
+        "These are the most correlated pairs. The Fisher and Hessian ellipses approximate the "
+        "exact region, which holds the values that agree with the data. A long, thin, slanted "
         "region means that two parameters compensate each other."
     )
     yield from picture(lambda: regions.some_pairs(test, found.pairs, found.exact))
-    if found.exact_lacking:
-        yield html(f"For an exact region that is not drawn, use region(). {found.exact_lacking}")
+    if len(found.exact) < len(found.pairs):
+        yield html(
+            "An exact region takes thousands of refits, so it is drawn only where there is time "
+            f"to spare. region() computes one. {found.exact_failure}"
+        )
 
 
 def _identifiability(found: Findings) -> Iterator[Block]:

@@ -1,6 +1,6 @@
 """Profiles of a fit in which a few experiments leave their own parameters undetermined.
 
-Every refit would wander along those parameters, at a hundred times the cost. They bear on the other
+Every refit would wander along those parameters, at many times the cost. They bear on the other
 experiments only through the shared ones, so each of the two parts is profiled with the other held.
 """
 
