@@ -14,7 +14,7 @@ from pyident.language.graph import ZERO, Node
 from pyident.specification.options import COUNTS, Noise
 from pyident.specification.setup import SimulationSetup
 
-# The weightings of PEAS, as powers of |y| in the sd.
+# The named weightings, as powers of |y| in the sd.
 _POWERS: dict[object, float] = {"none": 0.0, "direct": -0.5, "inverse": 0.5}
 
 
