@@ -17,8 +17,6 @@ constexpr Index kMostStepsPassed = 16;
 // Times are differences from the last restart, which round-off blurs when the beginning of a
 // stretch is this much nearer than that. CVODES then starts again.
 constexpr double kNearBeginning = 1e-6;
-// Its error weight must not overflow.
-constexpr double kLeastScale = 1e-250;
 
 }  // namespace
 

@@ -18,8 +18,6 @@ namespace {
 // Each is about four times as many decades below kResolvedShare as the last, so that the runs which
 // are thrown away cost about a third of the one that is kept.
 constexpr std::array kDepths = {1e-9, kDeep, 1e-200};
-// The scale of a state that nothing moves. Its error weight must not overflow.
-constexpr double kLeastScale = 1e-250;
 // A state is small beside a change of which it is less than this share. A choice.
 constexpr double kSmallShare = 1e-2;
 // The error estimate of a step sums about so many rounded rates.

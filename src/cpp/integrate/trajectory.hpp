@@ -17,6 +17,8 @@ using Interpolant = std::function<void(double time, double* z)>;
 // A state is resolved to rtol down to this share of its scale, and a sensitivity down to the next
 // share of (state's scale / parameter's size). Both are choices, not measurements.
 inline constexpr double kResolvedShare = 1e-3;
+// The scale of a state that nothing moves. Its error weight must not overflow.
+inline constexpr double kLeastScale = 1e-250;
 inline constexpr double kSensitivityShare = 1e-2;
 // Below this share of its scale, a state's relative error is over 100 · rtol: it is unresolved.
 inline constexpr double kUnresolvedShare = kResolvedShare / 100;
