@@ -242,6 +242,21 @@ def test_inputs_and_doses_of_each_experiment(solver):
     assert pyident.predict(fit, [1.75])["value"].tolist() == pytest.approx([4.5, 25.5])
 
 
+@pytest.mark.parametrize("runs", [(0.5, 2.0), ("control", "2.0")])
+def test_a_label_that_is_a_whole_number_keeps_its_doses_and_its_span(runs):
+    t, size = np.array([1, 2, 3, 1, 2]), np.array([1, 1, 1, 4, 4])
+    data = {"run": np.repeat(runs, [3, 2]), "t": t, "x": size + 2 * t + [0.1, -0.1, 0, 0, 0.1]}
+    doses = [Dose("x", amount, experiment=run) for amount, run in zip((1, 4), runs, strict=True)]
+    model = "dx/dt = g\nx(0) = 0"
+    fit = pyident.fit(Problem(model, data, {"g": 1}, experiment="run", doses=doses))
+    expected = 4 + 2 * fit.confint().loc["g"].to_numpy()
+    for at in ([2], {"run": 2, "t": 2}):
+        band = pyident.predict(fit, at, method="profile")[["lower", "upper"]]
+        np.testing.assert_allclose(band.iloc[-1], expected, rtol=1e-5)
+    for text, at in (("peak(x[2.0])", None), ("peak(x)", {"run": 2})):
+        assert pyident.derive(fit, text, at=at).value == pytest.approx(expected.mean())
+
+
 def test_an_input_from_the_data_and_doses_from_a_table():
     data = {"time": [0, 1, 2], "u": [0, np.nan, 4], "x": [0, 4, 14]}
     doses = pd.DataFrame(

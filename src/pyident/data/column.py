@@ -15,7 +15,7 @@ class Column(NamedTuple):
     """Cells, with what is needed to read them and to point at them."""
 
     cells: Array
-    """Numbers, `datetime64`, `timedelta64`, or stripped text."""
+    """Numbers, `datetime64`, `timedelta64`, or stripped text. Objects are labels, read already."""
     unit: str = ""
     typed: Array | None = None
     """Marks text that stands for a stored number, to which no decimal comma applies."""

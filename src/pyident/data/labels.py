@@ -1,6 +1,8 @@
 """The labels that sort rows into groups."""
 
 import unicodedata
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,7 @@ _CURE = "the cell has no label. Fill it in, or remove the row."
 def to_labels(column: Column) -> Array:
     """Integers or floats where that loses nothing; otherwise Python strings."""
     cells = column.cells
-    if cells.dtype.kind in "iub":
+    if cells.dtype.kind in "iubO":
         return cells.copy()
     if not column.is_text:
         for index in np.flatnonzero(np.isnan(cells)):
@@ -30,6 +32,13 @@ def to_labels(column: Column) -> Array:
             raise CellError(int(np.argmax(codes == code)), _CURE)
     numbers = _as_numbers(distinct)
     return np.array(distinct, dtype=object)[codes] if numbers is None else numbers[codes]
+
+
+def spelt_as(known: Iterable[Any], labels: Iterable[Any]) -> list[Any]:
+    """The labels as another table has them: 2.0 is read as 2 unless a 0.5 stands beside it."""
+    exact = {str(label): label for label in known}
+    whole = {text.removesuffix(".0"): label for text, label in exact.items()}
+    return [exact.get(str(x), whole.get(str(x).removesuffix(".0"), x)) for x in labels]
 
 
 def _as_numbers(labels: list[str]) -> Array | None:

@@ -73,7 +73,7 @@ def decimal_of(columns: Collection[Column], delimiter: str | None) -> str | None
 def to_numbers(column: Column, conventions: Conventions) -> Floats:
     """A new array of the column's numbers, with NaN for missing values."""
     cells = column.cells
-    if cells.dtype.kind in "fiub":
+    if cells.dtype.kind in "fiubO":
         return cells.astype(np.float64)
     if not column.is_text:
         raise CellError(0, f"{quoted(cells[0])} {_NO_DATES}")

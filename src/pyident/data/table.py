@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pyident.arrays import Floats, Integers
 from pyident.data.column import Array, CellError, Column, Conventions
 from pyident.data.dates import to_dates
-from pyident.data.labels import to_labels
+from pyident.data.labels import spelt_as, to_labels
 from pyident.data.matching import find_column, match_columns
 from pyident.data.numbers import to_censored, to_numbers
 from pyident.data.options import SECONDS_IN
@@ -137,6 +137,15 @@ class Table:
     def labels(self, column: str) -> Array:
         """The column as group labels: integers, floats, booleans or Python strings."""
         return self._read(column, to_labels)
+
+    def spelling(self, column: str, known: Iterable[object]) -> "Table":
+        """With the labels of a column spelt as the `known` ones are."""
+        codes, own = pd.factorize(self.labels(column))
+        spelt = spelt_as(known, own.tolist())
+        if list(map(str, spelt)) == list(map(str, own)):
+            return self
+        columns = self._columns | {column: Column(np.array(spelt, dtype=object)[codes])}
+        return Table(self._source, columns, self._rows, self._conventions)
 
     def place(self, row_index: int, column: str | None = None) -> str:
         """Where the user finds a row or a cell: "monod.csv, row 7, column 'S'"."""

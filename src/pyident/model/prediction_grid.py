@@ -13,6 +13,7 @@ from pyident.arrays import Floats, Integers
 from pyident.checks import is_array
 from pyident.data import Table, read_table
 from pyident.data.column import Array
+from pyident.data.labels import spelt_as
 from pyident.errors import DataError, PyidentError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.graph import Node
@@ -115,6 +116,8 @@ class PredictionGrid:
             for name, given in setup.inputs.items()
         }
         table, time = read_table(columns), self.time or setup.time
+        if setup.experiment:
+            table = table.spelling(setup.experiment, setup.experiments)
         return replace(setup, table=table, time=time, inputs=inputs, fitted=setup.fitted or setup)
 
     def compute(self, theta: Floats, *, sensitivities: bool = True) -> Floats:
@@ -220,13 +223,14 @@ class PredictionGrid:
         return table.numbers(column)
 
     def _known_labels(self, labels: Any) -> list[Any]:
-        known = {str(label): label for label in self._setup.experiments}
-        for label in labels:
-            if str(label) not in known and self._differs_by_experiment():
+        known = self._setup.experiments
+        spelt, texts = spelt_as(known, labels), set(map(str, known))
+        for label in spelt:
+            if str(label) not in texts and self._differs_by_experiment():
                 raise DataError(
                     f"at names the experiment '{label}', but there are only {listing(known)}."
                 )
-        return [known.get(str(label), label) for label in labels]
+        return spelt
 
     def _differs_by_experiment(self) -> bool:
         """In more than their columns."""

@@ -12,6 +12,7 @@ from pyident.arrays import Floats
 from pyident.black_box.calls import box_of
 from pyident.data import Table
 from pyident.data.column import Column
+from pyident.data.labels import spelt_as
 from pyident.errors import PyidentError, listing
 from pyident.language import graph as g
 from pyident.language.derivatives import partials
@@ -178,7 +179,9 @@ class Evaluation:
         given = [
             np.ravel(v)[0] for k, v in self._columns(self._at).items() if k.casefold() == group
         ]
-        return given[0] if term.label is None and given else term.label
+        if term.label is None and given:
+            return spelt_as(self._setup.experiments, given)[0]
+        return term.label
 
     def _survey(self, term: Term) -> tuple[str, Floats]:
         """The column along which the curve runs, and where the data lie along it."""
