@@ -162,6 +162,14 @@ def test_a_batch_has_a_report_of_its_own(read):
     assert "Left out" not in " ".join(page.text.values())
 
 
+def test_the_doses_of_a_table_with_a_row_for_each_set_are_listed(read):
+    data = {"well": np.repeat(["A1", "A2"], 12), "t": np.tile(X, 2), "y": [*DECAY, *2 * DECAY]}
+    doses = {"well": ["A1", "A2"], "time": 0, "state": "y", "amount": [1.2345, 2.469]}
+    problem = Problem("dy/dt = -k * y\ny(0) = 0", data, {"k": 1}, doses=doses)
+    page = read(pyident.fit_many(problem, "well"), time_limit=0)
+    assert "1.2345" in " ".join(page.text.values())
+
+
 def test_it_names_what_the_data_cannot_determine(read):
     start = {"a": 1, "b": 1, "k": 1, "late": 1, "c": Parameter(0.1, lower=0)}
     model = "y = a * b * exp(-k * x) + late * max(x - 99, 0) + c"

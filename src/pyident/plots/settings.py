@@ -61,7 +61,7 @@ def settings_of(fit: Fit | Batch) -> dict[str, pd.DataFrame]:
         }
         for name, each in setup.inputs.items()
     }
-    doses = () if isinstance(given["doses"], str) else given["doses"]
+    doses = () if isinstance(given["doses"], str) else setup.doses
     versions = {"pyident": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}
     versions["system"] = f"{platform.system()} {platform.machine()}"
