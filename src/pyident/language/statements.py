@@ -31,7 +31,7 @@ _ARROW = re.compile(r"<?(?<!-)-++>|[→⟶⇌↔]")
 _REACTION = re.compile(rf"(?:(?P<name>{NAME})\s*:)?(?P<scheme>[^;]*)(?:;(?P<rate>.*))?")
 _WHEN = re.compile(r"when\b(?!\s*(?:\(\s*0\s*\)\s*)?=)")
 _REPORT = re.compile(rf"report\s+({NAME}(?:\s*,\s*{NAME})*)")
-_FLAGS = ("at_start", "persistent", "values_at_trigger")
+EVENT_FLAGS = ("at_start", "persistent", "values_at_trigger")
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,8 +185,8 @@ class _Reader:
         for name, text in self.assignments(options).items():
             if name in ("delay", "priority"):
                 settings[name] = parse_expression(text, self.place)
-            elif name not in _FLAGS:
-                known = ("delay", "priority", *_FLAGS)
+            elif name not in EVENT_FLAGS:
+                known = ("delay", "priority", *EVENT_FLAGS)
                 hint = suggestion(name, known) or f" They are {listing(known)}."
                 self.fail(f"'{name}' is not an option of an event.{hint}")
             elif text.lower() not in ("true", "false"):

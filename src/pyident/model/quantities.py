@@ -21,7 +21,6 @@ from pyident.language.parser import DATE
 from pyident.model.peaks import find_peak
 from pyident.model.prediction_grid import PredictionGrid
 from pyident.model.simulation import objective_of_values, simulate
-from pyident.specification.options import value_of
 from pyident.specification.quantities import Quantity, Term
 from pyident.specification.setup import SimulationSetup
 
@@ -55,8 +54,6 @@ class Evaluation:
         nodes = [quantity.node, *(term.node for term in quantity.terms.values())]
         self._setup = setup = _with_entries(setup, g.names_in(nodes))
         self._entries = {name: j for j, name in enumerate(setup.estimated)}
-        self._held = {n: value_of(p) for n, p in setup.parameters.items() if p.fixed}
-        self._held |= setup.constants
         self._probes: dict[str, Probe | None] = {}
         self._node, terms = self._in_terms(quantity)
         self._terms = terms
@@ -133,8 +130,8 @@ class Evaluation:
         if name in self._entries:
             result[[0, 1 + self._entries[name]]] = self._theta[self._entries[name]], 1
             return result
-        if name in self._held:
-            result[0] = self._held[name]
+        if name in setup.held:
+            result[0] = setup.held[name]
             return result
         self._probes[name] = None
         if term.kind == "value" and not term.places:

@@ -15,6 +15,7 @@ from pyident.errors import ModelError, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.events import NO_PRIORITY, Event
 from pyident.language.graph import ZERO, Node
+from pyident.language.statements import EVENT_FLAGS
 from pyident.language.writing import write_number
 from pyident.petab_sbml.names import Names
 from pyident.petab_sbml.network import Network
@@ -257,8 +258,7 @@ class Writer:
         for option, node in (("delay", event.delay), ("priority", event.priority)):
             if node not in (ZERO, NO_PRIORITY):
                 head.append(f"{option} = {as_text(node, name_of, place)}")
-        flags = ("at_start", "persistent", "values_at_trigger")
-        head += [f"{flag} = false" for flag in flags if not getattr(event, flag)]
+        head += [f"{flag} = false" for flag in EVENT_FLAGS if not getattr(event, flag)]
         jumps = []
         for id_, value in zip(event.targets, event.values, strict=True):
             if self.is_diluted(id_):

@@ -163,9 +163,7 @@ def curves_of(fit: Fit, wanted: Sequence[Series], level: float) -> dict[Series, 
             own = output * len(where.rows) + first + np.arange(len(x))
             first += len(x)
             centre, gradient = linearised[own, 0], linearised[own, 1:]
-            finite = np.isfinite(gradient).all(axis=1)
-            se = np.full(len(x), np.nan)
-            se[finite] = standard_errors(fit, gradient[finite])
+            se = standard_errors(fit, gradient)
             scatter = Scatter(*(each[..., own] for each in noise))
             wide = scatter.band(centre, se if series.has_noise else np.nan * se, t)
             lines = np.array([centre, *scatter.band(centre, se, t, with_noise=False), *wide])

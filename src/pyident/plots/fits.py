@@ -15,7 +15,17 @@ from pyident.fitting.result import Fit, linearisation_of, names_of, noise_of
 from pyident.fitting.single import evaluate
 from pyident.fitting.solution import check_level
 from pyident.plots import canvas
-from pyident.plots.canvas import GUIDE, INK, MOST_PANELS, Picture, choose, dots, finish, plain
+from pyident.plots.canvas import (
+    GUIDE,
+    INK,
+    MOST_PANELS,
+    Names,
+    Picture,
+    choose,
+    dots,
+    finish,
+    plain,
+)
 from pyident.plots.curves import (
     Curve,
     Series,
@@ -30,7 +40,6 @@ from pyident.plots.scales import axis_label, set_x_axis
 from pyident.problem import Problem, ingredients_of
 from pyident.status import Status
 
-Names = Iterable[str] | None
 Labels = Iterable[Any] | None
 
 _MOST_SENSITIVE_OUTPUTS = 8

@@ -79,6 +79,12 @@ class SimulationSetup:
         names = {label: name for name in reversed(free) for label in self.labels_of(name)}
         return [names[label] for label in self.estimated]
 
+    @cached_property
+    def held(self) -> Mapping[str, float]:
+        """The values of the fixed parameters and of the constants."""
+        fixed = {name: value_of(p) for name, p in self.parameters.items() if p.fixed}
+        return fixed | dict(self.constants)
+
     @property
     def start(self) -> Floats:
         self._require_starts(self.unstarted)
@@ -210,9 +216,7 @@ class SimulationSetup:
     def theta(self, values: Mapping[str, float]) -> Floats:
         """θ with some entries changed from the start. A plain name sets it in every experiment."""
         theta = {label: parameter.start for label, parameter in self.estimated.items()}
-        held = {n: value_of(p) for n, p in self.parameters.items() if p.fixed} | dict(
-            self.constants
-        )
+        held = self.held
         for name, value in values.items():
             if held.get(name) == value:
                 continue
