@@ -104,6 +104,7 @@ JUMPS = {
     "values at the jump": "when A < m, delay = k, values_at_trigger = false: x = x + A",
     "one sets off another": "when A < 1: x = 5 * m * x\nwhen x > 3: A = A + k * x",
     "together": "when A < 1, priority = 1: x = x * m\nwhen A < 1, priority = 0: x = x + a",
+    "a coupling that ends at 0": "dB/dt = x * max(1.5 - t, 0)\nB(0) = 0\nwhen t > 4: x = B",
     "a switch": "dB/dt = where(A > 1, k, -m) + floor(x)\nB(0) = 0\nwhen t > 4: x = B",
 }
 

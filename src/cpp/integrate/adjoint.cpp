@@ -139,16 +139,15 @@ bool Adjoint::go_back(double from, double to) {
   return true;
 }
 
-// One implicit step over the whole span shows how far the parts of λ that are still 0 will rise.
+// One implicit step over the whole span shows how far the parts of λ that are still 0 will rise. It
+// is taken with the Jacobian of the middle too, since at a switch a coupling may be exactly 0.
 bool Adjoint::restart(double span) {
-  if (!linearise(0)) return false;
-  if (newton_.factorise(transposed_, partials_.data(), span)) {
+  for (Index i = 0; i < states_; ++i) peak_[i] = std::max(peak_[i], std::abs(z_[i]));
+  for (const double elapsed : {span / 2, 0.0}) {
+    if (!linearise(elapsed)) return false;
+    if (!newton_.factorise(transposed_, partials_.data(), span)) continue;
     newton_.solve(z_.data(), work_.data(), 1);
-  } else {
-    std::ranges::fill(work_, 0);
-  }
-  for (Index i = 0; i < states_; ++i) {
-    peak_[i] = std::max({peak_[i], std::abs(z_[i]), std::abs(work_[i])});
+    for (Index i = 0; i < states_; ++i) peak_[i] = std::max(peak_[i], std::abs(work_[i]));
   }
   multiply(z_.data(), work_.data());
   double shortest = span;
