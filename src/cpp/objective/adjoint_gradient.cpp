@@ -11,7 +11,7 @@ namespace pyident {
 namespace {
 
 // On the tapes of all experiments together.
-constexpr std::size_t kMostBytes = std::size_t{1} << 30;
+constexpr std::size_t kMostBytes = std::size_t{1} << 30U;
 // A run backwards costs about as much as so many forward sensitivities in CVODES, and more for each
 // sampling time, where it starts again. Measured on chains of 25 to 110 reactions, and rounded up.
 constexpr Index kColumnsForRun = 30;
