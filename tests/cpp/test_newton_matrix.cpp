@@ -58,9 +58,14 @@ TEST_CASE("the sparse factors leave a residual of the order of round-off") {
   std::mt19937 random(3);
   std::normal_distribution<double> normal;
   constexpr Index kSize = 150;
-  for (const double gamma : {0.1, 50.0}) {
+  for (const double gamma : {0.1, 50.0, 1.0}) {
     Dense jacobian(kSize, Vector(kSize));
     for (Index e = 0; e < 3 * kSize; ++e) jacobian[e / 3][random() % kSize] = normal(random);
+    // A diagonal that cannot serve for the pivots.
+    for (Index i = 0; i < kSize && gamma == 1; ++i) {
+      jacobian[i][i] = 1 - 1e-9;
+      jacobian[i][kSize - 1 - i] = 3;
+    }
     Vector b(kSize);
     Vector x(kSize);
     for (double& entry : b) entry = normal(random);
