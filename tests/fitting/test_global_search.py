@@ -208,3 +208,17 @@ def test_scales_offsets_and_sds_of_an_ode_need_no_good_start():
 def test_what_cannot_be_done_is_refused(call, message):
     with pytest.raises(PyidentError, match=message):
         call(rate_problem(parameters=["Vm", "K"]))
+
+
+def test_if_every_search_fails_the_error_shows_where():
+    data = {"x": [1, 2, 3], "y": [1, 2, 3]}
+    problem = Problem("y = a * sqrt(-1 - (b * x)^2)", data, {"a": 2, "b": Parameter(lower=0)})
+    with pytest.raises(
+        pyident.ModelError, match=r"every point that the search tried.*a = 2, b = 1"
+    ):
+        pyident.fit(problem)
+
+
+def test_searches_that_could_not_begin_are_no_witnesses():
+    fit = pyident.fit(rate_problem(parameters=["Vm", "K"]), max_evaluations=1)
+    assert "too few to be sure" in str(fit.notes)

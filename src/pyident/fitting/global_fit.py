@@ -44,7 +44,10 @@ class Plan:
 def search_globally(
     objective: Objective, last: FitJobs, plan: Plan
 ) -> tuple[FitJobs, FitResults, dict[str, Any]]:
-    """The `last` job with its start, its results, and the fields that tell a Fit of the search."""
+    """The `last` job with its start, its results, and the fields that tell a Fit of the search.
+
+    If every search fails, that job keeps its own start, so that an error can show where it fails.
+    """
     if isinstance(plan.checkpoint, Shard | Merge):
         raise PyidentError(
             "Each round of a global search follows from the one before, so it has no shards. Use "
@@ -82,8 +85,8 @@ def search_globally(
     summary |= {"independent_starts": search.lines, "reached_by": search.witnesses}
     if (ends.status < FIRST_FAILURE).any():
         chosen = _choose(objective, search, last, quiet, left(1) / 2)
-    last = last._replace(starts=ends.theta[chosen or 0].copy(), seconds=left(1))
-    found = run_fits(objective.core, last, quiet)
+        last = last._replace(starts=ends.theta[chosen].copy())
+    found = run_fits(objective.core, last._replace(seconds=left(1)), quiet)
     if chosen is not None and found.status[0] < FIRST_FAILURE:
         _put(ends, [chosen], found)
         summary["minima"] = distinct_minima(ends, list(objective.setup.estimated), chosen)

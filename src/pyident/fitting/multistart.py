@@ -103,7 +103,10 @@ def winner(ends: FitResults, start: Floats) -> int:
 
 def variances(ends: FitResults) -> Floats:
     """The rise of the cost at one standard error, or its round-off where the data is exact."""
-    return np.asarray(np.fmax(ends.cost_per_variance, 1e-12 * np.nanmedian(np.abs(ends.cost))))
+    costs = np.abs(ends.cost[~np.isnan(ends.cost)])
+    return np.asarray(
+        np.fmax(ends.cost_per_variance, 1e-12 * np.median(costs if len(costs) else 0))
+    )
 
 
 def distinct_minima(ends: FitResults, names: list[str], chosen: int) -> pd.DataFrame:
