@@ -60,6 +60,11 @@ CLOSED_FORMS = {
         {"a": 2, "at": 5.1, "width": 1e-3},
         pulse,
     ),
+    "a pulse of no height": (
+        "dx/dt = a / width * exp(-((t - at) / width)^2)\nx(0) = 1",
+        {"a": 0, "at": 5.1, "width": 1e-3},
+        lambda t, **values: 1 + pulse(t, **values),
+    ),
     "a branch that is over in 1e-14": (
         "dA/dt = -(p + q) * A\ndx/dt = p * A\nA(0) = 1\nx(0) = 0",
         {"p": 1e14, "q": 3e14},
@@ -87,7 +92,7 @@ def test_closed_forms(case):
         float(mpmath.diff(lambda v: cost(**{name: v * (value or 1)}), value != 0))  # noqa: B023
         for name, value in values.items()
     ]
-    found = by_adjoint(Problem(text, DATA, values, solver=Solver(rtol=1e-10)))
+    found = by_adjoint(Problem(text, DATA, values, solver=Solver(rtol=1e-11)))
     assert_allclose(
         found * [v or 1 for v in values.values()], expected, atol=1e-6 * np.abs(expected).max()
     )

@@ -14,6 +14,8 @@ namespace {
 // λ may be smooth where the states are not, as in a short pulse. So that no step misses that, none
 // passes over more than so many of the steps on the tape. A choice.
 constexpr Index kMostStepsPassed = 16;
+// A pulse whose amplitude is 0 has no steps but those that its breakpoints force.
+constexpr Index kMostStepsPassedInForcing = 2;
 // Times are differences from the last restart, which round-off blurs when the beginning of a
 // stretch is this much nearer than that. CVODES then starts again.
 constexpr double kNearBeginning = 1e-6;
@@ -130,7 +132,9 @@ bool Adjoint::go_back(double from, double to) {
   for (double elapsed = 0; elapsed < from - to;) {
     if (++steps_ > problem_.solver.max_steps) return false;
     if (steps_ % 64 == 0) heartbeat_();
-    const Index farthest = std::max<Index>(stretch_->step_at(from - elapsed) - kMostStepsPassed, 0);
+    const Index passed =
+        problem_.system->forcing_terms > 0 ? kMostStepsPassedInForcing : kMostStepsPassed;
+    const Index farthest = std::max<Index>(stretch_->step_at(from - elapsed) - passed, 0);
     double limit = from - std::max(times[farthest], to);
     if (limit - elapsed <= 1e3 * kEpsilon * from) limit = from - to;
     if (bdf_.step(limit, z_.data(), elapsed) == Bdf::Outcome::failed) return false;

@@ -33,8 +33,8 @@ bool adjoint_applies(const DataSet& data) {
                              times_of(data, each).back() == kInfinity);
   };
   return problem.integrated() && problem.solver.method != Integrator::dop853 &&
-         problem.system->lookbacks.empty() && !ties_cells && data.pin_cell < 0 &&
-         std::ranges::none_of(data.experiments, settles);
+         problem.system->lookbacks.empty() && problem.system->resets.empty() && !ties_cells &&
+         data.pin_cell < 0 && std::ranges::none_of(data.experiments, settles);
 }
 
 bool adjoint_pays(const DataSet& data) {
