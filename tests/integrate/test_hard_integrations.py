@@ -436,3 +436,25 @@ def test_a_removable_singularity_costs_few_steps(solver):
     found = model.simulate([20 * np.pi], solver=Solver(solver.method, max_steps=3000))
     expected = 10 * quad(lambda t: 1 / exprel(-np.cos(t)), 0, 2 * np.pi)[0]
     assert found["z"].iloc[0] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("start", [-1e-50, -1e-20, -1e-12])
+def test_a_state_may_rise_from_rest_just_below_zero(solver, start):
+    text = "da/dt = 1\ndb/dt = a\ndx/dt = b\ndy/dt = x^2 / (1 + x^2)\n"
+    model = Model(text + "a(0) = 0\nb(0) = 0\nx(0) = x0\ny(0) = 1")
+    found = model.simulate([3], {"x0": start}, solver=Solver(solver.method, max_steps=3000))
+    assert found["y"].iloc[0] == pytest.approx(1 + quad(lambda t: t**6 / (36 + t**6), 0, 3)[0])
+
+
+def test_a_given_atol_holds_beside_the_checks_of_other_data_sets():
+    t = np.linspace(0, 30, 16)
+    sets = 10 * np.exp(-np.linspace(0.2, 2, 40)[:, None] * t)
+    sets += np.random.default_rng(0).normal(0, 0.05, sets.shape)
+    model, solver = "dx/dt = -k * x\nx(0) = a", Solver(atol=1e-12)
+    problem = Problem(model, {"t": t, "x": sets[0]}, {"k": 0.2, "a": 8}, solver=solver)
+
+    def estimates(rows):
+        batch = pyident.fit_many(problem, observations={"x": rows}, assess=True, workers=1)
+        return batch.estimates.to_numpy()
+
+    np.testing.assert_array_equal(estimates(sets), estimates(sets[::-1])[::-1])

@@ -47,7 +47,6 @@ bool Forcing::is_plain(Index left, Index right) const {
 const Vector& Forcing::partition(const System& system, const double* states, Index stride,
                                  const double* slots, double from, double to, Index budget) {
   breakpoints_.clear();
-  if (system.forcing_terms == 0) return breakpoints_;
   system_ = &system;
   states_ = states;
   stride_ = stride;

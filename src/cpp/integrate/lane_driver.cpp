@@ -13,6 +13,8 @@ namespace {
 
 // Stability held the step down before a pause. A choice.
 constexpr double kGrowthOnResuming = 4;
+// Of a step that has passed over a thin layer. A choice.
+constexpr double kMostShrink = 1.0 / 64;
 
 // Moves the lanes whose flag is nonzero to the end of their step. The others are few, and are
 // copied.
@@ -212,8 +214,10 @@ bool LaneDriver::accept(Index l) {
   } else if (s_.accept(l)) {
     const double layer = has_markers_ ? layers_.first(s_, l) : kInfinity;
     if (layer == kInfinity) return true;
-    // It is approached in halves, until the error estimate sees it.
-    s_.limit[l] = std::midpoint(s_.start[l], layer);
+    // It is approached in halves, until the error estimate sees it. A step that starts within the
+    // layer has to cross it, and only shrinks.
+    s_.limit[l] =
+        std::max(std::midpoint(s_.start[l], layer), std::lerp(s_.start[l], s_.end[l], kMostShrink));
     if (s_.limit[l] > s_.start[l] * (1 + 16 * kEpsilon)) {
       s_.restart(l);
     } else {

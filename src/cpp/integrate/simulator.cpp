@@ -1,5 +1,7 @@
 #include "integrate/simulator.hpp"
 
+#include <algorithm>
+
 #include "integrate/black_box.hpp"
 #include "integrate/stepper.hpp"
 
@@ -67,7 +69,12 @@ void SimulatorChain::run(std::span<Trajectory* const> trajectories, const Heartb
       due[count++] = &trajectory;
     }
     if (link == kDop853 && width_ > 1 && count > kMostOneByOne) {
-      simulator(kLanesOfDop853).run(std::span(due).first(count), heartbeat);
+      // Lanes share their rule for the scales, and a check ignores the user's atol.
+      const auto all = std::span(due).first(count);
+      const auto given = std::ranges::partition(all, &Trajectory::automatic_atol);
+      for (const auto alike : {all.first(count - given.size()), all.last(given.size())}) {
+        if (!alike.empty()) simulator(kLanesOfDop853).run(alike, heartbeat);
+      }
       continue;
     }
     for (Index k = 0; k < count; ++k) simulator(link).run({&due[k], 1}, heartbeat);

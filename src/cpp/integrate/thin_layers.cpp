@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <utility>
 
 namespace pyident {
 namespace {
@@ -14,7 +15,7 @@ constexpr double kShort = 1e-11;
 // of its size. The least of a parabola then does not, and a bell of a fifth of the step does.
 constexpr double kAside = 1.0 / 16;
 constexpr double kStandsOut = 0.1;
-// Of its speed at the end of the step: far below what a smooth course loses within one step.
+// Of a marker's speed at the end of the step: far below what a smooth course loses within one step.
 constexpr double kStandsStill = 1e-6;
 constexpr int kMostIterations = 50;
 
@@ -82,13 +83,28 @@ double ThinLayers::read_marker(const Stepper& s, Index l, Index marker) {
 // No solution crosses a zero at which the marker stands still. A step's error may, and that matters
 // if the marker moves on from the other side, as with dS/dt = -S²/(K² + S²).
 bool ThinLayers::is_barred(const Stepper& s, Index l, Index marker, double share) {
-  const auto drift = [&](double where) {
-    read_rates(s, l, where, rates_[0]);
+  const Trajectory& trajectory = *s.trajectory[l];
+  const auto drift = [&] {
+    Vector& rates = rates_[0];
+    trajectory.problem().system->rhs.value(&clock_, states_.data(), 1, nullptr,
+                                           trajectory.slots.data(), rates.data());
     const double before = read_marker(s, l, marker);
-    for (Index i = 0; i < s.states; ++i) states_[i] += (s.end[l] - s.start[l]) * rates_[0][i];
+    for (Index i = 0; i < s.states; ++i) states_[i] += (s.end[l] - s.start[l]) * rates[i];
     return (read_marker(s, l, marker) - before) / (at_end_[marker] - at_start_[marker]);
   };
-  return std::abs(drift(share)) < kStandsStill * drift(1);
+  move_to(s, l, 1);
+  const double still = kStandsStill * drift();
+  move_to(s, l, share);
+  if (!(std::abs(drift()) < still)) return false;
+  // It may only have been at rest. So all that it does not depend on goes to the end of the step.
+  move_to(s, l, share);
+  clock_ = trajectory.clock(s.end[l]);
+  const double level = read_marker(s, l, marker);
+  for (Index i = 0; i < s.states; ++i) {
+    const double at_zero = std::exchange(states_[i], s.next[s.at(i, 0, l)]);
+    if (read_marker(s, l, marker) != level) states_[i] = at_zero;
+  }
+  return std::abs(drift()) < still;
 }
 
 bool ThinLayers::is_layer(const Stepper& s, Index l, double share) {

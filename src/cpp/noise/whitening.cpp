@@ -43,7 +43,7 @@ double signal_with_logs(const DataSet& data, const Prediction& prediction, const
   double sum = 0;
   for (Index cell = 0; cell < prediction.cells; ++cell) {
     if (weight[cell] == 0) continue;
-    const bool log = data.problem().noise.outputs[data.blocks[cell / kLanes].output].log;
+    const bool log = data.noise_of(cell).log;
     sum += square(weight[cell] * (log ? 1 : prediction.at(0, 0)[cell]));
   }
   return std::sqrt(sum);

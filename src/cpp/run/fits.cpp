@@ -192,7 +192,7 @@ Task fit_jobs(const Problem& problem, const FitJobs& jobs, const Resampler& resa
       if (jobs.max_evaluations > 0) options.max_evaluations -= scout.search.evaluations;
       if (scout.lowest.status > Status::not_searched) status = scout.lowest.status;
     }
-    const std::span<const double> user_start = scouts ? start : jobs.user_start;
+    const std::span<const double> user_start = scouts ? start : jobs.user_start.row(job, p);
     for (bool fits = status == Status::ok; fits;) {
       co_await fitter.fit(port, start, jobs.held.row(job, p), options);
       status = fitter.status;
