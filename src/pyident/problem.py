@@ -17,6 +17,7 @@ from pyident.caching import cached_property
 from pyident.checks import check_choice, number, positive
 from pyident.data import read_table
 from pyident.data.column import Array
+from pyident.data.labels import spelt_as
 from pyident.data.read import Source
 from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
 from pyident.language import graph as g
@@ -346,7 +347,12 @@ def _make_setup(given: Mapping[str, Any]) -> SimulationSetup:
         if group not in table.columns:
             group = group_column(setup, "experiment", group)
         labels = tuple(pd.unique(table.labels(group)).tolist())
-        setup = replace(setup, experiment=group, experiments=labels)
+        owners = spelt_as(labels, (dose.experiment for dose in setup.doses))
+        doses = tuple(
+            dose if str(owner) == str(dose.experiment) else replace(dose, experiment=owner)
+            for dose, owner in zip(setup.doses, owners, strict=True)
+        )
+        setup = replace(setup, experiment=group, experiments=labels, doses=doses)
     if given["t0"] != 0:
         setup = setup.starting(given["t0"])
     if has_records:

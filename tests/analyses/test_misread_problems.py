@@ -290,3 +290,10 @@ def test_invert_is_quiet_where_the_model_overflows(distribution):
     with warnings.catch_warnings(action="error"):
         found = pyident.invert(fit, 100)
     assert found.value == pytest.approx(np.log(fit.estimates["A"] / 100) / fit.estimates["k"])
+
+
+def test_a_dose_finds_its_experiment_among_labels_with_decimals():
+    data = {"run": [0.5, 0.5, 2.0, 2.0], "t": [1, 2, 1, 2], "y": [0, 0, *np.exp([-0.3, -0.6])]}
+    doses = [pyident.Dose("y", 1, time=0, experiment=2)]
+    problem = Problem("dy/dt = -k * y\ny(0) = 0", data, {"k": 1}, experiment="run", doses=doses)
+    assert pyident.fit(problem).estimates["k"] == pytest.approx(0.3)

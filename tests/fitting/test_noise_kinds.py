@@ -405,3 +405,11 @@ def test_a_bad_set_of_a_batch_gets_a_status():
     sets = sets + np.outer([0, -30, 0.5, 30], np.arange(10) == 3)
     batch = pyident.fit_many(problem, observations={"y": sets})
     assert batch.status.tolist() == ["converged"] + ["bad_data"] * 3
+
+
+def test_a_set_of_plain_numbers_comes_out_of_a_batch_whose_problem_has_censored_cells():
+    t, y = [0.5, 1, 2, 4, 6, 8], [8.1, 5.9, 3.8, 1.3, 0.52, 0.15]
+    problem = Problem(CURVE, {"t": t, "y": [*y[:5], "<0.2"]}, {"A": 9, "k": 0.4})
+    alone = pyident.fit(problem.replace(data={"t": t, "y": y}))
+    found = pyident.fit_many(problem, observations={"y": [y]})[0]
+    np.testing.assert_allclose(found.to_frame().iloc[:, :2], alone.to_frame().iloc[:, :2], 1e-4)

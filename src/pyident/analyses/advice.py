@@ -9,7 +9,7 @@ import pandas as pd
 
 from pyident._core import Role
 from pyident.errors import DataError, listing
-from pyident.fitting.result import Fit, linearisation_of, names_of, solution_of
+from pyident.fitting.result import Fit, having, linearisation_of, names_of, solution_of
 from pyident.fitting.solution import tail_probability
 from pyident.problem import Problem, ingredients_of, objective_of
 from pyident.specification.options import COUNTS, tightened
@@ -277,10 +277,6 @@ def _other_noise(problem: Problem, output: int, failed: set[str]) -> str:
     if failed & {"serial_correlation", "trend", "lack_of_fit"} and _can_correlate(problem, output):
         return 'the noise is correlated in time, as a sensor\'s is: use Noise(correlation="ar1")'
     return "the sd is understated: use Noise(estimate=True)" * ("chi_square" in failed)
-
-
-def having(fit: Fit, *roles: Role) -> tuple[str, ...]:
-    return tuple(np.array(names_of(fit), dtype=object)[np.isin(solution_of(fit).roles, roles)])
 
 
 def in_words(checks: Iterable[str]) -> str:

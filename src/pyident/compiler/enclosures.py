@@ -71,22 +71,14 @@ def _in_use(
     return in_use
 
 
-def _least(a: Node, b: Node) -> Node:
-    return g.where(g.apply("gt", a, b), b, a)
-
-
-def _most(a: Node, b: Node) -> Node:
-    return g.where(g.apply("gt", a, b), a, b)
-
-
 def _hull(values: Sequence[Node]) -> _Interval:
     distinct = list(dict.fromkeys(values))
-    return reduce(_least, distinct), reduce(_most, distinct)
+    return reduce(g.smaller, distinct), reduce(g.larger, distinct)
 
 
 def _enclose(node: Node, args: list[_Interval]) -> _Interval:
     op, a, b = node.op, args[0], args[-1]
-    nearest_zero = _most(a[0], _least(a[1], ZERO))
+    nearest_zero = g.larger(a[0], g.smaller(a[1], ZERO))
     match op:
         case "add":
             return g.add(a[0], b[0]), g.add(a[1], b[1])
@@ -114,7 +106,7 @@ def _enclose(node: Node, args: list[_Interval]) -> _Interval:
             width = g.sub(a[1], a[0])
             sag = g.mul(g.mul(width, width), g.const(1 / 8))
             low, high = _hull([g.apply(op, x) for x in a])
-            return _most(g.sub(low, sag), g.neg(ONE)), _least(g.add(high, sag), ONE)
+            return g.larger(g.sub(low, sag), g.neg(ONE)), g.smaller(g.add(high, sag), ONE)
     return _hull([g.apply(op, x) for x in a])  # the others are monotone
 
 

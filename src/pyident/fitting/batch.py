@@ -182,7 +182,9 @@ def fit_at(batch: Batch, position: int) -> Fit:
     problem, estimates = problem_at(batch, position), batch.estimates.iloc[position]
     problem = _within_reach(problem, estimates)
     fit = evaluate(problem, estimates[estimates.index.isin(estimated_names(problem))])
-    if batch._observations is not None and not has_wrss(fit, batch.wrss.iloc[position]):
+    # Censored cells in the problem's own data give the batch an sd that a set of numbers lacks.
+    comparable = batch._observations is not None and len(fit.estimates) == len(estimates)
+    if comparable and not has_wrss(fit, batch.wrss.iloc[position]):
         raise PyidentError(
             f"The observations of the data set '{label}' have been changed since the fit. A batch "
             "keeps the arrays that it was given, so give it copies."

@@ -134,6 +134,7 @@ def evaluate(problem: Problem, values: Mapping[str, float] | pd.Series | None = 
 
         at_theta = objective.linearise(theta, sensitivities=False)
         if math.isfinite(loglik := at_theta.log_likelihood()):
+            problem = with_starts(problem, theta) if objective.setup.unstarted else problem
             return Fit(problem, (), DeferredSolution(theta, loglik, solve))
     return as_fit(problem, (), job, run_fits(objective.core, job, Resources()), "these values")
 
