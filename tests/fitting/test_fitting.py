@@ -195,7 +195,7 @@ def test_single_precision_data_is_fitted_in_double(rate_answer):
 
 def test_a_fit_that_never_moved_says_so():
     fit = pyident.fit(
-        Problem("y = exp(-k * x)", {"x": [1, 2, 3], "y": [0.5, 0.2, 0.1]}, {"k": 900})
+        Problem("y = exp(-k * x)", {"x": [1, 2, 3], "y": [0.5, 0.2, 0.1]}, {"k": 9e9})
     )
     assert "never moved" in fit.notes[0]
     assert np.isnan(fit.stderr["k"])
@@ -323,3 +323,15 @@ def test_the_examples_recover_their_values(name, truth):
     # The twelve subjects differ from one another by far more than their samples' noise.
     expected = "poor_fit" if name == "theophylline" else "reliable"
     assert pyident.reliability(fit).verdict == expected
+
+
+@pytest.mark.parametrize("groups", [1, 3])
+def test_levenberg_marquardt_learns_the_curvature_of_large_residuals(groups):
+    # Jennrich and Sampson's function. At its minimum a = b, so JᵀJ is singular.
+    t = np.tile(np.arange(1, 11.0), groups)
+    data = {"t": t, "y": 2 + 2 * t, "g": np.repeat(np.arange(groups), 10)}
+    start = {"a": 0.3, "b": Parameter(0.4, per_experiment=True)}
+    fit = pyident.fit(Problem("y = exp(a * t) + exp(b * t)", data, start, experiment="g"), "lm")
+    assert fit.wrss == pytest.approx(124.362 * groups, rel=1e-5)
+    np.testing.assert_allclose(fit.estimates, 0.2578, rtol=1e-3)
+    assert (fit.converged, fit.evaluations < 100) == (True, True)

@@ -1,8 +1,6 @@
 #include "assess/other_starts.hpp"
 
-#include <numbers>
-
-#include "numerics/random.hpp"
+#include "optimise/scatter.hpp"
 
 namespace pyident {
 namespace {
@@ -18,10 +16,6 @@ constexpr Index kMostSearches = 24;
 // times the error of a poor start.
 constexpr double kFarGrowth = 100;
 constexpr double kOutwards = 4;
-
-double size_of(const Space& space, Index j, double value) {
-  return value != 0 ? std::abs(value) : space.typical[j];
-}
 
 // With noisy inputs, a curve that is steep enough has a small E however far it is from the data.
 // The likelihood shows that. The rule is that of `demote_steep_ends` in fitting/multistart.py.
@@ -45,27 +39,12 @@ void OtherStarts::draw(const Estimate& estimate, std::span<const double> start, 
   const Space& space = estimate.search->space();
   RandomStream random(0, number);
   const bool wide = number % 4 >= 2;
+  const bool flips = wide && !estimate.problem().system->black_box;
+  const Scatter scatter{wide ? 0.9 : 0.45, flips ? 0.3 : 0, number % 4 == 2};
   theta.resize(space.size());
   for (Index j = 0; j < space.size(); ++j) {
     const double from = number % 2 == 0 ? estimate.point.theta[j] : start[j];
-    const double share = random.uniform();
-    const bool flips = random.uniform() < 0.3 && wide && !estimate.problem().system->black_box;
-    const double low = space.to_search(j, space.lower[j]);
-    const double high = space.to_search(j, space.upper[j]);
-    const double factor = std::exp((2 * share - 1) * std::numbers::ln10 * (wide ? 1.5 : 0.75));
-    double value = std::copysign(size_of(space, j, from), from) * factor;
-    if (flips && -value > space.lower[j] && -value < space.upper[j]) value = -value;
-    const bool inside = value > space.lower[j] && value < space.upper[j];
-    if (std::isfinite(high - low) && (number % 4 == 2 || !inside)) {
-      value = space.to_user(j, std::lerp(low, high, share));
-    } else if (space.scale[j] == Scale::logit) {
-      value = std::lerp(space.lower[j], space.upper[j], share);
-    } else if (!inside) {
-      const double bound = value <= space.lower[j] ? space.lower[j] : space.upper[j];
-      const double inwards = bound == space.lower[j] ? 1 : -1;
-      value = bound + inwards * size_of(space, j, from - bound) * std::min(factor, 1 / factor);
-    }
-    theta[j] = std::clamp(value, space.lower[j], space.upper[j]);
+    theta[j] = scatter.draw(space, j, from != 0 ? from : space.typical[j], random);
   }
 }
 

@@ -8,7 +8,8 @@ constexpr double kAlgebraicOffset = 1e-8;
 constexpr double kIntegratedOffset = 1e-5;
 
 // The opening steps of Levenberg-Marquardt are integrated no looser than this, and are this few.
-// ODE: that adds 2% to the number of evaluations; 1e-2 would add 9%, and only 5 steps 12%.
+// Without them, a batch of W1 in benchmarks/ takes a third longer. ODE: they add 2% to the number
+// of evaluations; 1e-2 would add 9%, and only 5 steps 12%.
 constexpr double kLoosestTolerance = 1e-4;
 constexpr Index kLooseEvaluations = 20;
 
@@ -17,10 +18,6 @@ constexpr Index kLooseEvaluations = 20;
 constexpr Index kLevenbergMarquardtBudget = 400;
 constexpr Index kBfgsBudget = 1000;
 constexpr Index kSimplexBudget = 5000;
-// NIST: without the rescue two starts fail, and raising any of these four gains none.
-constexpr Index kRescueBudget = 300;
-constexpr Index kLargestRescue = 8;  // parameters
-constexpr Index kFinishingBudget = 20;
 constexpr Index kSimplexRestarts = 30;
 
 constexpr Index kNoLimit = std::numeric_limits<Index>::max();
@@ -51,15 +48,11 @@ Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
     search.evaluations =
         head_start_.run(*port.data, search.target_offset, search.limit - 1, search.best().theta);
   }
-  // Beside an integration, solving for the linear parameters costs nothing. For an algebraic model
-  // it would triple the time of an evaluation. For sds alone it does not pay: from random starts on
-  // Boehm and Sneyd, 3 of 72 searches then reach the optimum, and otherwise 8.
-  const auto is_linear = [](Entry entry) {
-    return entry != Entry::nonlinear && entry != Entry::sd;
-  };
-  search.projects = opens_with_lm && problem.system->states > 0 &&
-                    std::ranges::any_of(problem.space.entry, is_linear) &&
-                    std::ranges::count(held, 1) == 0 && problem.table.pin_row < 0;
+  // Beside an integration, solving for linear parameters and sds costs little. For an algebraic
+  // model it would triple the time of an evaluation, so there it waits for a second search.
+  may_project_ = opens_with_lm && !problem.space.entry.empty() &&
+                 std::ranges::count(held, 1) == 0 && problem.table.pin_row < 0;
+  search.projects = may_project_ && problem.system->states > 0;
   bool ready = false;
   if (opens_with_lm && search.loosest > 1) {
     co_await begin(search.loosest);
@@ -83,7 +76,7 @@ Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
     if (method == Method::automatic) {
       co_await fit_automatically();
     } else {
-      co_await run(method, Scaling::column_norms);
+      co_await run(method);
     }
   }
   // A search that was cut short may not have tried all that it would on a doubtful point.
@@ -109,12 +102,11 @@ Task Fitter::begin(double tolerance_factor) {
   search.examine_best();
 }
 
-Task Fitter::run(Method method, Scaling scaling, Index budget) {
+Task Fitter::run(Method method, Scaling scaling) {
   search.trial().tolerance_factor = 1;
-  if (budget == 0) {
-    budget = method == Method::lm ? kLevenbergMarquardtBudget
-                                  : (method == Method::bfgs ? kBfgsBudget : kSimplexBudget);
-  }
+  const Index budget = method == Method::lm
+                           ? kLevenbergMarquardtBudget
+                           : (method == Method::bfgs ? kBfgsBudget : kSimplexBudget);
   search.budget = search.evaluations + budget * (search.space().size() + 1);
   if (method == Method::lm) return levenberg_marquardt_.minimise(search, scaling);
   search.projects = false;
@@ -123,10 +115,10 @@ Task Fitter::run(Method method, Scaling scaling, Index budget) {
       search, {.line_search = method == Method::simplex, .most_restarts = kSimplexRestarts});
 }
 
-// Levenberg-Marquardt; again from the start with cautious steps, if that ends short of a regular
-// minimum; and a simplex, if it still has not converged.
+// Levenberg-Marquardt; and if that ends short of a regular minimum, again from the start, with
+// cautious steps. NIST and ODE: without the second search, 2% to 4% fewer minima are reached.
 Task Fitter::fit_automatically() {
-  co_await descend();
+  co_await run(Method::lm);
   if (search.converged() && search.at_best().is_regular()) co_return;
   if (search.allow(1, true) == 0) co_return;
 
@@ -134,28 +126,18 @@ Task Fitter::fit_automatically() {
   const double to_beat = search.best().cost - (search.converged() ? search.cost_noise() : 0);
   first_result_ = search.best();
   search.best().theta = start_;
-  search.projects = false;
+  search.projects = may_project_;  // NIST: without this, it takes 3% to 40% more evaluations.
   co_await begin(1);
   if (search.best().status == Status::ok) {
     co_await run(Method::lm, Scaling::relative);
-    if (!search.converged() && !search.refused) co_await descend();
+    // NIST: without this, poor starts take up to a fifth more evaluations.
+    if (!search.converged() && !search.refused) co_await run(Method::lm);
   }
   if (search.best().cost >= to_beat) {
     search.best() = first_result_;
     search.limit_steps();
     search.examine_best();
   }
-  if (search.refused || search.converged() || search.space().size() > kLargestRescue) co_return;
-
-  co_await run(Method::simplex, Scaling::column_norms, kRescueBudget);
-  co_await descend();
-}
-
-// Where the residuals are large, JᵀJ is a poor Hessian and Levenberg-Marquardt crawls on the last
-// stretch. BFGS learns the difference.
-Task Fitter::descend() {
-  co_await run(Method::lm, Scaling::column_norms);
-  if (!search.converged()) co_await run(Method::bfgs, Scaling::column_norms, kFinishingBudget);
 }
 
 }  // namespace pyident

@@ -30,16 +30,15 @@ class Fitter {
   using Scaling = LevenbergMarquardt::Scaling;
 
   Task begin(double tolerance_factor);
-  // `budget` is in evaluations for each parameter; 0 is the method's own.
-  Task run(Method method, Scaling scaling, Index budget = 0);
+  Task run(Method method, Scaling scaling = Scaling::column_norms);
   Task fit_automatically();
-  Task descend();
 
   LevenbergMarquardt levenberg_marquardt_;
   Bfgs bfgs_;
   Simplex simplex_;
   HeadStart head_start_;
   Vector start_;
+  bool may_project_ = false;
   Point first_result_;
 };
 

@@ -12,27 +12,27 @@ constexpr double kGoodRatio = 0.75;
 // MINPACK's 100 for the first loses four minima.
 constexpr double kInitialRadius = 0.5;
 constexpr double kInitialRelativeRadius = 0.3;
-// Steps without progress. NIST: with 10, three fewer converge; with 160, one more.
+// Steps without progress. NIST: with no limit it takes 41% more evaluations, and gains no minimum.
 constexpr Index kPatience = 40;
-// A search that is still going after this many steps is taken to be in a valley. Its steps are then
-// corrected, and D forgets how large each column once was. NIST: doing so from the first step loses
-// seven minima. No correction takes 65% more evaluations, as does one as long as the step, and no
-// fading takes 8% more.
+// A search that is still going after this many steps is taken to be in a valley, and its steps are
+// corrected. NIST: no correction takes 55% more evaluations. Correcting from the first step loses
+// 3% of the minima from tiny starts.
 constexpr Index kCautiousSteps = 25;
 constexpr double kLongestCorrection = 0.3;
-constexpr double kFadingMemory = 0.7;
-// In a row, among steps too small for the cost to judge. NIST: 1 loses a minimum, 16 gains none.
+// After this many, it learns the residuals' curvature, which a good start has no need of. Without
+// that, random starts take four times the evaluations on Boehm, and three times on Sneyd.
+constexpr Index kPlainSteps = 10;
+// In a row, among steps too small for the cost to judge. With no limit, a black box that rounds its
+// values takes 17% more evaluations.
 constexpr int kNoisyRejections = 4;
-// On a log or logit scale. NIST on log scales: 1, or no limit, each lose one minimum in 216 starts.
+// On a log or logit scale. With no limit, ODE takes 7% more evaluations, and Bruno a third more.
 constexpr double kLongestLogStep = 3;
-// Loose integration may itself be why steps are rejected. ODE: allowing none takes 10% more
-// evaluations, and allowing more saves none.
-constexpr Index kLooseRejections = 3;
-// Its error, as a share of ‖Qᵀr‖. ODE: ten times this takes 5% more evaluations.
+// The error of a loose integration, as a share of ‖Qᵀr‖. ODE: ten times this takes 5% more
+// evaluations.
 constexpr double kLooseError = 5e-3;
 
 // The share of its column's norm that D has for a parameter that is solved for. With none at all,
-// this would be Kaufman's (1975) step for variable projection.
+// this would be Kaufman's (1975) step for variable projection. NIST: 1 loses 1% of the minima.
 constexpr double kSolvedScaling = 1e-6;
 
 // Keeps the error of the residuals well below what is left to gain. It never rises.
@@ -49,37 +49,34 @@ double next_tolerance_factor(const Search& search) {
 Task LevenbergMarquardt::minimise(Search& search, Scaling kind) {
   kind_ = kind;
   scaling_.assign(search.best().theta.size(), 0);
-  update_scaling(search, 1);
+  update_scaling(search);
   radius_ = initial_radius(search);
   has_secant_pair_ = false;
+  curvature_.forget();
   search.trial().linearise = corrected_.linearise = true;
   const bool starts_loose = search.best().tolerance_factor > 1;
   Stagnation stagnation(kPatience);
   Index steps = 0;
-  Index rejections = 0;
   int noisy_rejections = 0;
 
   while (!search.on_target() && !search.exhausted()) {
     // Departure: far from the minimum, an ODE is integrated loosely.
-    if (starts_loose && (search.best().tolerance_factor == 1 || rejections > kLooseRejections)) {
-      break;
-    }
+    if (starts_loose && search.best().tolerance_factor == 1) break;
     search.trial().tolerance_factor = corrected_.tolerance_factor = next_tolerance_factor(search);
 
     // (a) The parameter λ, and the step p with ‖Dp‖ ≤ (1 + σ)Δ.
     const Step step =
         compute_step(search, search.best(), search.at_best(), radius_, search.trial());
-    if (!step.moves || (noisy_rejections > 0 && search.is_futile(step.predicted))) break;
+    if (!step.moves) break;
     co_await search.evaluate(search.trial());
     if (search.trial().status != Status::ok) {  // Departure: the model may fail.
       radius_ = std::min(radius_, step.length) / 4;
-      ++rejections;
       continue;
     }
     search.examine_trial();
     const bool within_noise = step.predicted < 4 * search.cost_noise();
-    const bool in_valley = ++steps > kCautiousSteps;
-    if (in_valley && !within_noise) co_await correct_second_order(search, step);
+    if (++steps > kCautiousSteps && !within_noise) co_await correct_second_order(search, step);
+    if (steps >= kPlainSteps) curvature_.learn(search);
 
     // (b) The ratio ρ of the actual to the predicted reduction.
     const Ratio rho{search.actual_reduction(), step.predicted};
@@ -88,12 +85,11 @@ Task LevenbergMarquardt::minimise(Search& search, Scaling kind) {
     if (rho > kAcceptedRatio) {
       search.accept_trial();
       update_radius(step, rho);
-      update_scaling(search, in_valley ? kFadingMemory : 1);
+      update_scaling(search);
       has_secant_pair_ = step.gauss_newton;
       noisy_rejections = 0;
       if (stagnation.after_step(search)) break;
     } else {
-      ++rejections;
       if (step.by_secant) continue;  // Departure: the plain step is tried with the same Δ.
       if (within_noise && ++noisy_rejections >= kNoisyRejections) break;
       update_radius(step, rho);
@@ -112,10 +108,10 @@ void LevenbergMarquardt::update_radius(const Step& step, Ratio rho) {
   }
 }
 
-// Moré's adaptive rule is the largest norm that each column has had. Departures: that memory can
-// fade, a negligible column has a floor, and all log scales share the largest of their norms, since
-// they are already free of units.
-void LevenbergMarquardt::update_scaling(const Search& search, double memory) {
+// Moré's adaptive rule is the largest norm that each column has had. Departures: a negligible
+// column has a floor, and all log scales share the largest of their norms, since they are already
+// free of units. NIST on log scales: a norm for each loses 2% of the minima.
+void LevenbergMarquardt::update_scaling(const Search& search) {
   const Space& space = search.space();
   const Stationarity& local = search.at_best();
   double largest_log = 0;
@@ -127,14 +123,9 @@ void LevenbergMarquardt::update_scaling(const Search& search, double memory) {
     } else if (space.scale[j] != Scale::linear) {
       largest_log = std::max(largest_log, norm);
     } else if (kind_ == Scaling::column_norms) {
-      scaling_[j] = std::max({memory * scaling_[j], norm, search.least_column_norm(j)});
+      scaling_[j] = std::max({scaling_[j], norm, search.least_column_norm(j)});
     } else {
-      // A parameter near zero is sized by the change that would explain a little of the residuals.
-      const double size =
-          std::abs(theta) * norm > local.noise * 1e4 || norm == 0
-              ? std::abs(theta)
-              : std::max(std::abs(theta), std::min(local.projected_norm / norm, space.typical[j]));
-      scaling_[j] = 1 / (size > 0 ? size : space.typical[j]);
+      scaling_[j] = 1 / (theta != 0 ? std::abs(theta) : space.typical[j]);
     }
   }
   for (Index j = 0; j < space.size(); ++j) {
@@ -150,7 +141,7 @@ double LevenbergMarquardt::initial_radius(const Search& search) const {
     const bool linear = search.space().scale[j] == Scale::linear;
     squared += square(scaling_[j] * (linear ? search.best().theta[j] : 1));
   }
-  // The floor lets a start at or near zero move.
+  // The floor lets a start at zero move. NIST: such starts take twice the evaluations without it.
   return std::max(kInitialRadius * std::sqrt(squared), 0.01 * search.at_best().projected_norm);
 }
 
@@ -163,17 +154,21 @@ LevenbergMarquardt::Step LevenbergMarquardt::compute_step(const Search& search, 
   const Index m = local.size();
   if (m == 0) return step;
   scale_subproblem(search.space(), from, local);
-  if (!try_gauss_newton(search, local, radius, step)) {
+  const bool augments = curvature_.is_wanted() && &from == &search.best();
+  if (augments || !try_gauss_newton(search, local, radius, step)) {
     step = {};
     region_.a = local.factor;
     region_.q = local.projection;
     for (Index k = 0; k < m; ++k) {
       for (double& entry : region_.a.column(k)) entry *= scaled_norms_[k];
     }
+    // Departure: where the search crawls, the model gets the curvature that JᵀJ lacks.
+    const double shift = augments ? curvature_.augment(search, scaling_, region_) : 0;
     // Departure: for a singular J, a λ too small to damp any resolved direction replaces pivoting.
     const double smallest = std::ranges::min(scaled_norms_);
     region_.solve(radius, square(1e-2 * search.context.rank_tolerance * smallest) + 1e-300);
     region_.predict(step.predicted, step.directional_derivative);
+    if (shift > 0) step.predicted += shift * dot(region_.step, region_.step);
   }
   step.length = std::sqrt(dot(region_.step, region_.step));
   if (!std::isfinite(step.length)) return step;
@@ -225,14 +220,10 @@ void LevenbergMarquardt::apply_step(const Space& space, const Point& from,
     const Index j = local.moving[k];
     const double y = region_.step[k];
     if (y == 0) continue;
-    const double size = std::abs(position_[k]);
     double change = y / scaling_[j];
     if (y <= region_.lower[k] || y >= region_.upper[k]) {
       // A step to a bound must not fall short of it by round-off.
-      change += std::copysign(8 * kEpsilon * (std::abs(change) + size), y);
-    } else if (kind_ == Scaling::relative && space.scale[j] == Scale::linear &&
-               size * scaling_[j] > 0.25) {
-      change = position_[k] * std::expm1(change / position_[k]);
+      change += std::copysign(8 * kEpsilon * (std::abs(change) + std::abs(position_[k])), y);
     }
     to.theta[j] = space.to_user(j, position_[k] + change);
   }

@@ -5,6 +5,7 @@
 // finds the parameter λ. The code marks each place where we depart from the paper.
 #pragma once
 
+#include "optimise/residual_curvature.hpp"
 #include "optimise/secant.hpp"
 #include "optimise/trust_region.hpp"
 
@@ -16,8 +17,7 @@ class LevenbergMarquardt {
     // Moré's: a step is as long as its effect on the residuals. Fast, but a parameter with little
     // effect may be sent far away, onto a plateau.
     column_norms,
-    // Ours: by the relative change of each parameter, which is applied as a factor. It can follow
-    // a parameter over many decades, but hardly through zero.
+    // Ours: by the relative change of each parameter. It can follow one over many decades.
     relative,
   };
 
@@ -40,7 +40,7 @@ class LevenbergMarquardt {
     auto operator<=>(double limit) const { return actual <=> limit * predicted; }
   };
 
-  void update_scaling(const Search& search, double memory);
+  void update_scaling(const Search& search);
   [[nodiscard]] double initial_radius(const Search& search) const;
   Step compute_step(const Search& search, const Point& from, const Stationarity& local,
                     double radius, Point& to);
@@ -57,6 +57,7 @@ class LevenbergMarquardt {
   TrustRegion region_;
   bool has_secant_pair_ = false;  // the last step was an accepted Gauss-Newton step
   Secant secant_;
+  ResidualCurvature curvature_;
   Point corrected_;
   // Of the moving parameters: the norms of the columns of JD⁻¹, and the place on the search scale.
   Vector scaled_norms_;

@@ -1,14 +1,24 @@
 #include "optimise/scout.hpp"
 
+#include "optimise/scatter.hpp"
+
 namespace pyident {
 namespace {
 
-// These are round choices.
+// The values are round choices. The figures are for taking a rule out: see search.hpp. "Hard
+// curves" are twenty sums of peaks, waves or exponentials and rational functions, with no or poor
+// starts.
+//
+// At 1e-8, Boehm and Crauste take half as long again to their optima.
 constexpr double kLooseTolerance = 1e-5;
-constexpr Index kScreened = 16;         // if all parameters are drawn
-constexpr Index kFirstStepLimit = 500;  // of the integrator, while any candidate keeps within it
+// If all parameters are drawn. With 1, Boehm and Crauste take nearly twice as long.
+constexpr Index kScreened = 16;
+// Of the integrator, while any candidate keeps within it. Without it, predator and prey take over
+// ten times as long.
+constexpr Index kFirstStepLimit = 500;
 // A descent is dropped if so many evaluations gain less than this share of its distance from the
-// cost to beat, plus this much in units of s².
+// cost to beat, plus this much in units of s². With no cost to beat, hard curves take up to a
+// fifth more evaluations.
 constexpr Index kWindow = 10;
 constexpr double kSlowest = 0.05;
 constexpr double kLeastGain = 0.02;
@@ -18,37 +28,23 @@ constexpr Index kShareOfDescents = 8;
 
 // What one candidate's parameters have in common.
 struct Manner {
-  double decades;   // the sd of the logarithms
-  double negative;  // the chance of each sign that is free to be so
-  bool by_bounds;
+  Scatter scatter;
   double pace;  // from 0, for the span of the data, to 1, for their spacing
 };
 
 double draw(const Space& space, const Scouting& scouting, Index j, const Manner& manner,
             RandomStream& random) {
-  const double lower = space.lower[j];
-  const double upper = space.upper[j];
-  const double low = space.to_search(j, lower);
-  const double high = space.to_search(j, upper);
-  const auto is_inside = [&](double value) { return value > lower && value < upper; };
-  if (space.scale[j] == Scale::logit) return std::lerp(lower, upper, random.uniform());
+  // Hard curves: without this a hit takes 41% more evaluations, and without the given start 24%.
   if (!std::isnan(scouting.least[j]) && random.uniform() < 0.6) {
     const double value = std::lerp(scouting.least[j], scouting.greatest[j], random.uniform());
-    if (is_inside(value)) return value;
+    if (value > space.lower[j] && value < space.upper[j]) return value;
   }
-  const bool bounded = std::isfinite(high - low);
   const double given = scouting.given[j];
+  if (std::abs(given) > 0 && random.uniform() < 0.5)
+    return manner.scatter.draw(space, j, given, random);
   const double typical = space.typical[j] * std::pow(scouting.quicker[j], manner.pace);
-  for (int attempt = 0; !(bounded && (manner.by_bounds || attempt == 3)); ++attempt) {
-    const double centre =
-        std::abs(given) > 0 && random.uniform() < 0.5 ? given : (given < 0 ? -typical : typical);
-    const double size = centre * std::pow(10, manner.decades * random.normal());
-    const double value = random.uniform() < manner.negative ? -size : size;
-    if (is_inside(value)) return value;
-    if (is_inside(-value) && attempt > 0) return -value;
-    if (attempt == 3) return std::isfinite(lower) ? lower + std::abs(size) : upper - std::abs(size);
-  }
-  return space.to_user(j, std::lerp(low, high, random.uniform()));
+  return manner.scatter.draw(space, j, given < 0 || space.upper[j] <= 0 ? -typical : typical,
+                             random);
 }
 
 }  // namespace
@@ -85,6 +81,7 @@ void Scout::prepare(EvaluationPort& port, const Problem& problem, Index observat
   search.context = {
       &problem.space, {}, problem.noise.form(), observations, problem.rank_tolerance()};
   search.target_offset = kConvergedOffset / 10;
+  // NIST and ODE: without this, a hit takes twice the evaluations.
   search.projects = !problem.space.entry.empty();
   search.evaluations = search.failures = 0;
   search.refused = false;
@@ -99,10 +96,12 @@ Task Scout::screen(const Scouting& scouting, const Errand& errand, RandomStream&
       std::max<Index>(kScreened * drawn / std::max<Index>(space.size(), 1), 1), false));
   search.best().status = Status::out_of_evaluations;
   if (candidates_.empty()) co_return;
+  // No descent takes a denominator through zero, so some must begin with other signs.
   const bool keeps_signs = random.uniform() < 0.5 || errand.stream + search.evaluations == 0;
-  // The candidates share a manner, or the screening would always favour the most timid one.
-  const Manner manner{0.25 + 1.5 * random.uniform(), keeps_signs ? 0 : 0.4, random.uniform() >= 0.5,
-                      random.uniform()};
+  // Crauste takes twice the evaluations if all fill their bounds, and 40% more with a manner each.
+  // With one width for all searches, it takes a quarter more.
+  const double decades = 0.25 + 1.5 * random.uniform();
+  const Manner manner{{decades, keeps_signs ? 0 : 0.4, random.uniform() >= 0.5}, random.uniform()};
   for (Point& candidate : candidates_) {
     candidate.projects = search.projects;
     candidate.theta.assign(errand.start.begin(), errand.start.end());

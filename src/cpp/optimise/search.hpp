@@ -1,8 +1,11 @@
 // What the optimisers share: the best point so far, the budget, and the rule for accepting a step.
 //
-// The figures beside the constants of this folder come from changing one constant at a time, on
-// starts that were multiplied by random factors within 2. "NIST" is its 27 problems from 540 such
-// starts (108 for BFGS and the simplex); "ODE" is ten kinetics problems from 100 (40).
+// The figures beside the rules and constants of this folder come from changing one at a time, on
+// starts that were multiplied by random factors. "NIST" is its 27 problems, from 500 to 1,000
+// starts within a factor of 2 (108 for BFGS and the simplex). A "tiny" start has one value at or
+// next to zero. "ODE" is the kinetics problems, from 40 to 260 starts. A rule is taken out on
+// problems in random units too. Boehm and the like are PEtab problems, from starts that fill their
+// bounds.
 #pragma once
 
 #include <array>
@@ -84,7 +87,8 @@ class Search {
   void examine_best() { at_best().examine(best(), context); }
   void examine_trial() { at_trial().examine(trial(), context); }
   // Of the cost, at the trial point. Close to the minimum the cost can no longer tell two
-  // points apart; the gradients at both ends can, and are exact for a quadratic.
+  // points apart; the gradients at both ends can, and are exact for a quadratic. ODE: by the costs
+  // alone, it takes 16% more evaluations.
   [[nodiscard]] double actual_reduction() const {
     const double by_costs = best().cost - trial().cost;
     if (std::abs(by_costs) > 4 * cost_noise()) return by_costs;
@@ -118,7 +122,8 @@ class Search {
     limit_steps();
   }
   // A trial that needs far more steps than the best point has run into a singularity or the like.
-  // It is cheaper to reject it than to spend the solver's whole budget on each such point.
+  // It is cheaper to reject it than to spend the solver's whole budget on each such point. ODE:
+  // without this, poor starts take half as long again.
   void limit_steps() { port->hints.max_steps = 2000 + 10 * best().steps; }
 
   // Between optimisers, best() is linearised and at_best() describes it.
@@ -132,8 +137,8 @@ class Search {
   [[nodiscard]] const Stationarity& at_trial() const { return examined_[1 - best_]; }
 
  private:
-  // Of the residuals, and of the largest effect. NIST, with one start in each a billion times too
-  // small: with 0, Levenberg-Marquardt reaches a fifth fewer minima, and BFGS over a third fewer.
+  // Of the residuals, and of the largest effect. NIST, from tiny starts: with 0,
+  // Levenberg-Marquardt takes 41% more evaluations, and BFGS reaches a third fewer minima.
   static constexpr double kNegligibleColumn = 1e-4;
 
   std::array<Point, 2> points_;
@@ -147,10 +152,8 @@ class Stagnation {
   explicit Stagnation(Index patience) : patience_(patience) {}
 
   bool after_step(const Search& search) {
-    const bool gained = search.best().cost < cost_ - 1e-4 * square(search.at_best().residual_sd);
-    if (gained || search.at_best().offset < offset_ / 2) {
+    if (search.best().cost < cost_ - 1e-4 * square(search.at_best().residual_sd)) {
       cost_ = search.best().cost;
-      offset_ = search.at_best().offset;
       idle_ = 0;
     }
     return ++idle_ > patience_;
@@ -160,7 +163,6 @@ class Stagnation {
   Index patience_;
   Index idle_ = 0;
   double cost_ = kInfinity;
-  double offset_ = kInfinity;
 };
 
 }  // namespace pyident

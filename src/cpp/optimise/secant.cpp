@@ -4,7 +4,7 @@ namespace pyident {
 namespace {
 
 // Further out, JᵀJ itself changes too much over a step. ODE: no update at all, or updates at any
-// offset, take 8% more evaluations.
+// offset, take 7% more evaluations.
 constexpr double kLargestOffset = 0.1;
 // The factor by which it may change the curvature. NIST and ODE: 2 to 100 are within 1%.
 constexpr double kLargestChange = 10;

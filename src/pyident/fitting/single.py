@@ -60,7 +60,7 @@ def fit(
     """Estimate the parameters.
 
     `method` is "lm" (Levenberg-Marquardt), "simplex", "plain_simplex", "bfgs", a sequence of
-    them, or "auto": Levenberg-Marquardt, with other searches if it falls short. With `starts`
+    them, or "auto": Levenberg-Marquardt, with a second search if it falls short. With `starts`
     above 1, the given start is joined by space-filling ones and the best end point wins.
     With "auto", or if a parameter has no start, a global search goes on until the best minimum
     keeps coming back, or for `time_limit` seconds.
