@@ -73,7 +73,8 @@ def set_x_axis(axes: Axes, setup: SimulationSetup, name: str, x: Floats) -> None
     axes.set_xlabel(axis_label(setup, name))
     if calendar and not calendar.differs:
         date_axis(axes, calendar.origins_of([None])[0], calendar.unit)
-        axes.set_xlabel(plain(name))
+        # In a small panel, a centred label would run into the date at the right.
+        axes.set_xlabel(plain(name), loc="center" if _is_broad(axes) else "left")
     elif name != setup.own_time and spans_decades(x):
         _dose_axis(axes, x)
 
