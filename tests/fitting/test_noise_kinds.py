@@ -110,7 +110,10 @@ def test_the_estimate_maximises_the_likelihood(kind, model):
         lambda u: -loglik(theta + u * errors), 0 * theta, method="Nelder-Mead", options=options
     )
     assert -best.fun - fit.loglik < 5e-4
-    assert pyident.reliability(fit).verdict == "reliable"
+    result = pyident.reliability(fit)
+    assert result.verdict == "reliable"
+    compared = kind in ("poisson", "binomial")
+    assert ("radii" in result.checks.index) == ("matrix agree" in result.explanation) == compared
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -71,8 +71,7 @@ Task OtherStarts::search(const Estimate& estimate, std::span<const double> start
     ranked_.push_back(&candidate);
     if (!candidate.linearise) continue;
     examined_.examine(candidate, own.context);
-    regular_elsewhere |=
-        examined_.full_rank() && std::ranges::count(examined_.roles, Role::no_effect) == 0;
+    regular_elsewhere |= examined_.is_regular();
   }
   std::ranges::stable_sort(ranked_, {}, &Point::cost);
 

@@ -63,6 +63,7 @@ void bind_noise(py::module_& module) {
       .def_property_readonly("by_terms", &NoiseModel::by_terms)
       .def_property_readonly("censored", &NoiseModel::censored)
       .def_property_readonly("correlated", &NoiseModel::correlated)
+      .def_property_readonly("takes_observed_information", &NoiseModel::takes_observed_information)
       .def_property_readonly("has_kinks", &NoiseModel::has_kinks)
       .def_property_readonly("form", &NoiseModel::form)
       .def("prior_rows", &prior_rows)

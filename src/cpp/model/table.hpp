@@ -16,7 +16,7 @@ struct Table {
   // [output][lower, upper][row], if any output is censored. A value that reaches one is only known
   // to.
   Array<double> limits;
-  Array<double> input_sd;  // [noisy input][row], likewise
+  Array<double> input_sd;  // [noisy input][row], the part that is known in advance
 
   Array<std::int64_t> first_experiment;  // of each data set, and one past the last
   Array<std::int64_t> first_row;         // of each experiment, and one past the last

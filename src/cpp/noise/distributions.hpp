@@ -7,7 +7,7 @@
 //   sd, cdf    of y
 //   spacing    between the values that y can take: 0 if it is continuous
 //
-// A continuous one also has its quantile, and `tail` for censored values.
+// A continuous one also has its quantile `at_score`, and `tail` for censored values.
 #pragma once
 
 #include <algorithm>

@@ -22,7 +22,7 @@ class Whitening {
   explicit Whitening(const NoiseModel& noise)
       : noise_(noise), by_terms_(noise.by_terms()), robust_loss_(noise) {}
 
-  // `accuracy` is the relative error of the prediction. A failure is recorded in both.
+  // `accuracy` is the relative error of the prediction. A failure is recorded in it.
   void apply(const DataSet& data, Prediction& prediction, double accuracy, Point& point);
   // As apply() has left them, if the point is not linearised.
   Rows& rows() { return rows_; }

@@ -158,12 +158,16 @@ class Reliability(Result):
             "matter with profile()."
         )
 
+    @property
+    def _compares_radii(self) -> bool:
+        return bool(self.radii.count()) and (self.checks.empty or "radii" in self.checks.index)
+
     def _reason_without_checks(self) -> str:
         """No check failed; or this was saved by the first release, which kept only the verdict."""
         if self.verdict == Verdict.RELIABLE:
             every = f", which passes all {len(self.checks)} checks" if len(self.checks) else ""
             agree = " The Hessian and the Fisher matrix agree on its shape."
-            return f"This is a minimum{every}.{agree * bool(self.radii.count())}"
+            return f"This is a minimum{every}.{agree * self._compares_radii}"
         check = {
             Verdict.NOT_SMOOTH: "kink",
             Verdict.NOT_CONVERGED: "offset" if self.offset > LARGEST_OFFSET else "saddle",
@@ -174,7 +178,7 @@ class Reliability(Result):
     def _sections(self) -> list[Section]:
         checks = self.checks.assign(passed=self.checks["passed"].map({True: "yes", False: "NO"}))
         figures = f"Relative offset {self.offset:.2g} (limit {LARGEST_OFFSET})."
-        if self.radii.count():
+        if self._compares_radii:
             figures += (
                 f"\nRadii {self.radii.min():.4g} to {self.radii.max():.4g}: ratio {self.ratio:.4g} "
                 f"(limit {self.threshold:.4g} at {percent(self.level)})."

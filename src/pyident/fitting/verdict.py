@@ -85,6 +85,8 @@ def findings(objective: Objective, results: FitResults, level: float = 0.95) -> 
     margin = np.maximum(3 * np.fmin(error, 1) * size, 1e-3)
     lowest = np.fmin.reduce(eigenvalues, axis=1, initial=np.nan)
     threshold = ratio_threshold(results, objective.noise.known, level)
+    # Standard errors that come from the Hessian cannot disagree with it, and a kink has none.
+    has_radii = not (objective.noise.takes_observed_information or objective.noise.has_kinks)
     # A job that failed has no offset.
     offset = np.nan_to_num(results.offset, nan=np.inf, posinf=np.inf)
     conflicts = Check.prior_conflict, Check.input_conflict
@@ -103,7 +105,9 @@ def findings(objective: Objective, results: FitResults, level: float = 0.95) -> 
         **measured(Verdict.NOT_CONVERGED, Check.run_off, Check.other_starts),
         "undetermined": Finding(Verdict.UNIDENTIFIABLE, np.isin(roles, UNDETERMINED).sum(1), 0),
         "no_dof": Finding(Verdict.UNIDENTIFIABLE, np.isnan(results.cost_per_variance), 0),
-        "radii": Finding(Verdict.CURVED, radii_ratio(eigenvalues), threshold),
+        "radii": Finding(
+            Verdict.CURVED, radii_ratio(eigenvalues) if has_radii else np.nan, threshold
+        ),
         # Without a switch the model is smooth. If its H is unstable, E is far from quadratic.
         "hessian_error": Finding(Verdict.CURVED, error, 10 * UNSTABLE),
         **measured(
