@@ -13,8 +13,7 @@ struct Table {
   Array<double> covariates;        // [covariate][row]
   Array<double> observed;          // [output][row], NaN where nothing was measured
   Array<double> sd;  // [output][row], the part that is known in advance; or the trials
-  // [output][lower, upper][row], if any output is censored. A value that reaches one is only known
-  // to.
+  // [output][lower, upper][row], if any output is censored. So is a value at or beyond one.
   Array<double> limits;
   Array<double> input_sd;  // [noisy input][row], the part that is known in advance
 
