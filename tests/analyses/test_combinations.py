@@ -15,6 +15,10 @@ T = np.linspace(0.5, 8, 16)
 DATA = pd.DataFrame({"t": T, "run": np.repeat(["A", "B"], 8)})
 DATA["y"] = 5 * np.exp(-0.4 * T) + np.random.default_rng(0).normal(0, 0.1, 16)
 ODE = "dx/dt = -k * x\nx(0) = a * dose\ny = x + c"
+# Each refill doubles x, at a time that depends on the parameters, and halves its share in y.
+REFILLED = (
+    ODE.replace("y = x", "y = w * x") + "\ndw/dt = 0\nw(0) = 1\nwhen x < 2: x = 2 * x, w = w / 2"
+)
 START = {"a": 4, "k": 0.5}
 PLAIN = Problem(ODE, DATA, START, constants={"c": 0.4, "dose": 1}, noise=Noise(sd=0.1))
 NAMES = list(START)
@@ -41,6 +45,7 @@ VARIANTS = {
     "active bound": lambda: with_c(Parameter(0.4, lower=0.4, upper=0.4 + 1e-9)),
     "fixed": lambda: with_c(Parameter(0.4, fixed=True)),
     "black box": lambda: PLAIN.replace(model=Model.from_black_box(curve)),
+    "events": lambda: PLAIN.replace(model=REFILLED),
     "loaded": lambda: PLAIN,
 }
 
