@@ -49,10 +49,15 @@ Task Fitter::fit(EvaluationPort& port, std::span<const double> start,
         head_start_.run(*port.data, search.target_offset, search.limit - 1, search.best().theta);
   }
   // Beside an integration, solving for linear parameters and sds costs little. For an algebraic
-  // model it would triple the time of an evaluation, so there it waits for a second search.
+  // model it would triple the time of an evaluation, so there it waits for a second search. So it
+  // does for sds alone: of 200 random starts on Boehm, 19 would reach the optimum, and not 26.
+  const auto is_linear = [](Entry entry) {
+    return entry != Entry::nonlinear && entry != Entry::sd;
+  };
   may_project_ = opens_with_lm && !problem.space.entry.empty() &&
                  std::ranges::count(held, 1) == 0 && problem.table.pin_row < 0;
-  search.projects = may_project_ && problem.system->states > 0;
+  search.projects = may_project_ && problem.system->states > 0 &&
+                    std::ranges::any_of(problem.space.entry, is_linear);
   bool ready = false;
   if (opens_with_lm && search.loosest > 1) {
     co_await begin(search.loosest);
