@@ -27,13 +27,16 @@ def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
-def as_dated(name: str, value: pd.Timestamp, lower: pd.Timestamp, upper: pd.Timestamp) -> str:
+def date_texts(value: pd.Timestamp, lower: pd.Timestamp, upper: pd.Timestamp) -> list[str]:
     """To the minute, or to the second where the interval is short."""
-    if pd.isna(value):
-        return ""
     form = "%Y-%m-%d %H:%M" + ":%S" * (upper - lower < pd.Timedelta(minutes=20))
-    interval = "" if pd.isna(lower) else f" ({lower:{form}} to {upper:{form}})"
-    return f"{name} is {value:{form}}{interval}."
+    return ["unknown" if pd.isna(date) else f"{date:{form}}" for date in (value, lower, upper)]
+
+
+def as_dated(name: str, value: pd.Timestamp, lower: pd.Timestamp, upper: pd.Timestamp) -> str:
+    date, first, last = date_texts(value, lower, upper)
+    interval = "" if pd.isna(lower) else f" ({first} to {last})"
+    return "" if pd.isna(value) else f"{name} is {date}{interval}."
 
 
 def as_notes(notes: Iterable[str]) -> str:
@@ -84,9 +87,7 @@ def _as_text(section: Section) -> str:
     return _CONTROL.sub("\N{REPLACEMENT CHARACTER}", "\n".join(lines))
 
 
-def as_html(section: Section, *, most_rows: int | None = 120) -> str:
+def as_html(section: Section) -> str:
     if isinstance(section, str):
         return f"<p>{'<br>'.join(map(html.escape, section.splitlines()))}</p>"
-    return section.to_html(
-        float_format=figure, max_rows=most_rows, max_cols=most_rows, border=0, escape=True
-    )
+    return section.to_html(float_format=figure, max_rows=120, max_cols=120, border=0, escape=True)

@@ -1,26 +1,52 @@
 """The report, as a parser and as a browser read it."""
 
+import json
 import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from cases import EXAMPLES, line_problem, rate_problem
 from PIL import Image
 
 import pyident
-from pyident import Parameter, Problem, PyidentError
+from pyident import Noise, Parameter, Problem, PyidentError
 from pyident.analyses.profiling.by_parts import profile_by_parts
 from pyident.execution.resources import Resources
 from pyident.plots import blocks, page as page_module
+from pyident.plots.checks import PASSED
 from pyident.plots.findings import Findings
 from pyident.plots.rounding import interval, with_error
 
 X = np.linspace(0, 6, 12)
 DECAY = 2 * np.exp(-X / 2) + np.random.default_rng(0).normal(0, 0.02, 12)
 MARKUP = "<script>document.title='ran'</script>{{ 7 * 7 }}"
+
+# What is cut off, drawn too small to read, or a number broken over two lines, in each frame.
+MEASURE = """onload = () => document.body.textContent = JSON.stringify(Array.from(frames, frame => {
+    const all = selector => [...frame.document.querySelectorAll(selector)];
+    all("details").forEach(each => each.open = true);
+    const edge = frame.document.documentElement.clientWidth + 1;
+    const lines = cell => {
+        const range = frame.document.createRange();
+        range.selectNodeContents(cell);
+        return range.getClientRects().length;
+    };
+    const drawnFor = image => image.currentSrc == image.src ? image : image.previousElementSibling;
+    return {
+        cut: all("body *").filter(each => each.getBoundingClientRect().right > edge
+            || each.clientWidth && each.scrollWidth > each.clientWidth + 1)
+            .map(each => each.tagName),
+        broken: all("td").filter(cell => /^[\\d.e−-]+$/.test(cell.textContent) && lines(cell) > 1)
+            .map(cell => cell.textContent),
+        scale: Math.min(...all("img")
+            .map(each => each.width / drawnFor(each).getAttribute("width"))),
+        stacked: all("thead").filter(each => !each.offsetHeight).length,
+    };
+}));"""
 
 
 class Page(HTMLParser):
@@ -46,6 +72,7 @@ class Page(HTMLParser):
 @pytest.fixture
 def read(tmp_path, monkeypatch):
     """Makes a report without rendering its pictures, which takes most of the time."""
+    monkeypatch.setattr(blocks, "PHONE", np.inf)
     monkeypatch.setattr(blocks, "as_png", lambda figure, dpi: b"")
 
     def make(fit, **options):
@@ -59,6 +86,7 @@ def read(tmp_path, monkeypatch):
 @pytest.fixture(scope="module")
 def complete(tmp_path_factory):
     data = {"x": X, "y": DECAY, "run": np.tile([MARKUP, "b"], 6)}
+    data |= {f"{'W' * 9 * k}{k}": -1.23456789e-7 * X for k in range(8)}
     model = f"y = a * exp(-k * x)  # {MARKUP}"
     start = {"a": Parameter(1.2345678912, per_experiment=True), "k": Parameter(1, lower=0)}
     fit = pyident.fit(Problem(model, data, start, experiment="run"), starts=3)
@@ -71,7 +99,7 @@ def test_the_verdict_comes_first_and_nothing_is_left_out(complete):
     assert list(page.text)[:4] == ["head", "verdict", "estimates", "data-and-model"]
     assert "Verdict: reliable" in page.text["verdict"]
     assert "Left out." not in text
-    assert page.count("img") == 8
+    assert page.count("img") == 9
 
 
 def test_the_page_needs_no_other_file(complete):
@@ -87,13 +115,29 @@ def test_it_holds_what_is_needed_to_repeat_the_fit(complete):
     assert all(part in text for part in [*wanted, *map(str, DECAY)])
 
 
-def test_a_browser_shows_the_pictures_and_keeps_names_as_text(complete, tmp_path):
+def in_browser(path, folder, *options):
     if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("Chromium is not installed")
     command = [browser, "--headless", "--no-sandbox", "--disable-gpu", "--window-size=1100,2200"]
-    command += ["--disable-background-networking", f"--user-data-dir={tmp_path / 'profile'}"]
-    command += [f"--screenshot={tmp_path / 'page.png'}", "--dump-dom", complete.as_uri()]
-    page = Page(subprocess.run(command, capture_output=True, check=True).stdout.decode())
+    command += ["--disable-background-networking", f"--user-data-dir={folder / 'profile'}"]
+    command += [*options, "--dump-dom", path.as_uri()]
+    return Page(subprocess.run(command, capture_output=True, check=True).stdout.decode())
+
+
+def test_nothing_is_cut_off_on_a_phone_or_a_desktop_with_every_part_open(complete, tmp_path):
+    frames = "".join(f'<iframe width={w} src="{complete.as_uri()}"></iframe>' for w in (390, 1280))
+    path = tmp_path / "frames.html"
+    path.write_text(f"<meta charset=utf-8><script>{MEASURE}</script>{frames}", "utf-8")
+    page = in_browser(path, tmp_path, "--allow-file-access-from-files")
+    found = json.loads(page.text["head"].rpartition("}));")[2])
+    for each in found:
+        assert (each["cut"], each["broken"]) == ([], [])
+        assert each["scale"] > 0.7
+    assert found[0]["stacked"] > found[1]["stacked"]
+
+
+def test_a_browser_shows_the_pictures_and_keeps_names_as_text(complete, tmp_path):
+    page = in_browser(complete, tmp_path, f"--screenshot={tmp_path / 'page.png'}")
     assert page.count("script") == 0
     assert all(MARKUP in page.text[section] for section in ("head", "estimates", "repeat"))
     # Only the picture of the data holds this colour, that of its second experiment.
@@ -119,6 +163,9 @@ def test_the_estimates_are_those_of_a_regression(read):
         (4.92078e-8, 2.42e-9, "4.92e−8 ± 2.4e−9"),
         (-3860.7, 181.5, "−3860 ± 180"),
         (8.79796, 133.3, "8.8 ± 130"),
+        (0.000528, 0.001179, "0.0005 ± 0.0012"),
+        (9.27e-5, 0.000689, "0.00009 ± 0.00069"),
+        (0.897541, 0.000996, "0.8975 ± 0.0010"),
         (1.23456, np.nan, "1.235"),
     ],
 )
@@ -129,8 +176,37 @@ def test_estimates_are_rounded_to_their_uncertainty(value, se, text):
 def test_the_first_screen_has_the_checks_and_the_named_quantities(read):
     fit = pyident.fit(line_problem().replace(derived={"root": "-a / b"}))
     page, root = read(fit), pyident.derive(fit, "-a / b")
-    assert "✓ offset" in page.text["verdict"]
+    assert "✓ converged" in page.text["verdict"]
     assert f"root {with_error(root.value, root.se)}" in page.text["estimates"]
+
+
+def test_every_check_of_the_manual_has_words_for_passing():
+    manual = (EXAMPLES.parent / "docs" / "verdict.md").read_text("utf-8")
+    rows = manual.partition("| check |")[2].partition("\n\n")[0].splitlines()[2:]
+    assert {name for row in rows for name in re.findall(r"\w+", row.split("|")[1])} == set(PASSED)
+
+
+def test_times_among_dates_are_shown_as_dates(read):
+    days = pd.date_range("2020-03-01", periods=12)
+    y = 30 - (np.arange(12) - 4.5) ** 2 + 0.01 * np.r_[np.cos(9 * X[:-1]), 9]
+    start, derived = {"a": 1, "b": 1, "c": Parameter(-1, fixed=True)}, {"top": "peak_time(y)"}
+    problem = Problem("y = a + b * t + c * t^2", {"day (d)": days, "y": y}, start, derived=derived)
+    page = read(pyident.fit(problem), time_limit=0)
+    assert re.search(r"top( (to )?2020-03-05 1[12]:[\d:]+){3}", page.text["estimates"])
+    assert "Held fixed: c = -1." in page.text["estimates"]
+    assert "11 y 2020-03-12" in page.text["residuals"]
+
+
+def test_errors_that_come_from_the_hessian_are_not_set_against_it(read, monkeypatch):
+    monkeypatch.setattr(Findings, "_exact_regions", lambda self: ({}, ""))
+    monkeypatch.setattr(page_module, "picture", lambda *_, **__: ())
+    problem = decay("y = a * exp(-k * x)", {"a": 1, "k": 1})
+    fit = pyident.fit(problem.replace(noise=Noise(limits=(0.15, None))))
+    test = pyident.reliability(fit)
+    assert not re.search("(?i)radii|fisher|r_min", read(fit).text["reliability-test"] + str(test))
+    assert len(pyident.plot(test).axes) == 1
+    labels = [line.get_label() for line in pyident.plot(test, "regions").axes[0].lines]
+    assert labels == ["Hessian", "estimate"]
 
 
 def test_profiles_by_parts_stand_in_only_where_the_full_ones_do_not_finish(read, monkeypatch):

@@ -151,7 +151,7 @@ class Reliability(Result):
         return pd.DataFrame({"estimate": self.fit.estimates, **errors})
 
     def _advice_on_intervals(self) -> str:
-        if self.fit.observations * len(self.hessian) ** 2 <= _MOST_FOR_CURVATURE:
+        if has_quick_curvature(self.fit):
             return self.curvature.advice
         return (
             "The problem is too large for a quick test of symmetric intervals. Check those that "
@@ -176,25 +176,36 @@ class Reliability(Result):
         return Adviser(self.fit, self.stderr).on_search(Failure(check, self.offset))
 
     def _sections(self) -> list[Section]:
-        checks = self.checks.assign(passed=self.checks["passed"].map({True: "yes", False: "NO"}))
-        figures = f"Relative offset {self.offset:.2g} (limit {LARGEST_OFFSET})."
-        if self._compares_radii:
-            figures += (
-                f"\nRadii {self.radii.min():.4g} to {self.radii.max():.4g}: ratio {self.ratio:.4g} "
-                f"(limit {self.threshold:.4g} at {percent(self.level)})."
-            )
-        sections: list[Section] = [
-            f"Verdict: {self.verdict}",
-            self.explanation,
-            checks.map(lambda cell: cell if isinstance(cell, str) else f"{cell:.3g}"),
-            figures,
-            self.to_frame() if self.better is None else self.to_frame().join(self.better),
-        ]
-        if len(pairs := self.pairs) > _MOST_PRINTED_PAIRS:
-            sections += ["The most curved pairs:", pairs.nlargest(_MOST_PRINTED_PAIRS, "ratio")]
-        elif len(pairs) > 1:
-            sections += ["Radii for each pair:", pairs]
-        return sections
+        return [f"Verdict: {self.verdict}", self.explanation, *details_of(self)]
+
+
+def has_quick_curvature(fit: Fit) -> bool:
+    return fit.observations * len(names_of(fit)) ** 2 <= _MOST_FOR_CURVATURE
+
+
+def details_of(test: Reliability) -> list[Section]:
+    """The figures behind the verdict. The Hessian stands beside Fisher only if that is a check."""
+    checks = test.checks.assign(passed=test.checks["passed"].map({True: "yes", False: "NO"}))
+    figures = f"Relative offset {test.offset:.2g} (limit {LARGEST_OFFSET})."
+    table, pairs = test.to_frame(), pd.DataFrame()
+    if test._compares_radii:
+        pairs = test.pairs
+        figures += (
+            f"\nRadii {test.radii.min():.4g} to {test.radii.max():.4g}: ratio {test.ratio:.4g} "
+            f"(limit {test.threshold:.4g} at {percent(test.level)})."
+        )
+    else:
+        table = pd.DataFrame() if test.better is None else test.fit.estimates.to_frame()
+    sections: list[Section] = [
+        checks.map(lambda cell: cell if isinstance(cell, str) else f"{cell:.3g}"),
+        figures,
+        table if test.better is None else table.join(test.better),
+    ]
+    if len(pairs) > _MOST_PRINTED_PAIRS:
+        sections += ["The most curved pairs:", pairs.nlargest(_MOST_PRINTED_PAIRS, "ratio")]
+    elif len(pairs) > 1:
+        sections += ["Radii for each pair:", pairs]
+    return [section for section in sections if len(section)]
 
 
 def reliability(

@@ -11,7 +11,7 @@ from pyident.display import Result, Section, figure, percent
 from pyident.errors import listing
 from pyident.fitting.result import Fit, linearisation_of, solution_of
 from pyident.fitting.solution import check_level, region_size, tail_probability
-from pyident.problem import objective_of
+from pyident.problem import ingredients_of, objective_of
 
 _MOST_LAGS = 20
 # Shapiro and Wilk's p value is not calibrated beyond this; more residuals are thinned evenly.
@@ -60,10 +60,20 @@ class Residuals(Result):
         return [
             f"Residuals of {len(self.table)} observations, tested at {percent(self.level)}.",
             "\n".join(lines),
-            first,
+            "The correlation of neighbouring residuals:" if len(first) else "",
+            first.droplevel("lag").map("{:.3f}".format),
             "The most influential observations:",
-            self.table.sort_values("cooks_distance", ascending=False).head(5),
+            self._most_influential(),
         ]
+
+    def _most_influential(self) -> pd.DataFrame:
+        table = self.table.sort_values("cooks_distance", ascending=False).head(5).set_index("row")
+        if "time" in table and (calendar := ingredients_of(self.fit.problem).setup.calendar):
+            dates = calendar.dates(table["time"].to_numpy(), table.get("experiment", [None]))
+            table["time"] = pd.DatetimeIndex(dates).round("ms").astype(str)
+        for name in ("residual", "standardised", "leverage", "cooks_distance"):
+            table[name] = table[name].map("{:.3g}".format)
+        return table.loc[:, (table != "").any()]
 
 
 def residuals(fit: Fit, *, level: float = 0.95) -> Residuals:

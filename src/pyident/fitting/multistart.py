@@ -149,3 +149,8 @@ def distinct_minima(ends: FitResults, names: list[str], chosen: int) -> pd.DataF
     # A parameter that is called like a column of the summary gets a prime.
     columns = [f"{name}'" if name in summary else name for name in names]
     return pd.DataFrame(summary).join(pd.DataFrame(theta[first], columns=columns))
+
+
+def values_at(minima: pd.DataFrame) -> pd.DataFrame:
+    """The parameters' columns, in the order of θ."""
+    return minima.drop(columns=["count", "status", "wrss", "excess"])

@@ -10,7 +10,7 @@ from pyident._core import Role
 from pyident.data.headers import TIME_NAMES
 from pyident.errors import listing, suggestion
 from pyident.fitting.doubts import doubts_on_intervals
-from pyident.fitting.multistart import TIE
+from pyident.fitting.multistart import TIE, values_at
 from pyident.fitting.result import Fit, having, solution_of
 from pyident.fitting.solution import (
     ON_BOUND,
@@ -85,8 +85,7 @@ def _note_on_ties(minima: pd.DataFrame | None) -> Iterable[str]:
     if minima is None:
         return
     tied = minima[(minima["status"] == Status.CONVERGED.value) & (minima["excess"] <= TIE)]
-    # The summary's four columns come before the parameters.
-    values = tied.iloc[:, 4:]
+    values = values_at(tied)
     if differing := listing(n for n, v in values.items() if not np.allclose(v, v[:1], 1e-2, 0)):
         yield (
             f"{len(tied)} minima fit equally well, and differ in {differing}: see `minima`. This "

@@ -206,7 +206,7 @@ class Fit(Result):
             del table["status"]
         ends = {"lower": "lower 95%", "upper": "upper 95%"}
         sections: list[Section] = [
-            _headline(self),
+            headline_of(self),
             table.rename(columns=ends),
             note_on_scales(self),
         ]
@@ -217,7 +217,7 @@ class Fit(Result):
                 named.table.rename(columns=ends),
                 "\n".join(as_dated(name, *dates) for name, dates in named.dates.items()),
             ]
-        sections.append(_goodness(self))
+        sections.append(goodness_of(self))
         determined = self.stderr.dropna().index
         if 1 < len(determined) <= _LARGEST_PRINTED_CORRELATION:
             correlation = self.correlation.loc[determined, determined].map("{:.3f}".format)
@@ -333,7 +333,7 @@ def positions_of(fit: Fit, names: Iterable[str]) -> list[int]:
     return [known.index(name) for name in names]
 
 
-def _headline(fit: Fit) -> str:
+def headline_of(fit: Fit) -> str:
     setup = ingredients_of(fit.problem).setup
     what = f"{fit.observations} observations of {listing(fit.problem.outputs)}"
     if noise_of(fit).censored:
@@ -349,7 +349,7 @@ def _headline(fit: Fit) -> str:
     return f"Fit to {what}: {outcome} after {fit.evaluations} evaluations."
 
 
-def _goodness(fit: Fit) -> str:
+def goodness_of(fit: Fit) -> str:
     model = noise_of(fit)
     noise = f"The noise variance is estimated from the residuals: sigma = {figure(fit.sigma)}."
     if model.known:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pyident._core import Check, FitJobs, FitResults
+from pyident._core import Check, FitJobs, FitResults, NoiseModel
 from pyident.arrays import Floats
 from pyident.fitting.solution import ON_BOUND, UNDETERMINED, region_size
 from pyident.lowering.objective import Objective
@@ -73,6 +73,11 @@ def ratio_threshold(results: FitResults, known: bool, level: float) -> Floats:
         return np.asarray((1 + np.sqrt(region_size(level, p, dof, known) / dof))[which])
 
 
+def has_radii(noise: NoiseModel) -> bool:
+    """Standard errors that come from the Hessian cannot disagree with it, and a kink has none."""
+    return not (noise.takes_observed_information or noise.has_kinks)
+
+
 def findings(objective: Objective, results: FitResults, level: float = 0.95) -> dict[str, Finding]:
     """Every check, in the order in which they decide."""
     eigenvalues, error, roles = results.eigenvalues, results.hessian_error, results.roles
@@ -85,8 +90,7 @@ def findings(objective: Objective, results: FitResults, level: float = 0.95) -> 
     margin = np.maximum(3 * np.fmin(error, 1) * size, 1e-3)
     lowest = np.fmin.reduce(eigenvalues, axis=1, initial=np.nan)
     threshold = ratio_threshold(results, objective.noise.known, level)
-    # Standard errors that come from the Hessian cannot disagree with it, and a kink has none.
-    has_radii = not (objective.noise.takes_observed_information or objective.noise.has_kinks)
+    ratio = radii_ratio(eigenvalues) if has_radii(objective.noise) else np.nan
     # A job that failed has no offset.
     offset = np.nan_to_num(results.offset, nan=np.inf, posinf=np.inf)
     conflicts = Check.prior_conflict, Check.input_conflict
@@ -105,9 +109,7 @@ def findings(objective: Objective, results: FitResults, level: float = 0.95) -> 
         **measured(Verdict.NOT_CONVERGED, Check.run_off, Check.other_starts),
         "undetermined": Finding(Verdict.UNIDENTIFIABLE, np.isin(roles, UNDETERMINED).sum(1), 0),
         "no_dof": Finding(Verdict.UNIDENTIFIABLE, np.isnan(results.cost_per_variance), 0),
-        "radii": Finding(
-            Verdict.CURVED, radii_ratio(eigenvalues) if has_radii else np.nan, threshold
-        ),
+        "radii": Finding(Verdict.CURVED, ratio, threshold),
         # Without a switch the model is smooth. If its H is unstable, E is far from quadratic.
         "hessian_error": Finding(Verdict.CURVED, error, 10 * UNSTABLE),
         **measured(

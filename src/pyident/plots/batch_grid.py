@@ -29,6 +29,9 @@ _MOST_OUTPUTS = 4
 _POINTS = 80
 # The share of a cell that its curve takes, and the margin before it.
 _INNER, _MARGIN = 0.8, 0.1
+# In inches: what the axes' labels take, and the least for a cell that holds its set's name.
+_BESIDE, _NARROWEST_LABELLED = 0.7, 0.75
+_SMALLEST_LETTERS = 6
 _COLOURS = {"reliable": canvas.BLUE, "converged": canvas.BLUE, "poor fit": canvas.RED}
 _COLOURS |= {"curved": canvas.ORANGE, "unidentifiable": canvas.PINK, "not smooth": canvas.GREEN}
 
@@ -56,23 +59,26 @@ def curves(batch: Batch, *, outputs: canvas.Names = None) -> Picture:
         remark += f" The first {MOST_CELLS} of {len(batch):,} data sets."
     wells = plate_positions(labels)
     across = min(len(labels), math.ceil(math.sqrt(1.5 * len(labels))))
+    across = int(min(across, (canvas.room() - _BESIDE) / _NARROWEST_LABELLED))
     places = np.array(wells or [divmod(k, across) for k in range(len(labels))])
     corner = places.min(axis=0)
     places -= corner
     rows, columns = places.max(axis=0) + 1
-    width = float(np.clip(1.3 * columns, 5, 11))
-    figure, axes = canvas.panels(len(names), 1, 0.8 * width * rows / columns + 0.6)
-    figure.set_figwidth(width + 0.7)
+    width = min(float(np.clip(1.3 * columns, 5, 11)), canvas.room() - _BESIDE)
+    figure, axes = canvas.panels(len(names), 1, 0.8 * width * rows / columns + 0.8)
+    figure.set_figwidth(width + _BESIDE)
     cells = [_cells(batch, k, names) for k in range(len(labels))]
     for each, name in zip(axes, names, strict=True):
         own = [cell.get(name) for cell in cells]
-        _draw(each, batch, name, own, places, None if wells else labels)
+        _draw(each, batch, name, own, places, None if wells else labels, width / columns)
         if wells:
             style: dict[str, Any] = {"ha": "center", "va": "center", "weight": "bold"}
+            style["size"] = canvas.size_to_fit("24.", width / columns)
+            gap = 0.1 * columns / width
             for c in range(columns):
-                each.text(c + 0.5, rows + 0.15, corner[1] + c + 1, **style)
+                each.text(c + 0.5, rows + gap, corner[1] + c + 1, **style)
             for r in range(rows):
-                each.text(columns + 0.15, rows - r - 0.5, column_letters(corner[0] + r), **style)
+                each.text(columns + gap, rows - r - 0.5, column_letters(corner[0] + r), **style)
     return finish(figure, f"Fits to {len(batch):,} data sets", remark)
 
 
@@ -128,7 +134,9 @@ def _draw(
     cells: list[_Cell | None],
     places: np.ndarray,
     labels: list[Any] | None,
+    inches: float,
 ) -> None:
+    """`inches` is the width of a cell."""
     setup, (rows, columns) = ingredients_of(batch.problem).setup, places.max(axis=0) + 1
     if not (drawn := [cell for cell in cells if cell and cell.points.size]):
         canvas.say(axes, f"The values of {plain(output)} lie along no one predictor.")
@@ -136,7 +144,7 @@ def _draw(
     along, (x, y) = drawn[0].along, np.hstack([cell.points for cell in drawn])
     to_x, x_ticks = _scale(x, along != setup.own_time and spans_decades(x))
     to_y, y_ticks = _scale(y, batch.problem.noise[output].log)
-    outcomes, size = outcomes_of(batch), 7 if columns <= 12 else 4.5
+    outcomes = outcomes_of(batch)
     points = []
     for k, (cell, (row, left)) in enumerate(zip(cells, places, strict=True)):
         bottom, colour = rows - 1 - row, _COLOURS.get(outcomes[k], INK)
@@ -145,11 +153,16 @@ def _draw(
         axes.add_artist(
             Rectangle((left + 0.02, bottom + 0.02), 0.96, 0.96, fc=tint, ec="#cccccc", lw=0.5)
         )
-        words = [*([plain(labels[k], 16)] if labels else []), *([] if is_fine else [outcomes[k]])]
-        if words:
-            axes.text(left + 0.06, bottom + 0.94, "\n".join(words), size=size, va="top", zorder=5)
+        mark, label = outcomes[k], f"{outcomes[k]} ({outcomes.count(outcomes[k])})"
+        if not is_fine and canvas.size_to_fit(mark, inches) < _SMALLEST_LETTERS:
+            mark = "".join(word[0] for word in mark.upper().split())
+            label = f"{mark}: {label}"
+        if text := "\n".join(
+            [*([plain(labels[k], 16)] if labels else []), *[mark] * (not is_fine)]
+        ):
+            size = canvas.size_to_fit(text, 0.95 * inches, 7)
+            axes.text(left + 0.06, bottom + 0.94, text, size=size, va="top", zorder=5)
         own = cell.curve if cell else np.empty((2, 0))
-        label = f"{outcomes[k]} ({outcomes.count(outcomes[k])})"
         axes.plot(left + to_x(own[0]), bottom + to_y(own[1]), c=colour, lw=1, label=label, zorder=4)
         if cell:
             points.append([left + to_x(cell.points[0]), bottom + to_y(cell.points[1])])
@@ -158,15 +171,18 @@ def _draw(
         *np.hstack(points),
         color="#666666",
         label="data",
-        markersize=3 if len(x) < 1000 else 2,
+        markersize=min(3 if len(x) < 1000 else 2, 4 * inches),
     )
     for axis, count, to, ticks in (
         (axes.xaxis, columns, to_x, x_ticks),
         (axes.yaxis, rows, to_y, y_ticks),
     ):
         texts = [f"{tick:.4g}" for tick in ticks]
-        # Long labels have room only in every other cell.
-        shown = range(0, count, 1 + (count > 12 or (count > 6 and len("".join(texts)) > 6)))
+        # Small cells have no room for a label at each end, nor for one in every cell.
+        need = 0.08 * sum(map(len, texts)) + 0.15 if axis is axes.xaxis else 0.3
+        if need > 2 * inches:
+            ticks, texts = ticks[-1:], texts[-1:]
+        shown = range(0, count, math.ceil(need / inches))
         axis.set_ticks([k + to(tick) for k in shown for tick in ticks], texts * len(shown), size=7)
     axes.spines[:].set_visible(False)
     axes.set(xlim=(0, columns), ylim=(0, rows))

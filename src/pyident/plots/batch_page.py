@@ -14,7 +14,7 @@ from pyident.fitting.batch import Batch, fit_at
 from pyident.fitting.many import with_verdicts
 from pyident.fitting.verdict import Verdict
 from pyident.plots import batch_grid, samples
-from pyident.plots.blocks import Block, collected, html, picture
+from pyident.plots.blocks import BESIDE_ESTIMATES, Block, collected, html, picture
 from pyident.plots.findings import HEADLINES, Missing
 from pyident.plots.rounding import interval, rounded, with_error
 from pyident.status import Status
@@ -71,20 +71,18 @@ def _summary(batch: Batch) -> Iterator[Block]:
     good = [outcome == "reliable" for outcome in batch_grid.outcomes_of(batch)]
     chosen, kind = (good, "reliable") if any(good) else (batch.converged.to_numpy(), "converged")
     values, errors = (table[chosen] for table in _values(batch))
-    rows = {
-        name: {
-            "median": rounded(column.median(), se := errors[str(name)].median()),
-            "range": f"{rounded(column.min(), se)} to {rounded(column.max(), se)}",
-            "usual se": rounded(se, se),
-        }
-        for name, column in values.items()
-    }
-    yield html(pd.DataFrame.from_dict(rows, "index"))
+    rows = {}
+    for name, column in values.dropna(axis=1, how="all").items():
+        own = errors[str(name)].to_numpy()
+        ends = (rounded(column.iloc[k], own[k]) for k in (column.argmin(), column.argmax()))
+        se = errors[str(name)].median()
+        rows[name] = [rounded(column.median(), se), " to ".join(ends), rounded(se, se)]
+    yield html(pd.DataFrame.from_dict(rows, "index", columns=["median", "range", "median se"]))
     yield html(f"Over the {len(values):,} {kind} fits.")
 
 
 def _grid(batch: Batch) -> Iterator[Block]:
-    yield from picture(lambda: batch_grid.curves(batch))
+    yield from picture(lambda: batch_grid.curves(batch), BESIDE_ESTIMATES)
 
 
 def _each(batch: Batch) -> Iterator[Block]:

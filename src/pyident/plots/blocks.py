@@ -1,29 +1,34 @@
 """The parts of which a report is made."""
 
 import base64
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
+import pandas as pd
 from markupsafe import Markup
 
 from pyident.display import Section, as_html
-from pyident.plots.canvas import Picture, as_png, styled
+from pyident.plots.canvas import PHONE, Picture, as_png, styled
 from pyident.plots.findings import Missing, attempt
+from pyident.plots.tables import TextTable, text_table
 
 # Images have more pixels than their width on the page, to stay sharp on a dense screen.
-_DPI, _SCREEN_DPI = 130, 100
+_DPI, _PHONE_DPI, _SCREEN_DPI = 130, 190, 100
+# The width of the picture that stands beside the estimates, in inches.
+BESIDE_ESTIMATES = 6.7
 
 
 @dataclass(frozen=True)
 class Image:
-    """`narrow` is the same picture in fewer columns, for a phone."""
+    """`narrow` is the same picture laid out for a phone, if this one is too wide for that."""
 
     png: str
     description: str
     width: int
-    narrow: str = ""
+    narrow: "Image | None"
 
 
 @dataclass(frozen=True)
@@ -32,23 +37,20 @@ class Fold:
     blocks: list["Block"]
 
 
-Block = Markup | Image | Missing | Fold
+Block = Markup | TextTable | Image | Missing | Fold
 
 
-def html(section: Section) -> Markup:
-    return Markup(as_html(section, most_rows=None))
+def html(section: Section) -> Markup | TextTable:
+    return text_table(section) if isinstance(section, pd.DataFrame) else Markup(as_html(section))
 
 
-def picture(draw: Callable[[], Picture], *, for_phones: bool = False) -> Iterator[Block]:
-    def encoded(narrow: bool) -> tuple[Picture, str]:
-        with styled(narrow=narrow), warnings.catch_warnings():
-            # The tables show such a name in the browser's fonts.
-            warnings.filterwarnings("ignore", "Glyph .* missing from")
-            figure = draw()
-            return figure, base64.b64encode(as_png(figure, _DPI)).decode()
-
-    figure, png = encoded(False)
-    narrow = encoded(True)[1] if for_phones else ""
+def picture(draw: Callable[[], Picture], room: float = math.inf) -> Iterator[Image]:
+    with styled(room=room), warnings.catch_warnings():
+        # The tables show such a name in the browser's fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = draw()
+        png = base64.b64encode(as_png(figure, _DPI if room > PHONE else _PHONE_DPI)).decode()
+    narrow = next(picture(draw, PHONE)) if room > PHONE else None
     yield Image(png, str(figure.get_label()), round(_SCREEN_DPI * figure.get_figwidth()), narrow)
 
 

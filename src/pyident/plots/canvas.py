@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from pyident.errors import PyidentError, listing, suggestion
 
@@ -58,7 +58,9 @@ _STYLE = {
     "legend.fontsize": 8.5,
     "lines.linewidth": 1.4,
 }
-_narrow = ContextVar("narrow", default=False)
+# The width of a picture for a phone, in inches.
+PHONE = 3.9
+_room = ContextVar("room", default=math.inf)
 
 
 class Picture(Figure):
@@ -89,16 +91,25 @@ def _fonts() -> list[str]:
 
 
 @contextmanager
-def styled(*, narrow: bool = False) -> Iterator[None]:
-    """`narrow` lays panels out for the screen of a phone."""
+def styled(*, room: float = math.inf) -> Iterator[None]:
+    """Pictures are laid out within a width of `room` inches, with letters of the usual size."""
     # Values that are not finite are left out of a picture, and need no warning.
     style: Any = ["default", _STYLE | {"font.family": _fonts()}]
-    token = _narrow.set(narrow)
+    token = _room.set(room)
     try:
         with matplotlib.style.context(style), np.errstate(all="ignore"):
             yield
     finally:
-        _narrow.reset(token)
+        _room.reset(token)
+
+
+def room() -> float:
+    return _room.get()
+
+
+def size_to_fit(text: str, inches: float, largest: float = 9) -> float:
+    """The size of letters, in points, at which a text is about so wide."""
+    return min(72 * inches / (0.6 * max(map(len, text.split("\n"))) or 1), largest)
 
 
 def plain(name: object, longest: int = _LONGEST_NAME) -> str:
@@ -160,14 +171,18 @@ def panels(
     """A figure with rows of axes, which get smaller as they get more."""
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4)
     width, usual = {1: (6.4, 3.6), 2: (4.2, 2.9), 3: (3.2, 2.5)}.get(columns, (2.6, 1.9))
-    if _narrow.get():
-        columns, width, usual = (1, 4.2, 2.5) if count <= 6 else (2, 2.1, 1.5)
+    if room() <= PHONE:
+        columns, usual = (1, 2.4) if count <= 4 or columns == 1 else (2, 1.6)
+    elif columns * width > room():
+        # No taller than it is wide, unless the panels would get too flat.
+        usual = min(usual, max((room() - 0.7) / math.ceil(count / columns), 1.2))
+    width = min(max(width, PHONE / columns), room() / columns)
     rows = math.ceil(count / columns)
     figure = _new_figure(columns * width, rows * (height or usual) + 0.7, "constrained")
     grid = figure.add_gridspec(rows, columns)
     axes = [figure.add_subplot(grid[divmod(k, columns)]) for k in range(count)]
     for each in axes:
-        _prepare(each, 6 if width > 4 else 4)
+        _prepare(each, 6 if width > 3.5 else 4)
     return figure, axes
 
 
@@ -177,8 +192,15 @@ def triangle(
     """Axes for each pair (x, y) of names, below the diagonal of a matrix.
 
     The margins are fixed, since Matplotlib takes many seconds to solve a layout of 78 axes.
+    On a phone there is no room for a matrix, and each pair gets a panel with labels of its own.
     """
     across, down = (names, names) if diagonal else (names[:-1], names[1:])
+    if room() <= PHONE:
+        pairs = [(x, y) for row, y in enumerate(down) for x in across[: row + 1]]
+        figure, own = panels(len(pairs))
+        for axes, (x, y) in zip(own, pairs, strict=True):
+            axes.set(xlabel=plain(x), ylabel=plain(y, 20))
+        return figure, dict(zip(pairs, own, strict=True))
     n = len(across)
     cell = max(min(7.5 / n, 4.6), 1.0)
     left, right, bottom, top = 1.05, 0.3, 1.3 if n > 3 or diagonal else 1.0, 0.75
@@ -224,6 +246,9 @@ def log_scale(axes: Axes, which: str) -> None:
     getattr(axes, f"set_{which}scale")("log")
     low, high = sorted(getattr(axes, f"get_{which}lim")())
     axis.set_minor_formatter(NullFormatter())
+    if axes.bbox.height < 1.5 * axes.figure.dpi:
+        # They would run together, and they take most of the time that a grid of panels does.
+        axis.set_minor_locator(NullLocator())
     if high < 100 * low:
         narrow = (
             MaxNLocator(5, steps=[1, 2, 5, 10]) if high < 5 * low else LogLocator(subs=(1, 2, 5))
@@ -287,31 +312,46 @@ def say(axes: Axes, text: str) -> None:
 
 def finish(figure: Picture, title: str, *remarks: str) -> Picture:
     """Add the title, the remarks, and one legend of whatever has a label."""
-    width, height = figure.get_size_inches()
+    width, solved = figure.get_figwidth(), figure.get_constrained_layout()
     lines = textwrap.wrap(" ".join(" ".join(remarks).split()), int(14.5 * width))
+    more_lines = max(_add_legend(figure) - 1, 0) + max(len(lines) - 1, 0)
+    figure.set_figheight(height := figure.get_figheight() + 0.18 * more_lines * solved)
     # The remarks are set over blank lines of the title, for which the layout leaves room.
     top = 1 - 0.07 / height
-    place_title = {} if figure.get_constrained_layout() else {"y": top}
+    place_title = {} if solved else {"y": top}
     figure.suptitle(title + "\n " * len(lines), **place_title)
     figure.set_label(title)
     if lines:
-        place = (0.5, top - 0.21 / height)
-        figure.text(*place, "\n".join(lines), ha="center", va="top", size=8, color="#555555")
+        below = (0.5, top - 0.21 / height)
+        figure.text(*below, "\n".join(lines), ha="center", va="top", size=8, color="#555555")
+    for axes in figure.axes:
+        if place := axes.get_subplotspec():
+            inches = (width - 0.5) / place.get_geometry()[1] - 0.1
+            for text in (axes.title, axes.xaxis.label):
+                text.set_fontsize(max(size_to_fit(text.get_text(), inches), 6))
+    return figure
+
+
+def _add_legend(figure: Picture) -> int:
+    """In as few rows as fit. Returns their number."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
-    if entries:
-        widths = [0.55 + 0.07 * len(label) for label in entries]
-        room = len(entries) if sum(widths) < width else int(width / max(widths))
-        solved = figure.get_constrained_layout()
-        legend = figure.legend(
-            entries.values(),
-            entries,
-            loc="outside lower center" if solved else "lower center",
-            ncols=max(room, 1),
-            columnspacing=1.2,
-        )
-        for line in legend.get_lines():
-            line.set_markersize(max(line.get_markersize(), 4.5))
-    return figure
+    if not entries:
+        return 0
+    widths = [0.5 + 0.07 * len(label) for label in entries]
+    for rows in range(1, len(entries) + 1):
+        columns = math.ceil(len(entries) / rows)
+        if sum(map(max, np.array_split(widths, columns))) < figure.get_figwidth():
+            break
+    legend = figure.legend(
+        entries.values(),
+        entries,
+        loc="outside lower center" if figure.get_constrained_layout() else "lower center",
+        ncols=columns,
+        columnspacing=1.2,
+    )
+    for line in legend.get_lines():
+        line.set_markersize(max(line.get_markersize(), 4.5))
+    return rows

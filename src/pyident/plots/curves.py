@@ -18,7 +18,7 @@ from pyident.plots.scales import spans_decades
 from pyident.problem import ingredients_of, objective_of
 
 _doses: WeakKeyDictionary[Fit, list[Floats]] = WeakKeyDictionary()
-_POINTS = 240
+_POINTS, _AFTER_A_DOSE = 240, 40
 _SHARES = np.linspace(0, 1, _POINTS // 2)
 
 
@@ -140,7 +140,10 @@ def _grid(fit: Fit, series: Series) -> Floats:
     crowded = np.quantile(np.unique([low, *series.x[:: 1 + len(series.x) // 1000]]), _SHARES)
     doses = dose_times(fit, series)
     just_before = doses - 1e-6 * (high - low)
-    return np.unique(np.clip(np.concatenate([even, crowded, doses, just_before]), low, high))
+    # It moves fast after a dose too, sampled or not.
+    shares = np.linspace(0, 1, min(_AFTER_A_DOSE, 1 + 2 * _POINTS // max(len(doses), 1))) ** 3
+    after = (doses + np.outer(shares, np.diff(doses, append=high))).ravel()
+    return np.unique(np.clip(np.concatenate([even, crowded, after, just_before]), low, high))
 
 
 def curves_of(fit: Fit, wanted: Sequence[Series], level: float) -> dict[Series, Curve]:

@@ -9,9 +9,11 @@ from pyident.analyses.reliability import Reliability
 from pyident.analyses.residuals import Residuals
 from pyident.display import percent
 from pyident.errors import PyidentError
+from pyident.fitting.result import noise_of
+from pyident.fitting.verdict import has_radii
 from pyident.plots import canvas
 from pyident.plots.canvas import BLUE, GUIDE, RED, Picture, choose, dots, finish, plain, say
-from pyident.plots.scales import set_x_axis
+from pyident.plots.scales import axis_label, log_axis, set_x_axis
 from pyident.problem import objective_of
 
 _MOST_OUTPUTS = 10
@@ -45,11 +47,17 @@ def residuals(result: Residuals, *, outputs: canvas.Names = None) -> Picture:
         axes.axhline(0, **GUIDE)
     normal.axline((0, 0), slope=1, **GUIDE)
     y_label = "standardised residual"
-    scaled = " / its largest" * (len(names) > 1)
-    fitted.set(title="Against the model", xlabel=f"fitted value{scaled}", ylabel=y_label)
+    setup = objective_of(result.fit.problem).setup
+    what = "value / its largest" if len(names) > 1 else axis_label(setup, names[0])
+    fitted.set(title="Against the model", xlabel=f"fitted {what}", ylabel=y_label)
+    if len(names) == 1 and result.fit.problem.noise[names[0]].log:
+        # Far below a detection limit, the model is as good as zero.
+        values = table["fitted"].where(table["fitted"] > 1e-3 * table["observed"].min(), 0)
+        if values.any():
+            log_axis(fitted, values.to_numpy())
     order.set(title="In order", xlabel="row of the data, from 0", ylabel=y_label)
     if column:
-        set_x_axis(order, objective_of(result.fit.problem).setup, column, along.to_numpy())
+        set_x_axis(order, setup, column, along.to_numpy())
     normal.set(title="Normal QQ plot", xlabel="normal quantile", ylabel=y_label)
     _autocorrelation(lags, result, names)
     return finish(figure, "Residuals", remark)
@@ -88,7 +96,7 @@ def _autocorrelation(axes: Axes, result: Residuals, names: list[str]) -> None:
 
 
 def step_search(test: Reliability) -> Picture:
-    figure, (steps, radii) = canvas.panels(2)
+    figure, (steps, *radii) = canvas.panels(1 + has_radii(noise_of(test.fit)))
     ladder = test.steps.sort_values("step")
     ladder = ladder[np.isfinite(ladder["error"])]
     steps.set_title("The Hessian's step search")
@@ -104,7 +112,8 @@ def step_search(test: Reliability) -> Picture:
         canvas.log_scale(steps, "y")
     else:
         say(steps, "No step gave a Hessian.")
-    _radii(radii, test)
+    for axes in radii:
+        _radii(axes, test)
     remark = "The search needed only one step." if len(test.steps) == 1 else ""
     return finish(figure, f"Verdict: {test.verdict.replace('_', ' ')}", remark)
 

@@ -22,8 +22,6 @@ from pyident.problem import objective_of
 
 Found = TypeVar("Found")
 
-# The curvature holds arrays with this many numbers: observations × parameters².
-_LARGEST_CURVATURE = 50_000_000
 # A walk is stopped only between its rounds of refits, each of about this many evaluations.
 _EVALUATIONS_PER_ROUND = 10
 _MOST_PAIRS = 4
@@ -70,7 +68,7 @@ class Findings:
         objective_of(fit.problem).evaluate(solution_of(fit).theta, sensitivities=True, values=True)
         self._evaluation = time.monotonic() - began
         self.test = attempt(self._reliability)
-        self.explanation = attempt(self._explain)
+        self.explanation = attempt(lambda: self.tested().explanation)
         began = time.monotonic()
         by_parts = attempt(self._profile_by_parts)
         full = attempt(self._profile)
@@ -105,15 +103,6 @@ class Findings:
         if isinstance(self.test, Missing):
             raise PyidentError(f"The reliability test is missing. {self.test.reason}")
         return self.test
-
-    def _explain(self) -> str:
-        test = self.tested()
-        if self.fit.observations * len(self.fit.estimates) ** 2 > _LARGEST_CURVATURE:
-            raise PyidentError(
-                "The problem is too large for the report to measure its curvature, so symmetric "
-                "intervals are not vouched for. For the full advice, print reliability(fit)."
-            )
-        return test.explanation
 
     def _require_minimum(self) -> None:
         if not self.fit.converged:

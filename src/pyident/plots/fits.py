@@ -11,7 +11,8 @@ from pyident.arrays import Floats, Integers
 from pyident.display import percent
 from pyident.errors import ModelError, PyidentError
 from pyident.fitting.delta_method import notes_on_bounds
-from pyident.fitting.result import Fit, linearisation_of, names_of, noise_of
+from pyident.fitting.multistart import values_at
+from pyident.fitting.result import Fit, linearisation_of, names_of, noise_of, positions_of
 from pyident.fitting.single import evaluate
 from pyident.fitting.solution import check_level
 from pyident.plots import canvas
@@ -264,7 +265,7 @@ def sensitivities(
             x = np.concatenate([series.x for series in wanted])
             set_x_axis(each, ingredients_of(fit.problem).setup, wanted[0].predictor, x)
     canvas.label_first_column(axes, "|θ|·∂y/∂θ / max |y|")
-    hint = "Parameters whose curves have the same shape are hard to tell apart."
+    hint = "Parameters whose curves have the same shape, on any scale, are hard to tell apart."
     return finish(figure, "Sensitivities", hint, left_out, remark)
 
 
@@ -279,8 +280,7 @@ def minima(fit: Fit, *, parameters: Names = None) -> Picture:
     rank, excess = np.arange(len(ends)) + 1, ends["excess"].clip(lower=0).to_numpy()
     rows = canvas.named_rows(places, names)
     found = table[table["status"] == Status.CONVERGED.value]
-    # The summary's four columns come before the parameters.
-    values = found.iloc[:, 4:].to_numpy()[:, [names_of(fit).index(name) for name in names]]
+    values = values_at(found).to_numpy()[:, positions_of(fit, names)]
     for k, point in enumerate(values[: len(canvas.MARKERS)]):
         own, count = ends.index == found.index[k], found["count"].iloc[k]
         dots(ranks, rank[own], excess[own], k, label=f"minimum {k + 1} ({count}×)", markersize=5)

@@ -11,32 +11,35 @@ from typing import Any
 import jinja2
 import numpy as np
 import pandas as pd
-from markupsafe import Markup
 
-from pyident.analyses.identifiability.analysis import identifiability
+from pyident.analyses.identifiability.analysis import identifiability, judgement_of
 from pyident.analyses.profiling.profile import Profile
-from pyident.analyses.reliability import Reliability
+from pyident.analyses.reliability import Reliability, details_of, has_quick_curvature
 from pyident.analyses.residuals import residuals
 from pyident.atomic import atomic_write
 from pyident.checks import number
 from pyident.data import Table
-from pyident.display import as_dated, percent, sections_of
+from pyident.display import date_texts, figure, percent, sections_of
 from pyident.errors import PyidentError, listing
 from pyident.fitting.batch import Batch
 from pyident.fitting.doubts import doubts_on_intervals, note_on_weights
 from pyident.fitting.named_quantities import named_quantities
 from pyident.fitting.result import (
     Fit,
+    goodness_of,
+    headline_of,
+    noise_of,
     note_on_scales,
     scaled_intervals,
     solution_of,
 )
 from pyident.fitting.solution import check_level
-from pyident.fitting.verdict import Verdict
+from pyident.fitting.verdict import Verdict, has_radii
 from pyident.plots import diagnostics, fits, profiles, regions, subsets
 from pyident.plots.batch_page import batch_parts
-from pyident.plots.blocks import Block, Fold, collected, html, picture
-from pyident.plots.canvas import MOST_PANELS
+from pyident.plots.blocks import BESIDE_ESTIMATES, Block, Fold, collected, html, picture
+from pyident.plots.canvas import MOST_PANELS, PHONE
+from pyident.plots.checks import checks_of
 from pyident.plots.findings import HEADLINES, Findings, Missing, attempt
 from pyident.plots.rounding import interval, rounded, with_error
 from pyident.plots.settings import settings_of, tables_of
@@ -98,10 +101,15 @@ def report(
     return Path(path)
 
 
-def _data(table: Table) -> Markup:
+def _data(table: Table) -> Block:
     if len(table) * len(table.columns) > _MOST_CELLS:
-        return html(f"It is too large to include. Keep {table.source} with this report.")
-    return html(table.to_frame().astype(object).fillna("").map(str).rename_axis(columns="row"))
+        return html(
+            f"It is too large to include. Keep {table.source} with this report, and the options "
+            "with which it was read."
+        )
+    cells = table.to_frame().astype(object).fillna("")
+    texts = cells.map(lambda v: str(v).removesuffix(".0") if isinstance(v, float) else str(v))
+    return html(texts.rename_axis("row"))
 
 
 def _verdict(found: Findings) -> dict[str, Any]:
@@ -119,34 +127,24 @@ def _verdict(found: Findings) -> dict[str, Any]:
         tone, headline = "doubt", "a minimum, but the weights bias the estimates"
     elif tone == "good" and undetermined:
         tone, headline = "doubt", "a local minimum, but some parameters are poorly determined"
-    elif tone == "good" and not (isinstance(advice, str) and found.tested().curvature.symmetric_ok):
-        tone, headline = "doubt", "a local minimum, but use the profile intervals"
-    elif tone == "good" and any(doubts_on_intervals(fit, found.tested().level)):
+    elif tone == "good" and any(doubts_on_intervals(fit, found.level)):
         tone, headline = "doubt", "a minimum, but read the note on its intervals"
+    elif tone == "good" and not (
+        isinstance(advice, str)
+        and has_quick_curvature(fit)
+        and found.tested().curvature.symmetric_ok
+    ):
+        tone, headline = "doubt", "a local minimum, but use the profile intervals"
     advice = advice.reason if isinstance(advice, Missing) else advice
     return {
         "name": name,
         "tone": tone,
         "headline": headline,
         "advice": advice.splitlines(),
-        "checks": _checks(test) if isinstance(test, Reliability) else [],
+        "checks": checks_of(test) if isinstance(test, Reliability) else [],
         "undetermined": undetermined,
         "notes": [note for note in notes if note not in advice],
     }
-
-
-def _checks(test: Reliability) -> list[dict[str, Any]]:
-    """Those that failed come first."""
-    return [
-        {
-            "name": str(name).replace("_", " "),
-            "figures": f"{figure:.3g}, limit {limit:.3g}",
-            "passed": passed,
-        }
-        for name, figure, limit, passed in test.checks.sort_values(
-            "passed", kind="stable"
-        ).itertuples()
-    ]
 
 
 def _chapters(found: Findings) -> dict[str, list[Block]]:
@@ -168,30 +166,31 @@ def _chapters(found: Findings) -> dict[str, list[Block]]:
 
 def _estimates(found: Findings) -> Iterator[Block]:
     fit, level = found.fit, percent(found.level)
-    ends, how = scaled_intervals(fit, found.level), f"± t·stderr. {note_on_scales(fit)}"
-    full = pd.concat([fit.estimates, fit.stderr, fit.confint(found.level)], axis=1)
+    ends, scales = scaled_intervals(fit, found.level), f"± t·stderr. {note_on_scales(fit)}"
+    full, how = pd.concat([fit.estimates, fit.stderr, ends], axis=1), f"of {scales}"
     if isinstance(found.profile, Profile):
         ends, how = found.profile.intervals, "from the profiles."
         how += f" {found.profile.notes[-1]}" if found.is_by_parts else ""
         full = full.join(ends.add_prefix("profile "))
-    tables = list(_rounded_tables(fit, full.iloc[:, :2].join(ends), level))
+    tables = list(_rounded_tables(fit, full[["estimate", "stderr"]].join(ends), level))
     caption = f"Estimates ± their standard errors, and {level} intervals {how}"
     if fit.problem.derived:
         named = named_quantities(fit, found.level)
         table = _rounded(named.table, "derived", level)
-        for name, (value, *_) in named.dates.items():
-            ends_as_dates = as_dated("", *named.dates[name]).partition("(")[2].rstrip(").")
-            table.loc[name] = [f"{value:%Y-%m-%d %H:%M}", ends_as_dates or "unknown"]
+        for name, dates in named.dates.items():
+            date, first, last = date_texts(*dates)
+            table.loc[name] = [date, first if first == last else f"{first} to\n{last}"]
         tables.insert(1, table)
         caption += " Those of derived quantities are ± t·se."
+    if fixed := [name for name, p in fit.problem.parameters.items() if p.fixed]:
+        caption += f" Held fixed: {listing(f'{n} = {figure(fit.values[n])}' for n in fixed)}."
     yield from map(html, tables)
     yield html(caption)
     if (fit.parameter_status != "estimated").any():
         full["status"] = fit.parameter_status
-    headline, *rest = sections_of(fit)
-    goodness = [s for s in rest if isinstance(s, str) and s.startswith("Weighted sum")]
-    symmetric = f"Lower and upper are the ends of the symmetric {level} interval, ± t·stderr."
-    yield Fold("With every digit", [*map(html, (headline, full, symmetric, *goodness))])
+    symmetric = f"Lower and upper are the ends of the {level} interval of {scales}"
+    parts = html(headline_of(fit)), html(full), html(symmetric), html(goodness_of(fit))
+    yield Fold("With more digits", list(parts))
 
 
 def _rounded(table: pd.DataFrame, heading: str, level: str) -> pd.DataFrame:
@@ -220,7 +219,7 @@ def _rounded_tables(fit: Fit, table: pd.DataFrame, level: str) -> Iterator[pd.Da
 
 
 def _fitted(found: Findings) -> Iterator[Block]:
-    yield from picture(lambda: fits.data(found.fit, level=found.level), for_phones=True)
+    yield from picture(lambda: fits.data(found.fit, level=found.level), BESIDE_ESTIMATES)
 
 
 def _sensitivities(found: Findings) -> Iterator[Block]:
@@ -262,11 +261,15 @@ def _regions(found: Findings) -> Iterator[Block]:
     regions.in_matrix(found.fit, None)
     test = found.tested()
     yield html(
-        "These are the most correlated pairs. The Fisher and Hessian ellipses approximate the "
-        "exact region, which holds the values that agree with the data. A long, thin, slanted "
-        "region means that two parameters compensate each other."
+        "An ellipse approximates the exact region, which holds the values that agree with the "
+        "data. A long, thin, slanted region means that two parameters compensate each other."
     )
-    yield from picture(lambda: regions.some_pairs(test, found.pairs, found.exact))
+    # Without its exact region, an ellipse says little more than its correlation does.
+    drawn = list(found.exact) or found.pairs[:1]
+    yield from picture(lambda: regions.some_pairs(test, drawn, found.exact))
+    correlation = found.fit.correlation
+    rows = {f"{a} and {b}": rounded(correlation[a][b], 0.01) for a, b in found.pairs}
+    yield html(pd.Series(rows).rename_axis("most correlated").to_frame("correlation"))
     if len(found.exact) < len(found.pairs):
         yield html(
             "An exact region takes thousands of refits, so it is drawn only where there is time "
@@ -281,16 +284,16 @@ def _identifiability(found: Findings) -> Iterator[Block]:
         "of several cancel. The threshold on γ is a rule of thumb that ignores the amount of "
         "noise: precise data can give narrow intervals above it."
     )
-    yield from picture(lambda: subsets.overview(result))
-    yield from map(html, sections_of(result)[2:])
+    yield from picture(lambda: subsets.importance(result), PHONE)
+    yield from picture(lambda: subsets.collinearity(result), PHONE)
+    yield from map(html, judgement_of(result))
 
 
 def _test(found: Findings) -> Iterator[Block]:
     test = found.tested()
-    if not isinstance(found.explanation, Missing):
-        # The verdict and its explanation head the page already.
-        yield from map(html, sections_of(test)[2:])
-    yield from picture(lambda: diagnostics.step_search(test))
+    yield from map(html, details_of(test))
+    if has_radii(noise_of(found.fit)) or len(test.steps) > 1:
+        yield from picture(lambda: diagnostics.step_search(test))
 
 
 def _starts(found: Findings) -> Iterator[Block]:

@@ -15,6 +15,7 @@ from pyident.plots.regions import MOST_IN_MATRIX, padded
 MOST_WITH_TRACES = 5
 # Towards an end that is far away or missing, the picture covers this many times the nearer side.
 _MOST_ASYMMETRY = 8.0
+_MOST_BELOW = 100
 _TRACES: tuple[dict[str, Any], ...] = (
     {"color": canvas.GREEN},
     {"color": canvas.PINK, "linestyle": "--"},
@@ -34,6 +35,7 @@ def curves(result: Profile, *, parameters: canvas.Names = None) -> Picture:
     figure, axes = canvas.panels(len(names))
     for each, name in zip(axes, names, strict=True):
         _curve(each, result, name)
+        _spread_decades(each, result, name)
         each.set(xlabel=plain(name), ylabel="τ")
     return finish(figure, "Profile t", _caveat(result), remark)
 
@@ -45,11 +47,11 @@ def traces(result: Profile, *, parameters: canvas.Names = None) -> Picture:
     for (x, y), axes in cells.items():
         if x == y:
             _curve(axes, result, x)
-            axes.set_ylabel("τ" if x == names[0] or len(names) < 7 else "", labelpad=0)
+            axes.set_ylabel("τ" if axes.get_ylabel() or len(names) < 7 else "", labelpad=0)
             continue
-        for k, (moved, label) in enumerate(((x, "column's"), (y, "row's"))):
+        for k, (moved, label) in enumerate(((x, "x"), (y, "y"))):
             trace = result.traces[moved]
-            axes.plot(trace[x], trace[y], **_TRACES[k], marker=".", ms=3, label=f"{label} trace")
+            axes.plot(trace[x], trace[y], **_TRACES[k], marker=".", ms=3, label=f"trace of {label}")
         axes.plot(*result.fit.estimates[[x, y]], **canvas.ESTIMATE)
         axes.set(xlim=windows[x], ylim=windows[y])
     hint = "Traces that lie together mean that two parameters compensate each other."
@@ -73,14 +75,24 @@ def _window(result: Profile, name: str) -> tuple[float, float]:
     return padded(ends.tolist())
 
 
+def _spread_decades(axes: Axes, result: Profile, name: str) -> None:
+    """A log axis, where a linear one would not tell the lower end from zero."""
+    estimate, (lower, upper) = result.fit.estimates[name], np.ravel(result.intervals.loc[name])
+    if result.outcomes.loc[name].iloc[0] == "found" and 0 < _MOST_BELOW * lower < estimate:
+        reach = min(estimate**2 / lower, result.curves[name]["value"].max())
+        axes.set_xlim(*np.exp(padded(np.log([lower, upper if np.isfinite(upper) else reach]))))
+        canvas.log_scale(axes, "x")
+
+
 def _curve(axes: Axes, result: Profile, name: str) -> None:
     fit, curve = result.fit, result.curves[name]
     t, window = t_quantile_of(fit, result.level), _window(result, name)
     estimate, ends = fit.estimates[name], np.ravel(result.intervals.loc[name]).tolist()
     axes.plot(curve["value"], curve["tau"], color=BLUE, label="profile")
     if fit.stderr[name] > 0:
-        linear = (np.array(window) - estimate) / fit.stderr[name]
-        axes.plot(window, linear, ":", color=canvas.INK, lw=1, label="linear approximation")
+        x = np.union1d(np.linspace(*window, 50), curve["value"])
+        linear = (x - estimate) / fit.stderr[name]
+        axes.plot(x, linear, ":", color=canvas.INK, lw=1, label="linear approximation")
     if not (sure := curve["converged"].to_numpy()).all():
         label = "refit not converged"
         dots(axes, curve["value"][~sure], curve["tau"][~sure], marker="X", color=GREY, label=label)

@@ -1,25 +1,27 @@
 """Pictures in the plane of two parameters: confidence regions, and the surface of E."""
 
 import math
-from collections.abc import Iterable, Mapping
-from itertools import combinations
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 
-from pyident.analyses.profiling.region import Region, joint_size, region
+from pyident.analyses.profiling.region import Region, ellipses_of, region
 from pyident.analyses.profiling.surface import Surface
 from pyident.analyses.reliability import Reliability, reliability
 from pyident.arrays import Floats
 from pyident.display import percent
 from pyident.errors import PyidentError, listing
 from pyident.execution.progress import Progress, reporting
-from pyident.fitting.result import Fit, names_of, solution_of
+from pyident.fitting.result import Fit, names_of, noise_of, positions_of, solution_of
 from pyident.fitting.solution import check_level
+from pyident.fitting.verdict import has_radii
 from pyident.plots import canvas
 from pyident.plots.canvas import BLUE, ESTIMATE, GREY, Picture, choose, finish, plain
+from pyident.problem import ingredients_of
 
 Pair = tuple[str, str]
 
@@ -53,16 +55,21 @@ def in_matrix(fit: Fit, parameters: canvas.Names) -> tuple[list[str], str]:
     return names, remark
 
 
-def exact_pairs(fit: Fit, names: list[str]) -> list[Pair]:
-    """The pairs that get an exact region: undetermined ones first, then the most correlated."""
-    correlation, status = fit.correlation.abs(), fit.parameter_status
+def _ranked_pairs(fit: Fit, names: list[str]) -> Iterator[tuple[Pair, float]]:
+    """With their priority: undetermined ones first, then the most correlated."""
+    correlation = np.nan_to_num(fit.correlation.loc[names, names].abs().to_numpy())
+    lost = (fit.parameter_status[names] == "compensated").to_numpy()
+    first, second = np.triu_indices(len(names), 1)
+    priority = np.where(lost[first] & lost[second], 2, correlation[first, second])
+    for k in np.argsort(-priority, kind="stable"):
+        yield (names[first[k]], names[second[k]]), priority[k]
 
-    def priority(pair: Pair) -> float:
-        if (status[list(pair)] == "compensated").all():
-            return 2.0
-        return float(np.nan_to_num(correlation[pair[0]][pair[1]]))
 
-    return sorted(combinations(names, 2), key=priority, reverse=True)[:_MOST_EXACT]
+def ellipse_kinds(fit: Fit) -> list[str]:
+    """Where the Hessian is no check of the standard errors, only the ellipse that they give."""
+    if has_radii(noise := noise_of(fit)):
+        return list(_OUTLINES)
+    return ["hessian" if noise.takes_observed_information and not noise.has_kinks else "fisher"]
 
 
 def exact_region(
@@ -73,7 +80,7 @@ def exact_region(
 
 def of_fit(fit: Fit, *, parameters: canvas.Names = None, level: float = 0.95) -> Picture:
     names, remark = in_matrix(fit, parameters)
-    pairs, exact = exact_pairs(fit, names), {}
+    pairs, exact = [pair for pair, _ in islice(_ranked_pairs(fit, names), _MOST_EXACT)], {}
     test = reliability(fit, level=check_level(level))
     with reporting(None, len(pairs), "Regions") as report:
         for pair in pairs:
@@ -111,38 +118,36 @@ def matrix(
 
 def telling_pairs(fit: Fit, most: int) -> list[Pair]:
     """The most correlated pairs. No two have the same shape under other labels."""
-    names, found = names_of(fit), dict[tuple[str, ...], Pair]()
-    correlation = np.nan_to_num(fit.correlation.abs().to_numpy())
-    lost = (fit.parameter_status == "compensated").to_numpy()
-    priority = np.triu(np.where(np.outer(lost, lost), 2, correlation) + 1e-9, 1)
-    for flat in np.argsort(-priority, axis=None, kind="stable")[: 50 * most]:
-        i, j = divmod(int(flat), len(names))
-        if len(found) == most or priority[i, j] < (_TELLING if found else 1e-9):
+    found = dict[tuple[str, ...], Pair]()
+    for pair, priority in islice(_ranked_pairs(fit, names_of(fit)), 50 * most):
+        if len(found) == most or (found and priority < _TELLING):
             break
-        found.setdefault(tuple(names[k].partition("[")[0] for k in (i, j)), (names[i], names[j]))
+        found.setdefault(tuple(name.partition("[")[0] for name in pair), pair)
     return list(found.values())
 
 
 def some_pairs(test: Reliability, pairs: list[Pair], exact: Mapping[Pair, Region]) -> Picture:
     figure, axes = canvas.panels(len(pairs))
+    parameters = ingredients_of(test.fit.problem).setup.estimated
     for each, pair in zip(axes, pairs, strict=True):
-        x, y = _draw_pair(each, test, pair, exact.get(pair))
-        each.set(xlim=padded(x), ylim=padded(y), xlabel=plain(pair[0]), ylabel=plain(pair[1]))
-        if np.isfinite(r := test.fit.correlation[pair[0]][pair[1]]):
-            each.set_title(f"correlation {r:.3f}")
-    return finish(figure, f"Joint {percent(test.level)} confidence regions")
+        x, y = map(padded, _draw_pair(each, test, pair, exact.get(pair)))
+        for span, (low, high), name in ((each.axvspan, x, pair[0]), (each.axhspan, y, pair[1])):
+            lower, upper = parameters[name].bounds
+            for ends in ((low, lower), (upper, high)):
+                if ends[0] < ends[1]:
+                    span(*ends, color="#eeeeee", lw=0, zorder=0, label="beyond a bound")
+        each.set(xlim=x, ylim=y, xlabel=plain(pair[0]), ylabel=plain(pair[1]))
+    return finish(figure, f"Joint {percent(test.level)} confidence region{'s' * (len(pairs) > 1)}")
 
 
 def _draw_pair(
     axes: Axes, test: Reliability, pair: Pair, exact: Region | None
 ) -> list[list[float]]:
     """Returns the coordinates that each axis has to cover."""
-    fit, level, both = test.fit, test.level, list(pair)
-    centre, radius = fit.estimates[both].to_numpy(), math.sqrt(joint_size(fit, level))
-    outlines = {
-        kind: centre + radius * _ellipse(covariance.loc[both, both].to_numpy())
-        for kind, covariance in (("fisher", fit.covariance), ("hessian", test.covariance))
-    }
+    fit, level = test.fit, test.level
+    centre = fit.estimates[list(pair)].to_numpy()
+    every = ellipses_of(test, positions_of(fit, pair), level, "profile", 120)
+    outlines = {kind: every[kind] for kind in ellipse_kinds(fit) if kind != "corrected"}
     if exact:
         outlines["exact"] = exact.exact[level].to_numpy()
         _mark_open_sides(axes, exact, level)
@@ -158,18 +163,8 @@ def padded(values: Iterable[float]) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _ellipse(covariance: Floats) -> Floats:
-    """One standard error wide. It is not factorised, since the correlation may round to ±1."""
-    sd = np.sqrt(np.diag(covariance))
-    if not np.isfinite(sd).all():
-        return np.empty((0, 2))
-    shift = np.arccos(np.clip(covariance[0, 1] / sd.prod(), -1, 1))
-    angles = np.linspace(0, 2 * math.pi, 121)
-    return np.asarray(sd * np.cos(np.column_stack([angles, angles + shift])))
-
-
 def _outline(axes: Axes, kind: str, points: Floats) -> None:
-    if not len(points):
+    if np.isnan(points).all():
         return
     if kind == "exact":
         axes.fill(*points.T, facecolor=(BLUE, 0.2), edgecolor=BLUE, linewidth=1.1, label="exact")
@@ -192,7 +187,7 @@ def _mark_open_sides(axes: Axes, result: Region, level: float) -> None:
 def of_region(result: Region) -> Picture:
     figure, (axes,) = canvas.panels(1, height=4.4)
     for level in result.levels:
-        for kind in ("exact", *_OUTLINES):
+        for kind in ("exact", *ellipse_kinds(result.fit)):
             _outline(axes, kind, getattr(result, kind)[level].to_numpy())
     _mark_open_sides(axes, result, max(result.levels))
     _mark_estimate(axes, result)

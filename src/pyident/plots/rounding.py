@@ -3,16 +3,22 @@
 import math
 
 
-def rounded(value: float, se: float) -> str:
-    """To the place of the second digit of `se`, and never to fewer than two digits."""
+def rounded(value: float, se: float, fewest: int = 1) -> str:
+    """To the place of the second digit of `se`. A value below that place keeps two digits."""
     if not math.isfinite(value):
         return "unknown" if math.isnan(value) else "∞" if value > 0 else "−∞"
     if value == 0:
         return "0"
-    power, digits = math.floor(math.log10(abs(value))), 4
+    power = size = math.floor(math.log10(abs(value)))
+    digits = 4
     if 0 < se < math.inf:
-        digits = min(max(power - math.floor(math.log10(se)) + 2, 2), 15)
-    if -4 <= power < 6:
+        # 0.0996 is written as 0.10.
+        place = math.floor(math.log10(float(f"{se:.1e}"))) - 1
+        if power >= place:
+            digits, size = min(max(power - place + 1, fewest), 15), max(power, place + 1)
+        else:
+            digits = 2
+    if -4 <= size < 6:
         text = f"{round(value, digits - 1 - power):.{max(digits - 1 - power, 0)}f}"
     else:
         mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
@@ -28,9 +34,6 @@ def interval(lower: float, upper: float, se: float) -> str:
     if math.isnan(lower) and math.isnan(upper):
         return "unknown"
     # An end far beyond the reach of the standard error has only two digits that count.
-    near = (
-        se
-        if upper - lower < 100 * se
-        else max(se, upper - lower if upper - lower < math.inf else 0)
-    )
-    return f"{rounded(lower, near)} to {rounded(upper, near)}"
+    if not 100 * se <= upper - lower < math.inf:
+        return f"{rounded(lower, se)} to {rounded(upper, se)}"
+    return f"{rounded(lower, upper - lower, 2)} to {rounded(upper, upper - lower, 2)}"

@@ -18,6 +18,7 @@ from pyident.plots.regions import MOST_IN_MATRIX, padded
 
 _MOST_NAMED_SETS = 30
 _MOST_SCATTERED = 2000
+_WITHOUT_ESTIMATES = Verdict.UNIDENTIFIABLE.value, Verdict.NOT_CONVERGED.value
 
 
 def _range_without_outliers(values: Floats) -> tuple[float, float]:
@@ -32,7 +33,7 @@ def _histogram(axes: Axes, series: pd.Series, label: str | None = None) -> Float
     values = series.to_numpy()[np.isfinite(series)]
     axes.set(xlabel=plain(series.name), ylabel="count")
     if not len(values):
-        canvas.say(axes, "No fit converged.")
+        canvas.say(axes, "No fit gave an estimate.")
         return np.empty(0)
     bins = int(np.clip(np.sqrt(len(values)), 8, 60))
     counts, edges = np.histogram(values, bins, _range_without_outliers(values))
@@ -99,18 +100,22 @@ def batch(result: Batch, *, parameters: canvas.Names = None) -> Picture:
     if result.verdict is not None:
         outcomes += f" Verdicts: {tally(result.verdict)}."
     if len(result) > _MOST_NAMED_SETS:
+        drawn = result.converged.to_numpy()
+        if result.verdict is not None:
+            drawn = drawn & ~result.verdict.isin(_WITHOUT_ESTIMATES).to_numpy()
         figure, axes = canvas.panels(len(columns))
         for each, column in zip(axes, columns, strict=True):
-            _histogram(each, column[result.converged.to_numpy()])
-        remark += "" if result.converged.all() else " Only converged fits are drawn."
+            _histogram(each, column[drawn])
+        remark += "" if drawn.all() else " Only converged, identifiable fits are drawn."
     else:
         across = min(len(columns), 4)
         figure, axes = canvas.panels(len(columns), across, canvas.rows_height(len(result)))
         errors = [*(result.stderr[name].to_numpy() for name in names), None]
-        for k, (each, column) in enumerate(zip(axes, columns, strict=True)):
-            _by_set(each, result, column, errors[k])
-            each.tick_params(labelleft=k % across == 0)
-            each.set_ylabel(plain(result.status.index.name or "data set") * (k % across == 0))
+        for each, column, se in zip(axes, columns, errors, strict=True):
+            _by_set(each, result, column, se)
+        canvas.label_first_column(axes, plain(result.status.index.name or "data set"))
+        for each in axes:
+            each.tick_params(labelleft=bool(each.get_ylabel()))
     title = f"Fits to {len(result):,} data sets"
     return finish(figure, title, outcomes.replace("_", " "), remark)
 

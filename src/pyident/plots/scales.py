@@ -73,10 +73,10 @@ def set_x_axis(axes: Axes, setup: SimulationSetup, name: str, x: Floats) -> None
     axes.set_xlabel(axis_label(setup, name))
     if calendar and not calendar.differs:
         date_axis(axes, calendar.origins_of([None])[0], calendar.unit)
-        # In a small panel, a centred label would run into the date at the right.
-        axes.set_xlabel(plain(name), loc="center" if _is_broad(axes) else "left")
+        # In a small panel, a label would run into the date at the right, which says enough.
+        axes.set_xlabel(plain(name) if _is_broad(axes) else "")
     elif name != setup.own_time and spans_decades(x):
-        _dose_axis(axes, x)
+        log_axis(axes, x)
 
 
 def spans_decades(x: Floats) -> bool:
@@ -87,14 +87,15 @@ def spans_decades(x: Floats) -> bool:
     return bool(x.min() > 0 or np.median(positive) < 0.2 * positive[-1])
 
 
-def _dose_axis(axes: Axes, x: Floats) -> None:
+def log_axis(axes: Axes, x: Floats) -> None:
+    """For x, with any zero beside it."""
     if x.min() > 0:
         log_scale(axes, "x")
         return
     low, high = x[x > 0].min(), x.max()
-    decades = np.log10(high / low)
+    decades = max(np.log10(high / low), 1)
     axes.set_xscale("symlog", linthresh=low, linscale=0.17 * decades)
-    powers = np.arange(np.ceil(np.log10(low)), np.log10(high) + 1e-9)
+    powers = np.arange(np.ceil(np.log10(low)), np.log10(low) + decades + 1e-9)
     step = int(np.ceil(len(powers) / (7 if _is_broad(axes) else 3)))
     axes.xaxis.set_major_locator(FixedLocator([0, *10 ** powers[::step]]))
     axes.xaxis.set_minor_locator(NullLocator())

@@ -163,10 +163,13 @@ class Identifiability(Result):
         if "output" in self.sensitivities.index.names:
             counts = self.sensitivities.index.get_level_values("output").value_counts(sort=False)
             headline += f" ({listing((f'{n} of {name}' for name, n in counts.items()), 6)})"
-        lines = [f"All together: {self._judge(None)}"]
+        return [f"{headline}:", self.importance, *self._judgement()]
+
+    def _judgement(self) -> list[Section]:
+        lines, p = [f"All together: {self._judge(None)}"], self.sensitivities.shape[1]
         if 0 < len(self.estimated) < p:
             lines.append(f"The {len(self.estimated)} estimated: {self._judge(self.estimated)}")
-        sections: list[Section] = [f"{headline}:", self.importance, "\n".join(lines)]
+        sections: list[Section] = ["\n".join(lines)]
         if self.collinearity() >= self.threshold and p <= searches.MOST_SEARCHED:
             found = self.unidentifiable(limit=_PRINT_LIMIT, budget=_PRINT_BUDGET)
             more = len(found) > _PRINTED_SUBSETS or not found.complete
@@ -184,6 +187,11 @@ class Identifiability(Result):
         return (
             f"{describe_gamma(gamma)}, so not identifiable (the threshold is {self.threshold:g})."
         )
+
+
+def judgement_of(result: Identifiability) -> list[Section]:
+    """What the print says of collinearity."""
+    return [section for section in result._judgement() if len(section)]
 
 
 def identifiability(

@@ -117,8 +117,6 @@ def region(
     held, names = held_beside(fit, (a, b), kind), [names_of(fit)[j] for j in (a, b)]
     slices = whole(points, "points", 8) // 2
     test = reliability(fit, workers=workers, progress=False)
-    angles = np.linspace(0, 2 * math.pi, 2 * slices + 1)
-    circle = np.array([np.cos(angles), np.sin(angles)])
 
     outlines: dict[str, dict[float, pd.DataFrame]] = {}
     extent, notes = {}, []
@@ -129,8 +127,7 @@ def region(
         extent[each, names[0]] = [walk.value for walk in walks[:2]]
         extent[each, names[1]] = [walk.value for walk in walks[2:]]
         curves = {"exact": _outline(baseline, paths, walks, slices, resources)}
-        for outline, shape in _ellipses(test, [a, b], kind).items():
-            curves[outline] = solution_of(fit).theta[[a, b]] + radius * (shape @ circle).T
+        curves |= ellipses_of(test, [a, b], each, kind, 2 * slices)
         for outline, curve in curves.items():
             outlines.setdefault(outline, {})[each] = pd.DataFrame(curve, columns=names).dropna()
         notes += [note for note in _describe(fit, each, names, walks) if note not in notes]
@@ -158,8 +155,10 @@ def held_beside(fit: Fit, pair: tuple[int, int], kind: Kind) -> np.ndarray:
     return ~np.isin(np.arange(len(names_of(fit))), pair) & (kind == "conditional")
 
 
-def _ellipses(test: Reliability, pair: list[int], kind: Kind) -> dict[str, Floats]:
-    """For each ellipse, the matrix that maps the unit circle onto it; NaN where there is none."""
+def ellipses_of(
+    test: Reliability, pair: list[int], level: float, kind: Kind, points: int
+) -> dict[str, Floats]:
+    """The closed outline of each ellipse; NaN where there is none."""
     solution, shapes = solution_of(test.fit), {}
     for name, covariance in (("fisher", test.fit.covariance), ("hessian", test.covariance)):
         matrix = covariance.to_numpy()
@@ -174,11 +173,24 @@ def _ellipses(test: Reliability, pair: list[int], kind: Kind) -> dict[str, Float
                         else test.hessian / (2 * solution.cost_per_variance)
                     )
                     block = np.linalg.inv(both.to_numpy()[np.ix_(pair, pair)])
-            shapes[name] = np.linalg.cholesky(block)
+            shapes[name] = _cholesky(block)
         except np.linalg.LinAlgError:
             shapes[name] = np.full((2, 2), np.nan)
     largest = test.radii.max()
-    return shapes | {"corrected": shapes["fisher"] * (largest if largest < math.inf else math.nan)}
+    shapes["corrected"] = shapes["fisher"] * (largest if largest < math.inf else math.nan)
+    angles = np.linspace(0, 2 * math.pi, points + 1)
+    circle = math.sqrt(joint_size(test.fit, level)) * np.array([np.cos(angles), np.sin(angles)])
+    return {name: solution.theta[pair] + (shape @ circle).T for name, shape in shapes.items()}
+
+
+def _cholesky(block: Floats) -> Floats:
+    """Of a 2×2 covariance, whose correlation may have been rounded to ±1 or just beyond."""
+    with np.errstate(all="ignore"):
+        first, second = np.sqrt(np.diag(block))
+        r = block[1, 0] / first / second
+    if not abs(r) <= 1 + 1e-9:
+        raise np.linalg.LinAlgError
+    return np.array([[first, 0], [second * r, second * math.sqrt(max(1 - r * r, 0))]])
 
 
 def _conditional_block(covariance: Floats, pair: list[int]) -> Floats:
