@@ -263,15 +263,29 @@ def estimated_names(problem: Problem) -> list[str]:
     return list(problem._estimated if problem._outdated else problem._setup.estimated)
 
 
-def start_for(problem: Problem, magnitudes: Sequence[float]) -> Floats:
+def without_censoring(problem: Problem) -> Ingredients:
+    """For data sets that have no censored cell, whatever cells the problem's own table has."""
+    setup, observables, _ = ingredients = ingredients_of(problem)
+    if all(each.limits is None for each in observables):
+        return ingredients
+    given, noise = problem._arguments, problem._noise
+    plain = {each.name: (each.observed, np.zeros(len(each.observed))) for each in observables}
+    # A factor on the noise that the user has named stays, and with it the likelihood.
+    if not {f"sd_{n}" for n in setup.scaled_outputs} & {*given["parameters"], *given["constants"]}:
+        setup = replace(setup, parameters=given["parameters"], scaled_outputs=())
+        setup = with_noise_parameters(setup, noise, plain)
+    observables = tuple(make_observable(setup, name, noise[name], *plain[name]) for name in noise)
+    return Ingredients(setup, observables, _make_cost_options(given, setup, noise, observables))
+
+
+def start_for(problem: Problem, setup: SimulationSetup, magnitudes: Sequence[float]) -> Floats:
     """The start for other observations, of these sizes: an sd that was given none follows them."""
     sds = {
         f"sd_{each.name}": size * FIRST_SD
         for each, size in zip(problem._observables, magnitudes, strict=True)
         if size != magnitude(each.observed) and not each.log
     }
-    added = problem.parameters.keys() - problem._arguments["parameters"].keys()
-    setup = problem._setup
+    added = setup.parameters.keys() - problem._arguments["parameters"].keys()
     stand_ins = {
         n: v for n, v in zip(setup.estimated, setup.stand_in, strict=True) if n in setup.unstarted
     }

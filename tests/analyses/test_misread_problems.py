@@ -102,6 +102,8 @@ def test_a_series_that_was_divided_by_its_first_reading():
     y = np.exp(-0.3 * t + errors)
     batch = pyident.fit_many(problem(y[0]), observations={"y": y}, assess=True, workers=1)
     assert (batch.verdict == "reliable").mean() > 0.95
+    assert "divided by that reading" in notes(batch)
+    assert "exactly 1 or 100" in str(batch)
     divided = y[0] / np.exp(0.1 * (t > 0))
     fit = pyident.fit(problem(divided))
     line = stats.linregress(t[1:], np.log(divided[1:]))

@@ -10,6 +10,8 @@ from scipy import optimize, stats
 
 import pyident
 from pyident import DataError, Noise, Parameter, Problem, PyidentError
+from pyident.execution.checkpoint import Merge, Shard
+from pyident.execution.endings import ShardStored
 
 CURVE, ODE = "y = A * exp(-k * t)", "dy/dt = -k * y\ny(0) = A"
 LIMIT = 50 * np.exp(-0.3 * 20 / 3)  # a third of the values are below it
@@ -408,6 +410,49 @@ def test_a_bad_set_of_a_batch_gets_a_status():
     sets = sets + np.outer([0, -30, 0.5, 30], np.arange(10) == 3)
     batch = pyident.fit_many(problem, observations={"y": sets})
     assert batch.status.tolist() == ["converged"] + ["bad_data"] * 3
+
+
+def with_unlike_neighbour(kind):
+    """The second of three sets has a censored cell, or a replicate."""
+    t = np.tile(times(30), 3)
+    errors = correlated(np.random.default_rng(1), np.zeros((3, 30)), t[:30], 0.3)
+    y = list(50 * np.exp(-0.3 * t) + errors.ravel())
+    if kind == "censored":
+        y[59] = "<4"
+    else:
+        t[59] = t[58]
+    noise = Noise(correlation=None if kind == "censored" else "ar1")
+    data = pd.DataFrame({"t": t, "y": y, "well": np.repeat(list("cab"), 30)})
+    return Problem(CURVE, data, {"A": 45, "k": 0.4}, noise=noise), data
+
+
+@pytest.mark.parametrize("kind", ["censored", "replicate"])
+def test_a_data_set_is_fitted_as_it_would_be_alone(kind):
+    problem, data = with_unlike_neighbour(kind)
+    batch = pyident.fit_many(problem, "well", assess=True)
+    assert list(batch) == list("cab")
+    for label, own in data.groupby("well"):
+        alone = pyident.fit(problem.replace(data=own))
+        assert list(batch.estimates.loc[label].dropna().index) == list(alone.estimates.index)
+        for found in (batch.stderr.loc[label], batch[label].stderr):
+            np.testing.assert_allclose(found[["A", "k"]], alone.stderr[["A", "k"]], rtol=2e-3)
+        assert batch.verdict[label] == pyident.reliability(alone).verdict
+
+
+def test_unlike_data_sets_run_in_shards(tmp_path):
+    problem = with_unlike_neighbour("censored")[0]
+    for number in (1, 2):
+        with pytest.raises(ShardStored):
+            pyident.fit_many(problem, "well", checkpoint=Shard(tmp_path, number, 2))
+    merged = pyident.fit_many(problem, "well", checkpoint=Merge(tmp_path))
+    pd.testing.assert_frame_equal(merged.to_frame(), pyident.fit_many(problem, "well").to_frame())
+
+
+def test_a_factor_on_the_noise_that_the_user_names_stays_for_every_set():
+    problem = with_unlike_neighbour("censored")[0]
+    named = pyident.fit_many(problem.replace(parameters={"A": 45, "k": 0.4, "sd_y": 1}), "well")
+    plain = pyident.fit_many(problem, "well")
+    np.testing.assert_allclose(named.estimates["sd_y"]["c"] ** 2, plain.wrss["c"] / 30, rtol=2e-3)
 
 
 def test_a_set_of_plain_numbers_comes_out_of_a_batch_whose_problem_has_censored_cells():

@@ -74,7 +74,7 @@ def batch(
         found,
         table=lambda: labelled(found.to_frame(), found.status.index.name),
         content=lambda: attributes(
-            found, "estimates stderr wrss dof converged status verdict derived"
+            found, "estimates stderr wrss dof converged status verdict derived notes"
         ),
     )
     exit_unless(found.converged.any())

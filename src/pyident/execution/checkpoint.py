@@ -12,7 +12,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO, NoReturn
 
@@ -55,6 +55,15 @@ class Merge:
 
 
 Checkpoint = str | os.PathLike[str] | Shard | Merge
+
+
+def within(checkpoint: Checkpoint | None, folder: str) -> Checkpoint | None:
+    """For one of several parts of a call. What is no checkpoint is left for `Store` to refuse."""
+    if isinstance(checkpoint, Shard | Merge):
+        return replace(checkpoint, directory=Path(checkpoint.directory, folder))
+    if isinstance(checkpoint, str | os.PathLike) and os.fspath(checkpoint):
+        return Path(checkpoint, folder)
+    return checkpoint
 
 
 class Store:

@@ -15,8 +15,9 @@ from pyident.arrays import Floats, Integers
 from pyident.caching import cached_property
 from pyident.data import Table
 from pyident.data.column import Column
-from pyident.display import Result, Section
+from pyident.display import Result, Section, as_notes
 from pyident.errors import PyidentError, listing, suggestion
+from pyident.fitting.doubts import doubts_on_intervals
 from pyident.fitting.result import Fit, has_wrss, solution_of
 from pyident.fitting.single import evaluate
 from pyident.fitting.solution import Solution
@@ -29,6 +30,8 @@ from pyident.problem import (
 from pyident.specification.options import Dose, Input
 from pyident.specification.setup import SimulationSetup
 from pyident.status import FIRST_FAILURE, STATUSES, Status
+
+_SETS_FOR_NOTES = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,6 +84,19 @@ class Batch(Result):
                 row.update(table["value"].to_dict() | table["se"].add_suffix("_se").to_dict())
         return pd.DataFrame(rows or None, self.status.index, dtype=float)
 
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """Doubts on the intervals. Most come from the design, so a few sets stand for all."""
+        good = np.flatnonzero(
+            self.converged if self.verdict is None else self.verdict == "reliable"
+        )
+        for k in good[:: max(-(-len(good) // _SETS_FOR_NOTES), 1)]:
+            with suppress(PyidentError):
+                if doubts := tuple(doubts_on_intervals(fit_at(self, k), 0.95)):
+                    whose = f"For '{self.status.index[k]}', and perhaps for other data sets"
+                    return tuple(f"{whose}: {doubt}" for doubt in doubts)
+        return ()
+
     @property
     def converged(self) -> pd.Series:
         return (self.status == Status.CONVERGED.value).rename("converged")
@@ -105,7 +121,8 @@ class Batch(Result):
         if self.verdict is not None:
             headline += f"\nVerdicts: {tally(self.verdict)}."
         failures = [Status(s) for s in self.status.unique() if s != Status.CONVERGED]
-        return [headline, self.to_frame(), "\n".join(f"{s}: {s.advice}" for s in failures)]
+        advice = "\n".join(f"{s}: {s.advice}" for s in failures)
+        return [headline, self.to_frame(), advice, as_notes(self.notes)]
 
 
 def has_its_data(batch: Batch) -> bool:
@@ -182,9 +199,7 @@ def fit_at(batch: Batch, position: int) -> Fit:
     problem, estimates = problem_at(batch, position), batch.estimates.iloc[position]
     problem = _within_reach(problem, estimates)
     fit = evaluate(problem, estimates[estimates.index.isin(estimated_names(problem))])
-    # Censored cells in the problem's own data give the batch an sd that a set of numbers lacks.
-    comparable = batch._observations is not None and len(fit.estimates) == len(estimates)
-    if comparable and not has_wrss(fit, batch.wrss.iloc[position]):
+    if batch._observations is not None and not has_wrss(fit, batch.wrss.iloc[position]):
         raise PyidentError(
             f"The observations of the data set '{label}' have been changed since the fit. A batch "
             "keeps the arrays that it was given, so give it copies."

@@ -86,7 +86,7 @@ def _samples(fit: "Fit") -> Iterator[tuple[str, float, float]]:
         n, h = float(np.sum(linear.censoring[own] == 0)), float(leverage[own].sum())
         if (tau := f"tau_{each.name}") in estimated and each.correlation:
             # For a smooth model, a series tells the size of its noise as so many values would.
-            gaps = time_gaps(objective.setup, each.name, each.observed)
+            gaps, _ = time_gaps(objective.setup, each.name, each.observed)
             taus = fit.estimates[objective.setup.labels_of(tau)]
             n = h + (np.tanh(gaps / (2 * taus.median())).sum() + n - len(gaps)) / 2
         # An L1 fit passes through h values. Simulated: 94% at n = 120, and 88% at n = 30, h = 4.

@@ -56,7 +56,7 @@ def _verdict(batch: Batch) -> dict[str, Any]:
         "advice": advice,
         "checks": [],
         "undetermined": {},
-        "notes": [],
+        "notes": list(batch.notes),
     }
 
 

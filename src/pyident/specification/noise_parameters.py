@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pyident.arrays import Floats
+from pyident.arrays import Floats, Integers
 from pyident.errors import DataError, ModelError
 from pyident.language import graph as g
 from pyident.language.parser import parse_expression
@@ -64,7 +64,7 @@ def with_noise_parameters(
         if each.distribution == "negative_binomial":
             added[f"size_{name}"] = Parameter(2, upper=largest_size(observed), scale="log")
         if each.correlation:
-            gaps = time_gaps(setup, name, observed)
+            gaps, _ = time_gaps(setup, name, observed)
             apart = gaps[gaps > 0] if (gaps > 0).any() else np.ones(1)
             start, lower = float(np.median(apart)), apart.min() / _GAP_OVER_TAU
             added[f"tau_{name}"] = Parameter(start, lower=lower, scale="log")
@@ -112,8 +112,10 @@ def _first_sd(setup: SimulationSetup, name: str, noise: Noise, observed: Floats)
     return float(np.sqrt(np.mean(ratios**2))) if len(ratios) else 1.0
 
 
-def time_gaps(setup: SimulationSetup, name: str, observed: Floats, by: str | None = None) -> Floats:
-    """Between the neighbouring observations of each run. One that is only round-off is 0."""
+def time_gaps(
+    setup: SimulationSetup, name: str, observed: Floats, by: str | None = None
+) -> tuple[Floats, Integers]:
+    """Between neighbouring observations of a run, and the row that ends each. Round-off is 0."""
     table = setup.table
     try:
         column = setup.time_column(table)
@@ -126,5 +128,6 @@ def time_gaps(setup: SimulationSetup, name: str, observed: Floats, by: str | Non
     times, runs = table.times(column, pd.factorize(runs)[0])[seen], runs[seen]
     order = np.lexsort((times, runs))
     order = order[np.isfinite(times[order])]
-    gaps = np.diff(times[order])[np.diff(runs[order]) == 0]
-    return np.asarray(np.where(gaps > _SAME_TIME * np.nansum(gaps), gaps, 0))
+    within = np.diff(runs[order]) == 0
+    gaps, rows = np.diff(times[order])[within], np.flatnonzero(seen)[order][1:][within]
+    return np.where(gaps > _SAME_TIME * np.nansum(gaps), gaps, 0), rows

@@ -176,17 +176,13 @@ def make_observable(
     return Observable(name, node, observed, sd, relative, model_sd, noise.log, power, *kind)
 
 
-def stated_limits(noise: Noise, rows: int) -> Floats:
-    return np.outer(np.array(noise.limits or (-np.inf, np.inf), float), np.ones(rows))
-
-
 def _limits(
     setup: SimulationSetup, column: str, noise: Noise, observed: Floats, sides: Floats | None
 ) -> Floats | None:
     """A limit that all censored cells share holds for the other rows too, where data is redrawn."""
     if noise.limits is None and (sides is None or not sides.any()):
         return None
-    limits = stated_limits(noise, len(observed))
+    limits = np.outer(np.array(noise.limits or (-np.inf, np.inf), float), np.ones(len(observed)))
     if sides is None:
         return limits
     if noise.distribution in COUNTS or noise.correlation:
