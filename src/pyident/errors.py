@@ -33,3 +33,9 @@ def listing(names: Iterable[object], limit: int = 12) -> str:
     if len(items) > limit:
         items = [*items[:limit], f"{len(items) - limit} more"]
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def hint_at(name: str, known: Iterable[str], lead: str = "They are") -> str:
+    """The nearest known name, or else all of them."""
+    known = list(known)
+    return suggestion(name, known) or f" {lead} {listing(known, 20) or 'none'}."

@@ -19,7 +19,7 @@ from pyident.data import read_table
 from pyident.data.column import Array
 from pyident.data.labels import spelt_as
 from pyident.data.read import Source
-from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
+from pyident.errors import DataError, ModelError, PyidentError, hint_at, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.parser import parse_expression
 from pyident.language.syntax_hints import find_date
@@ -354,7 +354,7 @@ def _make_setup(given: Mapping[str, Any]) -> SimulationSetup:
     if (time := given["time"]) is not None:
         others = set(_wanted_columns(given)) - {n for n in equations.free if n.casefold() == "time"}
         if (column := table.find(time, others)) is None:
-            hint = suggestion(time, table.columns) or f" It has {listing(table.columns)}."
+            hint = hint_at(time, table.columns, "It has")
             raise DataError(f"time='{time}' is not a column of {table.source}.{hint}")
         setup = replace(setup, time=column)
     if (group := given["experiment"] or (table.find("ID") if has_records else None)) is not None:

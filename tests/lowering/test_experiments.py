@@ -278,3 +278,14 @@ def test_a_lag_is_estimated(solver):
         fit.to_frame().iloc[:, :2], formula.to_frame().iloc[:, :2], rtol=1e-5
     )
     assert pyident.reliability(fit).verdict == "reliable"
+
+
+def test_a_table_of_inputs_may_have_labels_with_fractions_where_the_data_have_none():
+    data = {"run": [2, 2, 3, 3], "t": [1, 2, 1, 2], "y": [4, 8, 6, 12]}
+    runs = np.repeat([0.5, 2, 3], 2)
+    feed = pyident.Input({"run": runs, "t": [0, 2] * 3, "u": runs})
+    problem = Problem(
+        "dy/dt = k * u\ny(0) = 0", data, {"k": 1}, experiment="run", inputs={"u": feed}
+    )
+    assert pyident.fit(problem).estimates["k"] == pytest.approx(2)
+    assert pyident.fit_many(problem)[3].estimates["k"] == pytest.approx(2)

@@ -8,8 +8,8 @@
 
 namespace pyident {
 
-// The solver's default rtol. An error of this size in the model is not held against exact data.
-inline constexpr double kUsualTolerance = 1e-8;
+// An error of this size in the model is not held against exact data.
+inline constexpr double kUsualTolerance = SolverOptions().rtol;
 
 class Estimate {
  public:

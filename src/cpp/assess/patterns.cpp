@@ -19,10 +19,9 @@ constexpr Index kFitted = -2;
 constexpr Index kMostAxes = 5;
 
 double value_along(const DataSet& data, Index axis, Index position, Index cell) {
-  const Index group = data.experiments[position].first_group + data.blocks[cell / kLanes].group;
-  if (axis == kTime) return data.time[group * kLanes + cell % kLanes];
-  return data
-      .covariates[(group * data.problem().table.covariate_count + axis) * kLanes + cell % kLanes];
+  const Experiment& run = data.experiments[position];
+  const Index row = data.table_row(run, cell) - run.first_row;
+  return axis == kTime ? data.time[run.first_group * kLanes + row] : data.covariate(axis, run, row);
 }
 
 }  // namespace

@@ -23,11 +23,8 @@ void BlackBoxSampler::run(std::span<Trajectory* const> trajectories, const Heart
   const Index count = trajectory.problem().table.covariate_count;
   covariates_.resize(count * rows);
   for (Index k = 0; k < count; ++k) {
-    for (Index row = 0; row < rows; ++row) {
-      const Index group = experiment.first_group + row / kLanes;
-      covariates_[k * rows + row] =
-          trajectory.data().covariates[(group * count + k) * kLanes + row % kLanes];
-    }
+    for (Index row = 0; row < rows; ++row)
+      covariates_[k * rows + row] = trajectory.data().covariate(k, experiment, row);
   }
   bool ok = call(trajectory, centre_);
   store(trajectory, centre_, 0);

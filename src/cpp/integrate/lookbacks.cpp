@@ -7,9 +7,7 @@
 namespace pyident {
 
 double Trajectory::earlier_time(const Lookback& lookback, Index row) const {
-  const Index group = experiment().first_group + row / kLanes;
-  const Index block = group * problem().table.covariate_count + lookback.covariate;
-  return data_->covariates[block * kLanes + row % kLanes];
+  return data_->covariate(lookback.covariate, experiment(), row);
 }
 
 void Trajectory::add_earlier_times() {

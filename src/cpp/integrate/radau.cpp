@@ -17,9 +17,9 @@ namespace {
 using namespace radau;
 
 // The limits on a change of step are choices.
-constexpr double kSafety = 0.85;
-constexpr double kMaxGrowth = 6;
-constexpr double kMaxShrink = 0.02;
+constexpr double kStepSafety = 0.85;
+constexpr double kMostStepGrowth = 6;
+constexpr double kLeastStepShare = 0.02;
 // On six stiff models, 1 takes 20% more steps, and with 2 Newton's iteration begins to fail.
 constexpr double kMaxTrend = 1.4;
 // The error of a sample, as a share of the last coefficient. With it, the states of the benchmark's
@@ -314,8 +314,8 @@ bool Radau::accept(Index /*l*/) {
   if (!converged || !(error <= 1)) {
     const bool failed = !converged || !std::isfinite(error);
     // A second rejection shows that the error falls more slowly than the order says.
-    const double factor = kSafety * ideal / taken;
-    h = failed ? taken / 3 : taken * std::max(rejected ? square(factor) : factor, kMaxShrink);
+    const double factor = kStepSafety * ideal / taken;
+    h = failed ? taken / 3 : taken * std::max(rejected ? square(factor) : factor, kLeastStepShare);
     rejected = true;
     failures += failed ? 1 : 0;
     const bool is_hopeless = failures > kSpareFailures + trajectory[0]->steps / 4;
@@ -330,8 +330,8 @@ bool Radau::accept(Index /*l*/) {
                            ? std::clamp(ideal / ideal_step, 1 / kMaxTrend, kMaxTrend)
                            : 1;
   const bool holds = rejected || iterations >= kSlowIterations;
-  h = std::min(kSafety * ideal * trend, holds ? taken : std::max(kMaxGrowth * taken, h));
-  ideal_step = ideal < kMaxGrowth * taken ? ideal : 0;
+  h = std::min(kStepSafety * ideal * trend, holds ? taken : std::max(kMostStepGrowth * taken, h));
+  ideal_step = ideal < kMostStepGrowth * taken ? ideal : 0;
   rejected = false;
   return true;
 }

@@ -65,9 +65,8 @@ double ThinLayers::share_before_zero(const Stepper& s, Index l, Index marker) {
   return low;
 }
 
-void ThinLayers::read_rates(const Stepper& s, Index l, double share, Vector& rates) {
+void ThinLayers::read_rates(const Stepper& s, Index l, Vector& rates) {
   const Trajectory& trajectory = *s.trajectory[l];
-  move_to(s, l, share);
   rates.resize(s.states);
   trajectory.problem().system->rhs.value(&clock_, states_.data(), 1, nullptr,
                                          trajectory.slots.data(), rates.data());
@@ -86,8 +85,7 @@ bool ThinLayers::is_barred(const Stepper& s, Index l, Index marker, double share
   const Trajectory& trajectory = *s.trajectory[l];
   const auto drift = [&] {
     Vector& rates = rates_[0];
-    trajectory.problem().system->rhs.value(&clock_, states_.data(), 1, nullptr,
-                                           trajectory.slots.data(), rates.data());
+    read_rates(s, l, rates);
     const double before = read_marker(s, l, marker);
     for (Index i = 0; i < s.states; ++i) states_[i] += (s.end[l] - s.start[l]) * rates[i];
     return (read_marker(s, l, marker) - before) / (at_end_[marker] - at_start_[marker]);
@@ -110,9 +108,10 @@ bool ThinLayers::is_barred(const Stepper& s, Index l, Index marker, double share
 bool ThinLayers::is_layer(const Stepper& s, Index l, double share) {
   Trajectory& trajectory = *s.trajectory[l];
   auto& [before, after, at] = rates_;
-  read_rates(s, l, share - kAside, before);
-  read_rates(s, l, share + kAside, after);
-  read_rates(s, l, share, at);
+  for (const auto& [aside, rates] : {std::pair{-kAside, &before}, {kAside, &after}, {0.0, &at}}) {
+    move_to(s, l, share + aside);
+    read_rates(s, l, *rates);
+  }
   const double step = s.end[l] - s.start[l];
   for (Index i = 0; i < s.states; ++i) {
     const double from = s.z[s.at(i, 0, l)];

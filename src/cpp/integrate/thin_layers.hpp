@@ -15,7 +15,7 @@ class ThinLayers {
  private:
   void move_to(const Stepper& s, Index l, double share);
   double share_before_zero(const Stepper& s, Index l, Index marker);
-  void read_rates(const Stepper& s, Index l, double share, Vector& rates);
+  void read_rates(const Stepper& s, Index l, Vector& rates);
   double read_marker(const Stepper& s, Index l, Index marker);
   bool is_barred(const Stepper& s, Index l, Index marker, double share);
   bool is_layer(const Stepper& s, Index l, double share);

@@ -67,9 +67,8 @@ void DataSet::pack_rows(const Experiment& experiment) {
   for (Index i = 0; i < padded; ++i) {
     const Index row = experiment.first_row + std::min(i, experiment.rows - 1);
     time[begin + i] = table.time[row];
-    double* group = covariates.data() + (begin + i - i % kLanes) * table.covariate_count;
     for (Index k = 0; k < table.covariate_count; ++k) {
-      group[k * kLanes + i % kLanes] = table.covariates[k * table.rows + row];
+      covariates[covariate_index(k, begin + i)] = table.covariates[k * table.rows + row];
     }
   }
 }
@@ -77,8 +76,7 @@ void DataSet::pack_rows(const Experiment& experiment) {
 double& DataSet::input(const NoisyInput& noisy, Index position, Index row) {
   const Table& table = problem_->table;
   if (noisy.scope != Scope::row) return conditions[position * table.condition_count + noisy.index];
-  const Index group = experiments[position].first_group + row / kLanes;
-  return covariates[(group * table.covariate_count + noisy.index) * kLanes + row % kLanes];
+  return covariates[covariate_index(noisy.index, experiments[position].first_group * kLanes + row)];
 }
 
 Status DataSet::finish() {

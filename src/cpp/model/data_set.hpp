@@ -73,6 +73,13 @@ class DataSet {
       }
     }
   }
+  // Those of the group that begins at time[at], as a kernel takes them.
+  [[nodiscard]] const double* covariates_from(Index at) const {
+    return covariates.data() + covariate_index(0, at);
+  }
+  [[nodiscard]] double covariate(Index k, const Experiment& run, Index row) const {
+    return covariates[covariate_index(k, run.first_group * kLanes + row)];
+  }
   // The value of a noisy input at a row, counted within the experiment at `position`.
   double& input(const NoisyInput& noisy, Index position, Index row);
 
@@ -107,6 +114,9 @@ class DataSet {
   double pin_weight = 0;
 
  private:
+  [[nodiscard]] Index covariate_index(Index k, Index at) const {
+    return (at / kLanes * problem_->table.covariate_count + k) * kLanes + at % kLanes;
+  }
   void pack_rows(const Experiment& experiment);
   void pack_blocks(Experiment& experiment, const double* values, Index stride);
   double censor(Index cell, Index row, double y);

@@ -104,6 +104,10 @@ struct NoiseModel {
     const bool plain = !model_sd && priors.empty() && !robust();
     return plain ? CostForm::sum_of_squares : CostForm::concentrated;
   }
+  // Whether one cell's share of the gradient depends on other cells.
+  [[nodiscard]] bool ties_cells() const {
+    return correlated() || !inputs.empty() || (model_sd && form() == CostForm::concentrated);
+  }
 
   // A rise of the cost as a rise of E, in units of the cost for one variance.
   [[nodiscard]] double rise_of_squares(double rise, double dof) const {

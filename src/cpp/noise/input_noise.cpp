@@ -29,18 +29,17 @@ void InputNoise::factorise(const DataSet& data, const Prediction& prediction,
     }
     for (Index k = 0; k < n; ++k) {
       double* row = &triangle_[k * n];
-      const double length = std::sqrt(square(row[k]) + square(carried_[k]));
-      rotations_.push_back({row[k] / length, carried_[k] / length});
-      for (Index j = k; j < n; ++j) rotations_.back().rotate(row[j], carried_[j]);
+      const Rotation& rotate = rotations_.emplace_back(row[k], carried_[k]);
+      for (Index j = k; j < n; ++j) rotate(row[j], carried_[j]);
     }
   }
 }
 
 void InputNoise::decorrelate(double* column) {
-  const Givens* rotation = rotations_.data();
+  const Rotation* rotate = rotations_.data();
   for (const auto [cell, fresh] : data_->linked) {
     std::fill_n(carried_.begin(), fresh, 0);
-    for (double& upper : carried_) (rotation++)->rotate(upper, column[cell]);
+    for (double& upper : carried_) (*rotate++)(upper, column[cell]);
   }
 }
 
@@ -52,7 +51,7 @@ void InputNoise::estimate_errors(const double* innovations) {
     const auto [cell, fresh] = data_->linked[i];
     double residual = innovations[cell];
     for (Index k = inputs_ - 1; k >= 0; --k) {
-      rotations_[i * inputs_ + k].rotate(residual, carried_[k]);
+      rotations_[i * inputs_ + k](residual, carried_[k]);
       if (k < fresh) errors_[i * inputs_ + k] = -std::exchange(carried_[k], 0);
     }
   }
@@ -74,7 +73,7 @@ void InputNoise::apply(Rows& rows) {
 
 double InputNoise::log_determinant() const {
   double sum = 0;
-  for (const Givens& rotation : rotations_) sum -= 2 * std::log(rotation.cosine);
+  for (const Rotation& rotation : rotations_) sum -= 2 * std::log(rotation.cosine());
   return sum;
 }
 

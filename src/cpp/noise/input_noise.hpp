@@ -28,17 +28,6 @@ class InputNoise {
   [[nodiscard]] double log_determinant() const;
 
  private:
-  struct Givens {
-    double cosine;
-    double sine;
-
-    void rotate(double& upper, double& lower) const {
-      const double old = upper;
-      upper = cosine * old + sine * lower;
-      lower = cosine * lower - sine * old;
-    }
-  };
-
   // An entry of A (column 0), or of its derivative by a parameter.
   [[nodiscard]] double gain(Index observation, Index input, Index column) const;
   void estimate_errors(const double* innovations);
@@ -47,10 +36,10 @@ class InputNoise {
   const Prediction* prediction_ = nullptr;
   const double* weight_ = nullptr;
   Index inputs_ = 0;
-  std::vector<Givens> rotations_;  // [observation][input]
-  Vector errors_;                  // u, [observation][input]
-  Vector triangle_;                // the root of the information on the current readings, by rows
-  Vector carried_;                 // a value for each input
+  std::vector<Rotation> rotations_;  // [observation][input]
+  Vector errors_;                    // u, [observation][input]
+  Vector triangle_;                  // the root of the information on the current readings, by rows
+  Vector carried_;                   // a value for each input
 };
 
 }  // namespace pyident

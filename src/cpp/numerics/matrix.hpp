@@ -59,6 +59,7 @@ class Rotation {
     upper = cosine_ * old + sine_ * lower;
     lower = cosine_ * lower - sine_ * old;
   }
+  [[nodiscard]] double cosine() const { return cosine_; }
 
  private:
   double cosine_;

@@ -25,16 +25,14 @@ std::span<const double> times_of(const DataSet& data, const Experiment& experime
 
 bool adjoint_applies(const DataSet& data) {
   const Problem& problem = data.problem();
-  const NoiseModel& noise = problem.noise;
-  const bool ties_cells = noise.correlated() || !noise.inputs.empty() ||
-                          (noise.model_sd && noise.form() == CostForm::concentrated);
   const auto settles = [&](const Experiment& each) {
     return each.rows > 0 && (problem.table.from_steady_state[each.index] != 0 ||
                              times_of(data, each).back() == kInfinity);
   };
   return problem.integrated() && problem.solver.method != Integrator::dop853 &&
-         problem.system->lookbacks.empty() && problem.system->resets.empty() && !ties_cells &&
-         data.pin_cell < 0 && std::ranges::none_of(data.experiments, settles);
+         problem.system->lookbacks.empty() && problem.system->resets.empty() &&
+         !problem.noise.ties_cells() && data.pin_cell < 0 &&
+         std::ranges::none_of(data.experiments, settles);
 }
 
 bool adjoint_pays(const DataSet& data) {
@@ -125,8 +123,7 @@ Adjoint::Run AdjointGradient::differentiate_outputs(Index position, std::span<do
     }
     const Index at = (experiment.first_group + group) * kLanes;
     const double* z = &tape.samples[group * states * kLanes];
-    f.derivative(&data_.time[at], z, kLanes,
-                 data_.covariates.data() + at * problem_.table.covariate_count, tape.slots.data(),
+    f.derivative(&data_.time[at], z, kLanes, data_.covariates_from(at), tape.slots.data(),
                  d.data());
     for (Index l = 0; l < kLanes; ++l) {
       for (Index row = 0; row < f.size; ++row) {

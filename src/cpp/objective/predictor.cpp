@@ -169,8 +169,7 @@ bool Predictor::has_unresolved_output(const Trajectory& trajectory) {
     if (std::exchange(computed, group) != group) {
       const Index at = (experiment.first_group + group) * kLanes;
       f.derivative(&data.time[at], &trajectory.samples[first * stride], stride,
-                   data.covariates.data() + at * problem_.table.covariate_count,
-                   trajectory.slots.data(), derivative_.data());
+                   data.covariates_from(at), trajectory.slots.data(), derivative_.data());
     }
     const Index row = output * problem_.noise.layers();
     Largest& largest = largest_[output];
@@ -254,7 +253,7 @@ void Predictor::compute_outputs(const Trajectory& trajectory, Prediction& predic
       computed = block.group;
       const Index at = (experiment.first_group + computed) * kLanes;
       const double* z = trajectory.samples.data() + computed * trajectory.states * state_stride;
-      const double* covariates = data.covariates.data() + at * problem_.table.covariate_count;
+      const double* covariates = data.covariates_from(at);
       const double* slots = trajectory.slots.data();
       if (prediction.columns == 1) {
         f.value(&data.time[at], z, state_stride, covariates, slots, outputs_.data());

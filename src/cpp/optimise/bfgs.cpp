@@ -6,7 +6,7 @@ namespace pyident {
 namespace {
 
 // Steps without progress. NIST: with 25, one fewer converges; with 400, one more.
-constexpr Index kPatience = 100;
+constexpr Index kBfgsPatience = 100;
 // Each at least halves the step, so the last is below √ε of the first.
 constexpr int kBacktracks = 25;
 // Armijo's constant, at its usual value.
@@ -20,7 +20,7 @@ double gradient(const Space& space, const Point& point, const Stationarity& loca
 }  // namespace
 
 Task Bfgs::minimise(Search& search) {
-  Stagnation stagnation(kPatience);
+  Stagnation stagnation(kBfgsPatience);
   search.trial().linearise = true;
   moving_.clear();
   while (!search.on_target() && !search.exhausted()) {

@@ -52,9 +52,8 @@ PYIDENT_INLINE Products<P> multiply_out(HeadStart& work, const DataSet& data, bo
       if (block.group != computed) {
         computed = block.group;
         const Index at = (experiment.first_group + computed) * kLanes;
-        problem.system->outputs.derivative(
-            &data.time[at], nullptr, 0, data.covariates.data() + at * problem.table.covariate_count,
-            work.slots.slots.data(), work.derivative.data());
+        problem.system->outputs.derivative(&data.time[at], nullptr, 0, data.covariates_from(at),
+                                           work.slots.slots.data(), work.derivative.data());
       }
       const Octet weight = Octet::load(&data.weight[b * kLanes]);
       Octet row[P + 1];

@@ -27,7 +27,7 @@ from pyident.data.wide_blocks import (
     is_time_name,
     with_days,
 )
-from pyident.errors import DataError, listing, suggestion
+from pyident.errors import DataError, hint_at, listing
 
 
 class _Series(NamedTuple):
@@ -254,7 +254,7 @@ def _blanks(source: str, given: object, samples: list[str], labels: list[str]) -
             if label.casefold() == name.casefold() or (place and well_position(label) == place)
         ]
         if not (own := own or wells_between(name, labels)):
-            hint = suggestion(name, labels) or f" They are {listing(labels)}."
+            hint = hint_at(name, labels)
             raise DataError(f"The blank '{name}' is not a sample with values in {source}.{hint}")
         found.update(own)
     return found

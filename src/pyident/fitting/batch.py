@@ -160,7 +160,7 @@ def problem_at(batch: Batch, position: int) -> Problem:
 def _input_of_set(name: str, given: Input, by: str, label: str) -> Input:
     if given.data is None or not (column := given.data.find(by)) or by == (given.column or name):
         return given
-    own = np.flatnonzero(given.data.labels(column).astype(str) == label)
+    own = np.flatnonzero(given.data.spelling(column, [label]).labels(column).astype(str) == label)
     return replace(given, data=given.data.take(own))
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from pyident._core import Linearisation, NoiseModel, Role
 from pyident.caching import cached_property
 from pyident.display import Result, Section, as_dated, as_notes, figure
-from pyident.errors import PyidentError, listing, suggestion
+from pyident.errors import PyidentError, hint_at, listing
 from pyident.fitting.solution import (
     DeferredSolution,
     Solution,
@@ -328,7 +328,7 @@ def positions_of(fit: Fit, names: Iterable[str]) -> list[int]:
         names = [e for n in names for e in (setup.labels_of(n) if n in setup.parameters else [n])]
     for name in names:
         if name not in known:
-            hint = suggestion(str(name), known) or f" They are {listing(known)}."
+            hint = hint_at(str(name), known)
             raise PyidentError(f"'{name}' is not one of the estimated parameters.{hint}")
     return [known.index(name) for name in names]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, Literal, NoReturn, cast, get_args
 
-from pyident.errors import ModelError, listing, suggestion
+from pyident.errors import ModelError, hint_at
 from pyident.language import graph as g
 from pyident.language.events import Event
 from pyident.language.graph import ONE, Node
@@ -187,7 +187,7 @@ class _Reader:
                 settings[name] = parse_expression(text, self.place)
             elif name not in EVENT_FLAGS:
                 known = ("delay", "priority", *EVENT_FLAGS)
-                hint = suggestion(name, known) or f" They are {listing(known)}."
+                hint = hint_at(name, known)
                 self.fail(f"'{name}' is not an option of an event.{hint}")
             elif text.lower() not in ("true", "false"):
                 self.fail(f"{name} must be true or false, not '{text}'.")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyident.arrays import Floats
-from pyident.errors import DataError, PyidentError, listing, suggestion
+from pyident.errors import DataError, PyidentError, hint_at, listing
 from pyident.language import graph as g
 from pyident.language.events import Event
 from pyident.language.graph import ONE, ZERO, Node
@@ -228,7 +228,7 @@ def check_doses(setup: SimulationSetup) -> None:
     states, experiments = setup.equations.states, list(map(str, setup.experiments))
     for k, dose in enumerate(setup.doses, start=1):
         if dose.state not in states:
-            hint = suggestion(str(dose.state), states) or f" The states are {listing(states)}."
+            hint = hint_at(str(dose.state), states, "The states are")
             cure = hint if states else " An algebraic model has none."
             raise PyidentError(f"Dose {k} goes to '{dose.state}', which is not a state.{cure}")
         if dose.experiment is not None and str(dose.experiment) not in experiments:

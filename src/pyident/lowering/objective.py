@@ -79,8 +79,7 @@ class Objective:
 
     def _entries(self) -> list[_core.Entry]:
         setup = self.setup
-        free = tuple(name for name, parameter in setup.parameters.items() if not parameter.fixed)
-        found = entries(self.system, self.noise, free)
+        found = entries(self.system, self.noise, setup.free)
         return [found.get(n, _core.Entry.nonlinear) for n in setup.parameter_names] if found else []
 
     def typical_sizes(self, pace: float = 1) -> list[float]:
@@ -88,7 +87,7 @@ class Objective:
         setup = self.setup
         table = self.layout if pace == 1 else self.layout._replace(time=self.layout.time / pace)
         observed = self._magnitudes or list(map(magnitude, self.observed))
-        free = [name for name, parameter in setup.parameters.items() if not parameter.fixed]
+        free = setup.free
         started = [name for name in free if setup.parameters[name].start is not None]
         sizes = sizes_from_graph(self.model, table, free, started, observed)
         # Of a product of two unknowns, the data tell the one only if the other is given a size.

@@ -124,7 +124,9 @@ class Schedule:
                 for n, w in wanted.items()
                 if n in found and n != given.column and n != name
             }:
-                labels = pd.DataFrame({group: table.labels(group).astype(str) for group in groups})
+                labels = pd.DataFrame(
+                    {n: table.spelling(n, groups[n]).labels(n).astype(str) for n in groups}
+                )
                 places = labels.groupby(list(groups)).indices
                 keys = zip(*(each.astype(str) for each in groups.values()), strict=True)
                 none = np.arange(0)

@@ -163,8 +163,7 @@ def _find_cause(
         right = g.rebuild([equation.right], lambda n: n.args[0] if n.op == "steady" else n)
         if in_derivative:
             written_out = g.substitute(right, equations.values)
-            free = [n for n, p in objective.setup.parameters.items() if not p.fixed]
-            right = list(partials(written_out, free)[0].values())
+            right = list(partials(written_out, objective.setup.free)[0].values())
         return not np.isfinite(g.compute(right, values)).all()
 
     if culprit := next(filter(is_bad, suspects), None):

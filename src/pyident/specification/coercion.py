@@ -13,7 +13,7 @@ import pandas as pd
 from pyident.checks import is_array, number
 from pyident.data import DataFile, Table, read_table
 from pyident.data.column import Array
-from pyident.errors import DataError, PyidentError, listing, suggestion
+from pyident.errors import DataError, PyidentError, hint_at, listing
 from pyident.specification.calendar import date_text, is_date
 from pyident.specification.options import Dose, Input, Noise, Parameter
 
@@ -45,7 +45,7 @@ def check_keys(given: Iterable[object], known: Iterable[str], what: str) -> None
     known = list(known)
     for key in given:
         if key not in known:
-            hint = suggestion(str(key), known) or f" The choices are {listing(known, 20)}."
+            hint = hint_at(str(key), known, "The choices are")
             raise PyidentError(f"{what} has an unknown name, '{key}'.{hint}")
 
 

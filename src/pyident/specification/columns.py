@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pyident.data import Table
 from pyident.data.headers import is_qualifier
 from pyident.data.options import SECONDS_IN
-from pyident.errors import DataError, listing, suggestion
+from pyident.errors import DataError, hint_at
 from pyident.specification.calendar import is_date
 from pyident.specification.options import Dose
 
@@ -87,7 +87,7 @@ def group_column(setup: "SimulationSetup", option: str, name: str) -> str:
     """The column that an option names to sort the rows, which may also be a condition."""
     table = setup.table
     if (column := table.find(name)) is None:
-        hint = suggestion(name, table.columns) or f" It has {listing(table.columns)}."
+        hint = hint_at(name, table.columns, "It has")
         raise DataError(f"{option}='{name}' is not a column of {table.source}.{hint}")
     jobs = {
         other: f"the observations of {other}" if other in setup.equations.values else f"'{other}'"

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyident.arrays import Floats
-from pyident.errors import DataError, PyidentError, listing, suggestion
+from pyident.errors import DataError, PyidentError, hint_at, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.graph import ZERO, Node
 from pyident.specification.options import COUNTS, Noise
@@ -76,7 +76,7 @@ def observed_outputs(
     names = [n for n in names if n in by_name or not _is_setting(setup, n)] or names
     for name in by_name:
         if name not in (names or defined):
-            hint = suggestion(name, names) or f" The observed ones are {listing(names)}."
+            hint = hint_at(name, names, "The observed ones are")
             raise PyidentError(f"noise names '{name}', which is not an observed output.{hint}")
     if not names and not by_name:
         wide = " If it has a column or a row for each well or sample, set the data option 'wide'."

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, Literal, cast
 
-from pyident.errors import ModelError, listing, suggestion
+from pyident.errors import ModelError, hint_at
 from pyident.language import graph as g
 from pyident.language.graph import Node
 from pyident.language.parser import CALLS, DATE, NAME
@@ -122,7 +122,7 @@ class _Reader:
             if match := re.match(rf"\[\s*(['\"]?){re.escape(spelt)}\1\s*\]", text):
                 return self._labels[spelt], text[match.end() :]
         given = text[1:].partition("]")[0]
-        hint = suggestion(given, self._labels) or f" They are {listing(self._labels) or 'none'}."
+        hint = hint_at(given, self._labels)
         raise self._error(f"in {name}[{given}], '{given}' is not one of the experiments.{hint}")
 
     def _arguments(self, name: str, text: str) -> tuple[list[str], str]:

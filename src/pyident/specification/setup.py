@@ -11,7 +11,7 @@ from pyident.arrays import Floats
 from pyident.caching import cached_property
 from pyident.data import Table
 from pyident.data.column import Array
-from pyident.errors import DataError, ModelError, PyidentError, listing, suggestion
+from pyident.errors import DataError, ModelError, PyidentError, hint_at, listing, suggestion
 from pyident.language import graph as g
 from pyident.language.equations import Equations
 from pyident.language.parser import DATE
@@ -75,9 +75,13 @@ class SimulationSetup:
     @cached_property
     def parameter_names(self) -> list[str]:
         """For each entry of θ, the parameter that it belongs to."""
-        free = [name for name, parameter in self.parameters.items() if not parameter.fixed]
-        names = {label: name for name in reversed(free) for label in self.labels_of(name)}
+        names = {label: name for name in reversed(self.free) for label in self.labels_of(name)}
         return [names[label] for label in self.estimated]
+
+    @cached_property
+    def free(self) -> tuple[str, ...]:
+        """The parameters that are not fixed."""
+        return tuple(name for name, parameter in self.parameters.items() if not parameter.fixed)
 
     @cached_property
     def held(self) -> Mapping[str, float]:
@@ -226,7 +230,7 @@ class SimulationSetup:
                 )
             for label in self.labels_of(name) if name in self.parameters else [name]:
                 if label not in theta:
-                    hint = suggestion(name, theta) or f" They are {listing(theta)}."
+                    hint = hint_at(name, theta)
                     raise PyidentError(f"'{name}' is not one of the parameters.{hint}")
                 if fault := fault_of(self.estimated[label], value):
                     raise PyidentError(f"Parameter '{label}': {fault}.")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyident.arrays import Floats
-from pyident.errors import PyidentError, listing, suggestion
+from pyident.errors import PyidentError, hint_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ def positions_in(known: Sequence[str], names: Iterable[str]) -> list[int]:
         found = [j for j, label in enumerate(known) if label == name]
         found = found or [j for j, label in enumerate(known) if label.startswith(f"{name}[")]
         if not found:
-            hint = suggestion(name, known) or f" They are {listing(known)}."
+            hint = hint_at(name, known)
             raise PyidentError(f"'{name}' is not one of the parameters of this analysis.{hint}")
         if not set(positions).isdisjoint(found):
             raise PyidentError(f"'{name}' is named twice. Name each parameter once.")

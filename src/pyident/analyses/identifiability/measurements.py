@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pyident.arrays import Integers
 from pyident.data import Table, read_table
-from pyident.errors import DataError, PyidentError, listing, suggestion
+from pyident.errors import DataError, PyidentError, hint_at, listing
 from pyident.model.prediction_grid import PredictionGrid
 from pyident.specification.observables import Observable, make_observable, noise_sources
 from pyident.specification.options import Noise
@@ -84,7 +84,7 @@ def planned_measurements(
 
 def check_output(setup: SimulationSetup, name: str) -> None:
     if name not in (defined := setup.equations.values):
-        hint = suggestion(name, defined) or f" It defines {listing(defined)}."
+        hint = hint_at(name, defined, "It defines")
         raise PyidentError(f"'{name}' is not an output of the model.{hint}")
 
 
