@@ -46,6 +46,7 @@ def test_michaelis_menten_has_its_known_two_point_design(points, n):
     assert list(result.stderr["before"]) == [math.inf] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["D", "E", "A", "gamma"])
 @pytest.mark.parametrize("budget", [10**7, 4000])
 def test_each_criterion_agrees_with_trying_every_design(criterion, budget):

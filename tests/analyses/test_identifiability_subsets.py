@@ -92,6 +92,7 @@ def test_the_searches_agree_with_trying_every_subset(seed):
         assert sorted(subset.parameters for subset in minimal) == sorted(expected)
 
 
+@pytest.mark.slow
 def test_dependencies_planted_among_a_hundred_parameters_are_found_with_their_combinations():
     matrix = np.random.default_rng(0).standard_normal((400, 100))
     matrix[:, 70] = 2 * matrix[:, 3] - 0.5 * matrix[:, 41]
@@ -128,6 +129,7 @@ def test_a_search_that_runs_out_of_budget_says_so():
     assert len(result.subsets(max_size=3)) == math.comb(60, 2) + math.comb(60, 3)
 
 
+@pytest.mark.slow
 def test_a_signal_ends_a_long_search():
     result = identifiability(entangled(0, 90, rows=100))
     assert result.best(89).proven

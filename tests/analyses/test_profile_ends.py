@@ -78,6 +78,7 @@ def test_the_ends_are_those_of_brute_force(case):
                 assert least(estimate * (50 if np.isinf(end) else 1e-4)) < limit
 
 
+@pytest.mark.slow
 @QUICK
 @given(fits(), st.sampled_from([0.2, 3.0, 30.0]))
 def test_profile_derive_and_predict_agree(case, x):
@@ -180,6 +181,7 @@ def test_round_off_near_an_open_bound_is_no_end():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [{}, {"scale": "log"}, {"lower": 0}], ids=str)
 @pytest.mark.parametrize(("time", "amount"), [(1e-15, 1), (1e15, 1), (1, 1e-15), (1, 1e15)])
 def test_units_change_no_interval(rate, time, amount):

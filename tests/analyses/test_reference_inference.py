@@ -44,6 +44,7 @@ def test_kinetics_profiles(name):
         assert_ends(result.intervals.loc[parameter], ends)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subject", [str(k) for k in range(1, 13)])
 def test_theophylline_profiles(subject):
     problem, case = kinetics_problem("theophylline", subject=subject)

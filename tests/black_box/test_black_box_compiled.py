@@ -134,6 +134,7 @@ def test_a_cffi_pointer(library):
     assert_fits_as_text(fit_of(Model.from_c(opened.saturation, **NAMES)))
 
 
+@pytest.mark.slow
 def test_cython_runs_without_the_gil_and_its_exception_arrives_as_itself(cython_module):
     capsule = cython_module.__pyx_capi__["saturation"]
     wrapped = LowLevelCallable.from_cython(cython_module, "saturation")

@@ -223,6 +223,7 @@ def test_csv_holds_no_formula(run):
     assert float(rows[1][1]) == pytest.approx(-28.5 / 14)
 
 
+@pytest.mark.slow
 def test_report_and_plot_write_their_files(run):
     run("init", "--example", "enzyme")
     assert run("report", "problem.toml", "--title", "<b>Mine", "--time-limit", 0).code == 0

@@ -171,6 +171,7 @@ def test_a_logistic_curve_far_in_its_tails():
     assert_allclose(compiled("a / (1 + exp(-n * x))", points), expected, atol=1e-30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lanes", [1, _core.LANES])
 @pytest.mark.parametrize("on_heap", [False, True])
 def test_a_kernel_that_is_split_into_several_functions(lanes, on_heap, monkeypatch):

@@ -109,6 +109,7 @@ def test_common_spellings_are_right(folder, times, date, between, clock, offset,
     assert_allclose(found, elapsed(times), rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 @settings(quick, max_examples=600)
 @given(
     instants(),

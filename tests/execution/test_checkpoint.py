@@ -208,6 +208,7 @@ pyident.monte_carlo(fit, 20_000, workers=1, checkpoint=sys.argv[1], progress=lin
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_a_signal_ends_the_driver_and_the_rerun_resumes(number, tmp_path):
     fit = pyident.fit(pyident.read_problem(EXAMPLES / "bod.toml"))

@@ -146,6 +146,7 @@ def compilations():
     return compile_system.cache_info().misses
 
 
+@pytest.mark.slow
 def test_a_worker_compiles_once_and_takes_one_core(monkeypatch):
     fit = pyident.fit(rate_problem())
     with ProcessPoolExecutor(1, SPAWN) as pool:

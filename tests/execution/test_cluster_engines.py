@@ -17,6 +17,7 @@ from engines import CALLS, ENVIRONMENT, PATIENCE, Inline, assert_identical, stor
 import pyident
 from pyident.cli import main
 
+pytestmark = pytest.mark.slow
 MONOD, THEOPHYLLINE = EXAMPLES / "monod.toml", EXAMPLES / "theophylline.toml"
 
 

@@ -13,6 +13,8 @@ import pyident
 from pyident import Model, ModelError, Parameter, Problem, Solver
 from pyident.fitting.result import solution_of
 
+pytestmark = pytest.mark.slow
+
 
 class MallocInfo(ctypes.Structure):
     _fields_ = [

@@ -230,6 +230,7 @@ WRONG = ["true", "7", '""', '"x"', "[]", "[1, [2]]", '["a"]', "{}", "{ a = 1 }",
 WRONG += ["[{}]", "2024-01-01", "nan", "1" + "0" * 400]
 
 
+@pytest.mark.slow
 def test_no_value_of_a_wrong_type_gets_past_as_another_error(read):
     base = {
         "model": '"dC/dt = feed - k * C\\nC(0) = 1"',

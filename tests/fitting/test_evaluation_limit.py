@@ -32,6 +32,7 @@ def bits(fit):
     return fit.estimates.to_numpy().tobytes(), fit.wrss, fit.status, fit.evaluations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=str)
 @pytest.mark.parametrize("name", PROBLEMS)
 @settings(derandomize=True, database=None, deadline=None, max_examples=20)

@@ -107,6 +107,7 @@ def assert_same(found, expected, units=1.0):
     np.testing.assert_allclose(found.stderr.to_numpy() / units, expected.stderr, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "lm", "bfgs", "simplex", "plain_simplex"])
 @pytest.mark.parametrize("name", CASES)
 @SEEDED

@@ -182,6 +182,7 @@ def test_a_shared_factor_that_all_groups_make_up_for():
     np.testing.assert_allclose(seen / fit.sigma, plain.stderr[seen.index] / plain.sigma, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_profile_and_a_prediction_agree_with_the_model_written_out():
     table = decays()
     text, parameters = written_out(START)

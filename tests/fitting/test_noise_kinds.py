@@ -206,6 +206,7 @@ def test_every_analysis_takes_it(kind, tmp_path):
     np.testing.assert_allclose(exact[["lower", "upper"]], delta[["lower", "upper"]], rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["binomial", "censored laplace", "ar1"])
 def test_the_report_is_whole(kind, tmp_path):
     page = pyident.report(pyident.fit(simulated(kind, 100)[0]), tmp_path / "report.html")

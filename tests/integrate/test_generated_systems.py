@@ -72,6 +72,7 @@ def test_a_pulse_passes_down_a_chain(method, rates, at, log_width, a0, units, ti
     check(PULSED, exact, times, values, units, time_unit, method, by=by)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", INTEGRATORS)
 @SEEDED
 @given(RATES, st.floats(1, 30), st.sets(st.sampled_from([0.4, 1, 1.5, 2]), min_size=1), UNITS, UNIT)

@@ -176,6 +176,7 @@ def test_accents_match_however_they_are_stored():
     assert pyident.fit(problem).observations == 3
 
 
+@pytest.mark.slow
 def test_parallel_jobs_need_no_compiler_and_write_no_cache(tmp_path):
     script = (
         "import pyident; print(pyident.Model('dy/dt = -y\\ny(0) = 1').simulate([1.0])['y'].item())"
@@ -198,6 +199,7 @@ def test_a_sum_of_100_peaks():
     assert_allclose(fit.estimates, [*[1.1] * 100, *(centres + 0.02), 0.3], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_sum_of_2000_terms():
     x, k = np.linspace(0, 1, 20), np.arange(1, 2001)
     y = (1.5 / (k + x[:, None])).sum(axis=1) + 0.7

@@ -67,7 +67,7 @@ SHARE = 1e-6
 CHEN = "Chen_MSB2009"
 LARGE = ("Raimundez", "Salazar", "Smith")
 MORE = [
-    pytest.param(name, marks=[pytest.mark.large] * str(name).startswith(LARGE))
+    pytest.param(name, marks=[pytest.mark.slow] * str(name).startswith(LARGE))
     for name in case_names("petab/more/expected.json", "benchmarks")
     if name != CHEN
 ]
@@ -84,6 +84,7 @@ def assert_same_simulations(found, table):
     assert (abs(found - table) <= SHARE * sizes).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MORE)
 def test_more_published_problems_give_their_figure_or_table(name, tmp_path):
     path = reference(f"petab/more/{name}/{name}.yaml")
@@ -94,7 +95,7 @@ def test_more_published_problems_give_their_figure_or_table(name, tmp_path):
         assert fit.loglik == pytest.approx(expected, rel=SHARE, abs=1e-3)
 
 
-@pytest.mark.large
+@pytest.mark.slow
 def test_chen_gives_its_table(tmp_path):
     """The table was made with the SBML file's values, which the parameter table rounds to 3 digits.
 

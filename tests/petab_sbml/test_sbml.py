@@ -273,6 +273,7 @@ def test_a_submodel_in_another_file(tmp_path):
     assert model.simulate(T, values)["inner__A"].to_numpy() == close(3 * np.exp(-0.4 * T))
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_semantic_suite():
     """.ci/run takes all of it. Case 01809 has a compartment of dimension 0 with a size."""
     with zipfile.ZipFile(reference("sbml_suite.zip")) as archive:
