@@ -76,7 +76,7 @@ def _kinds_of_sets(problem: Problem, column: str) -> list[tuple[dict[str, bool],
         return [({}, None)]
     of_sets = pd.DataFrame(of_rows).groupby(setup.table.labels(column)).any()
     return [
-        (dict(zip(of_rows, kind, strict=True)), sets.index)
+        (dict(zip(of_rows, map(bool, kind), strict=True)), sets.index)
         for kind, sets in of_sets.groupby(list(of_rows))
     ]
 
