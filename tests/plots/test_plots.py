@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 from functools import cache
+from itertools import pairwise
 
 import matplotlib
 import numpy as np
@@ -19,6 +20,7 @@ from scipy import stats
 import pyident
 from pyident import Dose, Noise, Parameter, Problem, PyidentError, plot
 from pyident.display import Result
+from pyident.plots import canvas
 
 X = np.linspace(0, 6, 12)
 DECAY = 2 * np.exp(-X / 2) + np.random.default_rng(0).normal(0, 0.02, 12)
@@ -345,3 +347,13 @@ def test_bad_options_are_named(options, message):
 def test_other_things_are_refused(thing):
     with pytest.raises(PyidentError, match="has no picture"):
         plot(thing)
+
+
+def test_the_labels_of_ticks_do_not_touch_in_a_small_panel():
+    with canvas.styled(room=canvas.PHONE):
+        figure, (axes, *_) = canvas.panels(5)
+        axes.set(xlim=(-0.0101, 0.009), ylabel="count")
+        figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+    assert len(boxes) > 1
+    assert all(left.x1 + 3 < right.x0 for left, right in pairwise(boxes))

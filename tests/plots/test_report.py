@@ -148,7 +148,7 @@ def test_a_browser_shows_the_pictures_and_keeps_names_as_text(complete, tmp_path
 def test_the_estimates_are_those_of_a_regression(read):
     problem = line_problem()
     (b, a), covariance = np.polyfit(problem.data["x"], problem.data["y"], 1, cov=True)
-    text = read(pyident.fit(problem)).text["estimates"]
+    text = read(pyident.fit(problem)).text["estimates-with-more-digits"]
     for name, value, variance in (("a", a, covariance[1, 1]), ("b", b, covariance[0, 0])):
         row = [float(cell) for cell in re.search(rf" {name}((?: [\d.]+){{6}})", text)[1].split()]
         ends = value + 2.228139 * np.sqrt(variance) * np.array([-1, 1, -1, 1])
@@ -193,7 +193,7 @@ def test_times_among_dates_are_shown_as_dates(read):
     problem = Problem("y = a + b * t + c * t^2", {"day (d)": days, "y": y}, start, derived=derived)
     page = read(pyident.fit(problem), time_limit=0)
     assert re.search(r"top( (to )?2020-03-05 1[12]:[\d:]+){3}", page.text["estimates"])
-    assert "Held fixed: c = -1." in page.text["estimates"]
+    assert "Held fixed: c = -1. The unit of time is d." in page.text["estimates"]
     assert "11 y 2020-03-12" in page.text["residuals"]
 
 
@@ -274,7 +274,12 @@ def decay(model, start, rows=12):
             "confidence-regions",
             "no degrees of freedom",
         ),
-        (lambda: pyident.fit(rate_problem(loss="huber")), "reliable", "estimates", "sandwich"),
+        (
+            lambda: pyident.fit(rate_problem(loss="huber")),
+            "reliable",
+            "estimates-with-more-digits",
+            "sandwich",
+        ),
         (lambda: pyident.fit(decay("y = a", {"a": 1})), "reliable", "confidence-regions", "two"),
         (
             lambda: pyident.evaluate(decay("y = a * x", {"a": Parameter(1, fixed=True)})),

@@ -189,7 +189,7 @@ def details_of(test: Reliability) -> list[Section]:
     figures = f"Relative offset {test.offset:.2g} (limit {LARGEST_OFFSET})."
     table, pairs = test.to_frame(), pd.DataFrame()
     if test._compares_radii:
-        pairs = test.pairs
+        pairs = test.pairs.round(4)
         figures += (
             f"\nRadii {test.radii.min():.4g} to {test.radii.max():.4g}: ratio {test.ratio:.4g} "
             f"(limit {test.threshold:.4g} at {percent(test.level)})."

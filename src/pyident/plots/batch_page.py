@@ -91,7 +91,7 @@ def _each(batch: Batch) -> Iterator[Block]:
     table = pd.DataFrame(cells, values.index).assign(
         verdict=batch_grid.outcomes_of(batch)[:_MOST_ROWS]
     )
-    yield html("Each estimate with its standard error.")
+    yield html("Each estimate with its standard error. One that has none is not determined.")
     yield html(table.rename_axis(index=None))
     if len(batch) > _MOST_ROWS:
         yield Missing(f"The data sets after the first {_MOST_ROWS:,}. Use to_frame() for all.")

@@ -31,13 +31,7 @@ class Image:
     narrow: "Image | None"
 
 
-@dataclass(frozen=True)
-class Fold:
-    title: str
-    blocks: list["Block"]
-
-
-Block = Markup | TextTable | Image | Missing | Fold
+Block = Markup | TextTable | Image | Missing
 
 
 def html(section: Section) -> Markup | TextTable:

@@ -78,6 +78,21 @@ class Picture(Figure):
         return as_png(self, 100)
 
 
+class _SpacedTicks(MaxNLocator):
+    """Along x. Where their labels would touch, every other one is left out."""
+
+    def __call__(self) -> Any:
+        ticks, axis = np.asarray(super().__call__()), self.axis
+        assert isinstance(axis, Axis)
+        low, high = sorted(axis.get_view_interval())
+        ticks = ticks[(ticks >= low) & (ticks <= high)]
+        if len(ticks) < 3:
+            return ticks
+        gap = axis.axes.bbox.width / axis.axes.figure.dpi * (ticks[1] - ticks[0]) / (high - low)
+        longest = max(axis.get_major_formatter().format_ticks(ticks.tolist()), key=len)
+        return ticks if size_to_fit(f"{longest} ", gap) >= 8 else ticks[::2]
+
+
 def as_png(figure: Figure, dpi: float) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
@@ -157,10 +172,12 @@ def _new_figure(width: float, height: float, layout: Any) -> Picture:
     return figure
 
 
-def _prepare(axes: Axes, ticks: int, size: float = 8) -> None:
+def _prepare(
+    axes: Axes, ticks: int, size: float = 8, along_x: type[MaxNLocator] = MaxNLocator
+) -> None:
     axes.tick_params(which="both", labelsize=size, color=GREY, labelcolor=INK)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], min_n_ticks=2))
+    for axis, locator in ((axes.xaxis, along_x), (axes.yaxis, MaxNLocator)):
+        axis.set_major_locator(locator(ticks, steps=[1, 2, 5, 10], min_n_ticks=2))
         # Ticks are made on first use, which must be while the style is in force.
         axis.get_major_ticks(1)
 
@@ -174,15 +191,15 @@ def panels(
     if room() <= PHONE:
         columns, usual = (1, 2.4) if count <= 4 or columns == 1 else (2, 1.6)
     elif columns * width > room():
-        # No taller than it is wide, unless the panels would get too flat.
-        usual = min(usual, max((room() - 0.7) / math.ceil(count / columns), 1.2))
+        # Less tall than wide, unless the panels would get too flat.
+        usual = min(usual, max(0.7 * room() / math.ceil(count / columns), 1.2))
     width = min(max(width, PHONE / columns), room() / columns)
     rows = math.ceil(count / columns)
     figure = _new_figure(columns * width, rows * (height or usual) + 0.7, "constrained")
     grid = figure.add_gridspec(rows, columns)
     axes = [figure.add_subplot(grid[divmod(k, columns)]) for k in range(count)]
     for each in axes:
-        _prepare(each, 6 if width > 3.5 else 4)
+        _prepare(each, 6 if width > 3.3 else 4, along_x=_SpacedTicks)
     return figure, axes
 
 

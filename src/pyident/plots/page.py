@@ -37,11 +37,12 @@ from pyident.fitting.solution import check_level
 from pyident.fitting.verdict import Verdict, has_radii
 from pyident.plots import diagnostics, fits, profiles, regions, subsets
 from pyident.plots.batch_page import batch_parts
-from pyident.plots.blocks import BESIDE_ESTIMATES, Block, Fold, collected, html, picture
+from pyident.plots.blocks import BESIDE_ESTIMATES, Block, collected, html, picture
 from pyident.plots.canvas import MOST_PANELS, PHONE
 from pyident.plots.checks import checks_of
 from pyident.plots.findings import HEADLINES, Findings, Missing, attempt
 from pyident.plots.rounding import interval, rounded, with_error
+from pyident.plots.scales import unit_of
 from pyident.plots.settings import settings_of, tables_of
 from pyident.problem import ingredients_of
 
@@ -109,7 +110,8 @@ def _data(table: Table) -> Block:
         )
     cells = table.to_frame().astype(object).fillna("")
     texts = cells.map(lambda v: str(v).removesuffix(".0") if isinstance(v, float) else str(v))
-    return html(texts.rename_axis("row"))
+    headers = {name: f"{name} ({unit})" for name, unit in table.units.items() if unit}
+    return html(texts.rename(columns=headers).rename_axis("row"))
 
 
 def _verdict(found: Findings) -> dict[str, Any]:
@@ -152,6 +154,7 @@ def _chapters(found: Findings) -> dict[str, list[Block]]:
     makers: dict[str, Callable[[Findings], Iterator[Block]]] = {
         "Estimates": _estimates,
         "Data and model": _fitted,
+        "Estimates with more digits": _more_digits,
         "Residuals": _residuals,
         "Profiles": _profiles,
         "Confidence regions": _regions,
@@ -166,13 +169,11 @@ def _chapters(found: Findings) -> dict[str, list[Block]]:
 
 def _estimates(found: Findings) -> Iterator[Block]:
     fit, level = found.fit, percent(found.level)
-    ends, scales = scaled_intervals(fit, found.level), f"± t·stderr. {note_on_scales(fit)}"
-    full, how = pd.concat([fit.estimates, fit.stderr, ends], axis=1), f"of {scales}"
+    ends, how = scaled_intervals(fit, found.level), f"of ± t·stderr. {note_on_scales(fit)}"
     if isinstance(found.profile, Profile):
         ends, how = found.profile.intervals, "from the profiles."
         how += f" {found.profile.notes[-1]}" if found.is_by_parts else ""
-        full = full.join(ends.add_prefix("profile "))
-    tables = list(_rounded_tables(fit, full[["estimate", "stderr"]].join(ends), level))
+    tables = list(_rounded_tables(fit, pd.concat([fit.estimates, fit.stderr, ends], axis=1), level))
     caption = f"Estimates ± their standard errors, and {level} intervals {how}"
     if fit.problem.derived:
         named = named_quantities(fit, found.level)
@@ -184,13 +185,27 @@ def _estimates(found: Findings) -> Iterator[Block]:
         caption += " Those of derived quantities are ± t·se."
     if fixed := [name for name, p in fit.problem.parameters.items() if p.fixed]:
         caption += f" Held fixed: {listing(f'{n} = {figure(fit.values[n])}' for n in fixed)}."
+    setup = ingredients_of(fit.problem).setup
+    if unit := unit_of(setup, setup.own_time):
+        caption += f" The unit of time is {unit}."
     yield from map(html, tables)
     yield html(caption)
+
+
+def _more_digits(found: Findings) -> Iterator[Block]:
+    fit = found.fit
+    table = pd.concat([fit.estimates, fit.stderr, scaled_intervals(fit, found.level)], axis=1)
+    if isinstance(found.profile, Profile):
+        table = table.join(found.profile.intervals.add_prefix("profile "))
     if (fit.parameter_status != "estimated").any():
-        full["status"] = fit.parameter_status
-    symmetric = f"Lower and upper are the ends of the {level} interval of {scales}"
-    parts = html(headline_of(fit)), html(full), html(symmetric), html(goodness_of(fit))
-    yield Fold("With more digits", list(parts))
+        table["status"] = fit.parameter_status
+    yield html(headline_of(fit))
+    yield html(table)
+    yield html(
+        f"Lower and upper are the ends of the {percent(found.level)} interval of ± t·stderr. "
+        + note_on_scales(fit)
+    )
+    yield html(goodness_of(fit))
 
 
 def _rounded(table: pd.DataFrame, heading: str, level: str) -> pd.DataFrame:
@@ -262,7 +277,8 @@ def _regions(found: Findings) -> Iterator[Block]:
     test = found.tested()
     yield html(
         "An ellipse approximates the exact region, which holds the values that agree with the "
-        "data. A long, thin, slanted region means that two parameters compensate each other."
+        "data. It is joint for all the parameters, so it is wider than their intervals. A long, "
+        "thin, slanted region means that two parameters compensate each other."
     )
     # Without its exact region, an ellipse says little more than its correlation does.
     drawn = list(found.exact) or found.pairs[:1]

@@ -114,5 +114,6 @@ def _curve(axes: Axes, result: Profile, name: str) -> None:
             axes.axvline(end, color=RED, linewidth=0.9)
         text = f"← {_ENDS[outcome]}" if sign < 0 else f"{_ENDS[outcome]} →"
         place, align = (0.5 + 0.41 * sign, 0.5 + 0.44 * sign), "left" if sign < 0 else "right"
-        axes.text(*place, text, color=RED, size=8, ha=align, va="center", transform=axes.transAxes)
+        words = axes.text(*place, text, color=RED, size=8, ha=align, va="center")
+        words.set(transform=axes.transAxes, bbox={"color": "white", "pad": 0})
     axes.set(xlim=window, ylim=(-1.4 * t, 1.4 * t))

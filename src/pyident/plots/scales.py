@@ -57,13 +57,20 @@ def date_axis(axes: Axes, origin: np.datetime64, unit: str) -> None:
     axes.xaxis.set_major_formatter(_DateLabels(ticks))
 
 
-def axis_label(setup: SimulationSetup, name: str) -> str:
-    """A name with the unit that its column was given."""
+def unit_of(setup: SimulationSetup, name: str | None) -> str | None:
+    """The one that its column was given."""
+    if name is None:
+        return None
     table = setup.table
     unit = table.units.get(setup.column(name) or name)
     if name == setup.own_time:
-        unit = table.time_unit(name) or unit or table.parts[2].time_unit
-        name = "time since the start" if setup.calendar else name
+        return table.time_unit(name) or unit or table.parts[2].time_unit
+    return unit
+
+
+def axis_label(setup: SimulationSetup, name: str) -> str:
+    unit = unit_of(setup, name)
+    name = "time since the start" if name == setup.own_time and setup.calendar else name
     return plain(name, 26) + (f" ({plain(unit, 16)})" if unit else "")
 
 

@@ -68,7 +68,8 @@ def _importance(axes: Axes, result: Identifiability) -> str:
         if own.any():
             bars = axes.barh(rows[own], msqr[own], 0.7, **style)
             axes.bar_label(bars, fmt="{:.3g}", padding=3, size=8)
-    axes.set(xlabel="importance (root mean square sensitivity)", xlim=(0, 1.2 * msqr.max() or 1))
+    axes.set_xlabel("importance (root mean square sensitivity)", loc="right")
+    axes.set_xlim(0, 1.2 * msqr.max() or 1)
     return f"The {MOST_ROWS} most important parameters." * (len(result.spread) > MOST_ROWS)
 
 

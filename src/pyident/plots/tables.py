@@ -46,7 +46,7 @@ def text_table(frame: pd.DataFrame) -> TextTable:
 def _text(cell: object) -> str:
     if not isinstance(cell, float):
         return str(cell)
-    return "unknown" if math.isnan(cell) else figure(cell).replace("inf", "∞").replace("-", "−")
+    return "unknown" if math.isnan(cell) else figure(cell).replace("inf", "∞")
 
 
 def _width(text: str) -> float:
