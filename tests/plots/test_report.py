@@ -195,6 +195,10 @@ def test_times_among_dates_are_shown_as_dates(read):
     assert re.search(r"top( (to )?2020-03-05 1[12]:[\d:]+){3}", page.text["estimates"])
     assert "Held fixed: c = -1. The unit of time is d." in page.text["estimates"]
     assert "11 y 2020-03-12" in page.text["residuals"]
+    data = {"site": np.repeat(["a", "b"], 12), "day (d)": [*days, *days.shift(31)], "y": [*y, *y]}
+    batch = pyident.fit_many(problem.replace(data=data), "site")
+    assert list(batch.to_frame()["top_date"].dt.strftime("%m-%d")) == ["03-05", "04-05"]
+    assert "2020-04-05 1" in read(batch, time_limit=0).text["each-data-set"]
 
 
 def test_errors_that_come_from_the_hessian_are_not_set_against_it(read, monkeypatch):

@@ -24,7 +24,7 @@ def fit(
     placement: Placement,
 ) -> None:
     """Estimate the parameters, and give the verdict."""
-    from pyident.fitting.result import scaled_intervals
+    from pyident.fitting.result import derived_dates, scaled_intervals
 
     search = o.given(method=method, starts=o.starts_of(starts), seed=seed)
     search |= o.given(time_limit=time_limit, max_evaluations=max_evaluations)
@@ -43,6 +43,7 @@ def fit(
             "intervals": found.confint(),
             "scaled_intervals": scaled_intervals(found),
             "derived": found.derived,
+            "derived_dates": derived_dates(found),
             **attributes(found, "correlation parameter_status minima notes"),
         },
         text=lambda: f"{found}\n\n{check}",

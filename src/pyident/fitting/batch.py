@@ -18,7 +18,7 @@ from pyident.data.column import Column
 from pyident.display import Result, Section, as_notes
 from pyident.errors import PyidentError, listing, suggestion
 from pyident.fitting.doubts import doubts_on_intervals
-from pyident.fitting.result import Fit, has_wrss, solution_of
+from pyident.fitting.result import Fit, derived_dates, has_wrss, solution_of
 from pyident.fitting.single import evaluate
 from pyident.fitting.solution import Solution
 from pyident.problem import (
@@ -76,13 +76,17 @@ class Batch(Result):
 
     @cached_property
     def derived(self) -> pd.DataFrame:
-        """The quantities that the problem names, with their standard errors as `<name>_se`."""
-        rows: list[dict[Any, float]] = [{} for _ in range(len(self) * bool(self.problem.derived))]
+        """The quantities that the problem names, with their standard errors as `<name>_se`.
+
+        A time among dates also has `<name>_date`.
+        """
+        rows: list[dict[Any, Any]] = [{} for _ in range(len(self) * bool(self.problem.derived))]
         for k, row in enumerate(rows):
             with suppress(PyidentError):
-                table = fit_at(self, k).derived
+                table = (fit := fit_at(self, k)).derived
                 row.update(table["value"].to_dict() | table["se"].add_suffix("_se").to_dict())
-        return pd.DataFrame(rows or None, self.status.index, dtype=float)
+                row.update(derived_dates(fit)["value"].add_suffix("_date").to_dict())
+        return pd.DataFrame(rows or None, self.status.index)
 
     @cached_property
     def notes(self) -> tuple[str, ...]:

@@ -243,6 +243,11 @@ def linearisation_of(fit: Fit) -> Linearisation:
     return fit._linearisation
 
 
+def derived_dates(fit: Fit) -> pd.DataFrame:
+    """The rows of `derived` that are times among dates, as dates."""
+    return pd.DataFrame.from_dict(fit._named.dates, "index", columns=["value", "lower", "upper"])
+
+
 def names_of(fit: Fit) -> list[str]:
     return estimated_names(fit.problem)
 

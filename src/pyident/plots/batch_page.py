@@ -88,6 +88,8 @@ def _grid(batch: Batch) -> Iterator[Block]:
 def _each(batch: Batch) -> Iterator[Block]:
     values, errors = (table.head(_MOST_ROWS) for table in _values(batch))
     cells = {name: list(map(with_error, values[name], errors[name])) for name in values}
+    for name, dates in batch.derived.head(_MOST_ROWS).select_dtypes("datetime").items():
+        cells[name] = dates.dt.strftime("%Y-%m-%d %H:%M").fillna("unknown").tolist()
     table = pd.DataFrame(cells, values.index).assign(
         verdict=batch_grid.outcomes_of(batch)[:_MOST_ROWS]
     )
