@@ -128,7 +128,8 @@ def _by_set(axes: Axes, result: Batch, column: pd.Series, se: Floats | None) -> 
     for k, label in ((0, "estimate"), (3, "verdict not reliable"), (1, "not converged")):
         if (own := kinds == k).any():
             dots(axes, values[own], rows[own], k, markersize=5, label=label)
-    axes.set_xlabel(plain(column.name))
+    # Long names at the left can leave a panel narrower than its label.
+    axes.set_xlabel(plain(column.name), loc="right")
     if se is not None:
         axes.hlines(rows, values - se, values + se, color=canvas.GREY, label="± 1 standard error")
         with suppress(ValueError):
