@@ -1,5 +1,6 @@
 """Sends out chunks, a bounded number at a time, and keeps what comes back."""
 
+import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from contextlib import suppress
@@ -49,7 +50,7 @@ def run_in_chunks(
                     if report:
                         report(len(wanted) - left)
 
-                _Flight(engine, missing, store, chunks).run(pulse)
+                _Flight(engine, missing, store, chunks, work.deadline).run(pulse)
     if isinstance(checkpoint, Shard):
         raise ShardStored(
             f"Shard {checkpoint.number} of {checkpoint.count} is stored in {checkpoint.directory}: "
@@ -62,9 +63,15 @@ class _Flight:
     """The chunks that are under way. Those that return are stored, and added to `chunks`."""
 
     def __init__(
-        self, engine: Engine, missing: list[range], store: Store | None, chunks: Chunks
+        self,
+        engine: Engine,
+        missing: list[range],
+        store: Store | None,
+        chunks: Chunks,
+        deadline: float,
     ) -> None:
         self._engine, self._store, self._chunks = engine, store, chunks
+        self._deadline = deadline
         self._pacer = Pacer(missing, first_size=engine.threads)
         self._left = self._pacer.left
         self._flying: dict[Pending, tuple[range, int]] = {}
@@ -116,7 +123,7 @@ class _Flight:
     def _keep(self, future: Pending) -> None:
         if reply := future.result():
             span, size = self._flying[future]
-            if self._store:
+            if self._store and time.monotonic() < self._deadline:
                 self._store.write(span, reply.outcomes)
             self._chunks.append((span, dict(reply.outcomes)))
             self._left -= len(span)

@@ -1,5 +1,6 @@
 """What a long call hands over to be run in chunks."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -46,3 +47,5 @@ class Work:
     identity: Callable[[], Mapping[str, object]]
     thread_safe: bool
     estimate: Estimate | None = None
+    # By time.monotonic. A chunk that returns later may have been cut short, and is not stored.
+    deadline: float = math.inf

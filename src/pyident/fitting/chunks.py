@@ -1,5 +1,6 @@
 """Fits as work to be run in chunks."""
 
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,12 +49,14 @@ def spread_fits(
     own = {n: a for n, a in own.items() if a.ndim == 2 - (n == "sets") and len(a) == jobs.count}
     common = jobs._replace(observations=[], **dict.fromkeys(own, ()))
     is_cut = executor is not None and "sets" in own
+    deadline = time.monotonic() + jobs.seconds
 
     def part(span: range) -> _Part:
         chosen = slice(span.start, span.stop)
         changes: dict[str, Any] = {name: array[chosen] for name, array in own.items()}
         changes["observations"] = [array[chosen] for array in jobs.observations]
         changes |= {"count": len(span), "first_index": jobs.first_index + span.start}
+        changes["seconds"] = deadline - time.monotonic()
         if not is_cut:
             return changes, None
         sets = range(changes["sets"].min(), changes["sets"].max() + 1)
@@ -72,6 +75,7 @@ def spread_fits(
         describe_all,
         objective.model.thread_safe,
         estimate,
+        deadline,
     )
     found = run_in_chunks(work, resources, executor, checkpoint)
     return FitResults(
