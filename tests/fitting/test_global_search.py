@@ -123,6 +123,25 @@ def test_a_time_limit_ends_it_and_the_note_says_so(monkeypatch):
     assert "until the time was up" in str(fit.notes)
 
 
+def test_a_round_that_the_time_limit_cut_short_is_done_again_on_resuming(tmp_path):
+    problem = wave(["a", "b", "w"])[0]
+    whole = pyident.fit(problem, starts=16)
+    cut = pyident.fit(problem, starts=16, time_limit=1e-9, checkpoint=tmp_path)
+    assert cut.evaluations < whole.evaluations
+    resumed = pyident.fit(problem, starts=16, checkpoint=tmp_path)
+    pd.testing.assert_frame_equal(resumed.minima, whole.minima, check_exact=True)
+
+
+def test_the_waterfall_has_every_search_at_its_own_cost():
+    fit = pyident.fit(without_starts(nist_problem("Gauss1")[0]), starts=32)
+    assert "dropped" in set(fit.minima["status"])
+    drawn = np.concatenate(
+        [line.get_xydata() for line in pyident.plot(fit, "minima").axes[0].lines]
+    )
+    costs = np.repeat(fit.minima["excess"], fit.minima["count"])
+    np.testing.assert_allclose(drawn[drawn[:, 0].argsort()], np.c_[1:33, np.sort(costs)], atol=0.01)
+
+
 def test_the_fit_has_starts_for_every_analysis_and_is_saved(tmp_path):
     fit = pyident.fit(rate_problem(parameters=["Vm", "K"]))
     usual = pyident.fit(rate_problem())

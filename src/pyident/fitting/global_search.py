@@ -8,7 +8,6 @@ cost is an independent witness of it.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,10 +63,6 @@ def finding_starts(jobs: FitJobs, objective: Objective) -> FitJobs:
     return jobs._replace(scouting=scouting(objective, 0, descents), redrawn=redrawn)
 
 
-def _as_ends(arrays: dict[str, Any]) -> FitResults:
-    return FitResults(**arrays)
-
-
 @dataclass
 class _Line:
     leader: int
@@ -78,7 +73,7 @@ class GlobalSearch:
     def __init__(self, objective: Objective, seed: int) -> None:
         self._objective, self._scouting = objective, scouting(objective, seed)
         self._random = np.random.default_rng(seed)
-        self.ends = _as_ends({name: np.empty(0) for name in FIELDS})
+        self.ends = FitResults(**dict.fromkeys(FIELDS, np.empty(0)))
         self._lines: list[_Line] = []
         self._found_at = 0  # the number of searches when the best cost was first reached
 
@@ -115,7 +110,9 @@ class GlobalSearch:
         first, before = self.count, self._costs.min(initial=math.inf)
         found = run(jobs)
         parts = (self.ends, found) if first else (found,)
-        self.ends = _as_ends({n: np.concatenate([getattr(p, n) for p in parts]) for n in FIELDS})
+        self.ends = FitResults(
+            **{n: np.concatenate([getattr(p, n) for p in parts]) for n in FIELDS}
+        )
         costs, same = self._costs, self._same
         for job, line in enumerate(parents, start=first):
             if line is None:

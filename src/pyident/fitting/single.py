@@ -105,14 +105,14 @@ def fit(
     points = space_filling_starts(objective, count, seed)
     every = jobs._replace(count=count, starts=points, matrices=False, tightens=False)
     ends = spread(every, resources, "Starts", identity={"seed": seed})
-    usable = ends.status < FIRST_FAILURE
     demote_steep_ends(objective, ends)
-    if usable.any():
-        jobs = jobs._replace(starts=ends.theta[winner(ends, points[0])])
+    chosen = winner(ends, points[0]) if (ends.status < FIRST_FAILURE).any() else None
+    if chosen is not None:
+        jobs = jobs._replace(starts=ends.theta[chosen])
     last = run_fits(objective.core, jobs, Resources(workers))
     last.evaluations += ends.evaluations.sum()
     last.failures += ends.failures.sum()
-    minima = distinct_minima(ends, list(objective.setup.estimated), winner(ends, points[0]))
+    minima = None if chosen is None else distinct_minima(ends, list(setup.estimated), chosen)
     return finish(jobs, last, "every start, among them the given one,", minima=minima, starts=count)
 
 

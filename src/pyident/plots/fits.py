@@ -275,30 +275,35 @@ def minima(fit: Fit, *, parameters: Names = None) -> Picture:
     names, remark = choose(parameters, names_of(fit), "parameters", canvas.MOST_ROWS)
     table = fit.minima
     figure, (ranks, places) = canvas.panels(2, height=max(canvas.rows_height(len(names)), 3.0))
-    ends = table.loc[table.index.repeat(table["count"])]
-    converged = (ends["status"] == Status.CONVERGED.value).to_numpy()
+    converged = table["status"] == Status.CONVERGED.value
+    # A plain multistart has one row, and one cost, for all the searches that ended in one way.
+    placed = converged | (table["excess"].notna() & (fit.independent_starts > 0))
+    order = placed.sort_values(ascending=False, kind="stable").index
+    ends = table.loc[order.repeat(table["count"][order])]
     rank, excess = np.arange(len(ends)) + 1, ends["excess"].clip(lower=0).to_numpy()
     rows = canvas.named_rows(places, names)
-    found = table[table["status"] == Status.CONVERGED.value]
+    found = table[converged].head(len(canvas.MARKERS))
     values = values_at(found).to_numpy()[:, positions_of(fit, names)]
-    for k, point in enumerate(values[: len(canvas.MARKERS)]):
+    sizes = np.abs(values).max(axis=0, initial=0)
+    for k, point in enumerate(values / np.where(sizes, sizes, 1)):
         own, count = ends.index == found.index[k], found["count"].iloc[k]
         dots(ranks, rank[own], excess[own], k, label=f"minimum {k + 1} ({count}×)", markersize=5)
-        sizes = np.abs(values[: len(canvas.MARKERS)]).max(axis=0)
-        dots(places, point / np.where(sizes, sizes, 1), rows + 0.06 * k, k, markersize=6)
-    others = converged & ~ends.index.isin(found.index[: len(canvas.MARKERS)])
-    if others.any():
+        dots(places, point, rows + 0.12 * (k - (len(found) - 1) / 2), k, markersize=6, zorder=9 - k)
+    is_minimum, is_placed = converged[ends.index].to_numpy(), placed[ends.index].to_numpy()
+    if (others := is_minimum & ~ends.index.isin(found.index)).any():
         dots(ranks, rank[others], excess[others], color=canvas.GREY, label="other minima")
-    if not converged.all():
-        top = np.max(excess[converged], initial=1.0)
-        label = f"not converged ({np.count_nonzero(~converged)}×)"
-        lost = np.full(np.count_nonzero(~converged), 3 * top)
-        dots(ranks, rank[~converged], lost, color=INK, marker="X", markersize=6, label=label)
+    if (rough := is_placed & ~is_minimum).any():
+        style: dict[str, Any] = {"marker": "x", "markeredgewidth": 0.8, "color": canvas.GREY}
+        dots(ranks, rank[rough], excess[rough], label=f"not finished ({rough.sum()}×)", **style)
+    if lost := np.count_nonzero(~is_placed):
+        top, label = 3 * np.max(excess[is_placed], initial=1.0), f"not converged ({lost}×)"
+        dots(ranks, rank[-lost:], np.full(lost, top), color=INK, marker="X", label=label)
         remark += " Searches that did not converge are drawn at the top."
     ranks.set_yscale("symlog", linthresh=1)
     ranks.set_ylim(-0.1, max(2.0, 2 * ranks.dataLim.y1))
     ranks.set(xlabel="start, in order of its result", ylabel="cost above the best, in units of s²")
     ranks.locator_params(axis="x", integer=True)
-    places.set(xlabel="value / largest size among the minima", xlim=(-1.1, 1.1))
+    left = -1.1 if (values < 0).any() else -0.1
+    places.set(xlabel="value / largest size among the minima", xlim=(left, 1.1))
     places.axvline(0, **GUIDE)
     return finish(figure, f"Where the {len(ends):,} starts ended", remark)
