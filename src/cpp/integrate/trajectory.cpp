@@ -23,6 +23,15 @@ bool all_finite(const double* values, Index n) {
 
 }  // namespace
 
+void Trajectory::set_parameters(std::span<const double> theta) {
+  for (Index k = 0; k < std::ssize(binding_->theta_of_parameter); ++k) {
+    if (const Index j = binding_->theta_of_parameter[k]; j >= 0) slots[k] = theta[j];
+  }
+  if (system_->prepare != nullptr) {
+    system_->prepare(nullptr, nullptr, 0, nullptr, slots.data(), &slots[system_->derived_at]);
+  }
+}
+
 void Trajectory::configure(const DataSet& data, Index position, std::span<const double> theta,
                            bool sensitivities, double tolerance, bool is_independent) {
   data_ = &data;
@@ -39,16 +48,11 @@ void Trajectory::configure(const DataSet& data, Index position, std::span<const 
   used_columns = sensitivities ? 1 + binding_->dynamic : 1;
 
   slots.assign(problem().slots.begin(), problem().slots.end());
-  for (Index k = 0; k < std::ssize(binding_->theta_of_parameter); ++k) {
-    if (const Index j = binding_->theta_of_parameter[k]; j >= 0) slots[k] = theta[j];
-  }
   const Index conditions = problem().table.condition_count;
   for (Index k = 0; k < conditions; ++k) {
     slots[system_->conditions_at + k] = data.conditions[position * conditions + k];
   }
-  if (system_->prepare != nullptr) {
-    system_->prepare(nullptr, nullptr, 0, nullptr, slots.data(), &slots[system_->derived_at]);
-  }
+  set_parameters(theta);
   if (states == 0) return;
 
   rows_ = experiment().rows;

@@ -46,6 +46,8 @@ class Trajectory {
   // Chooses what to compute, and fills the slots. `position` counts within the data set.
   void configure(const DataSet& data, Index position, std::span<const double> theta,
                  bool sensitivities, double rtol, bool independent = false);
+  // Fills the slots for another θ. That is all that a model without states needs.
+  void set_parameters(std::span<const double> theta);
   // Goes to the beginning, also after a failed attempt.
   void rewind();
   // Leaves the rest of the way to another method. Until that resumes it, it has failed.

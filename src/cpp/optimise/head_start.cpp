@@ -19,18 +19,6 @@ constexpr double kSmallestPivot = 1e-6;
 template <Index P>
 using Products = std::array<std::array<double, P + 1>, P + 1>;
 
-// For another θ in the experiment that the trajectory is configured for.
-PYIDENT_INLINE void set_parameters(Trajectory& trajectory, const Vector& theta) {
-  const System& system = *trajectory.problem().system;
-  double* slots = trajectory.slots.data();
-  for (Index k = 0; const int j : trajectory.binding().theta_of_parameter) {
-    if (j >= 0) slots[k] = theta[j];
-    ++k;
-  }
-  if (system.prepare != nullptr)
-    system.prepare(nullptr, nullptr, 0, nullptr, slots, slots + system.derived_at);
-}
-
 template <Index P>
 PYIDENT_INLINE Products<P> multiply_out(HeadStart& work, const DataSet& data, bool again) {
   const Problem& problem = data.problem();
@@ -43,7 +31,7 @@ PYIDENT_INLINE Products<P> multiply_out(HeadStart& work, const DataSet& data, bo
   for (Index position = 0; position < std::ssize(data.experiments); ++position) {
     const Experiment& experiment = data.experiments[position];
     if (again && data.experiments.size() == 1) {
-      set_parameters(work.slots, work.point);
+      work.slots.set_parameters(work.point);
     } else {
       work.slots.configure(data, position, work.point, false, 0);
     }
