@@ -195,6 +195,15 @@ def test_a_peak_is_looked_for_in_the_range_of_its_axis():
     np.testing.assert_allclose(pyident.fit(problem).estimates - [0, 1e6, 0], [3, 321, 15], 0.05)
 
 
+def test_a_period_is_looked_for_down_to_the_spacing_of_any_column():
+    x = np.sort(np.random.default_rng(0).uniform(0, 3e5, 120))
+    y = np.sin(2 * np.pi * x / 2e4) + np.random.default_rng(1).normal(0, 0.2, 120)
+    model = "y = a * sin(2 * pi * depth / period) + b * cos(2 * pi * depth / period)"
+    problem = Problem(model, {"depth": x, "y": y}, ["a", "b", "period"])
+    fits = [pyident.fit(problem, starts=32, seed=seed) for seed in range(4)]
+    np.testing.assert_allclose([abs(fit.estimates["period"]) for fit in fits], 2e4, rtol=0.01)
+
+
 def test_scales_offsets_and_sds_of_an_ode_need_no_good_start():
     t = np.linspace(0, 10, 30)
     y = 40 * np.exp(-0.5 * t) + 3 + np.random.default_rng(0).normal(0, 0.2, 30)

@@ -9,6 +9,8 @@ constexpr int kMostEvaluations = 16;
 constexpr double kNegligibleGain = 1e-3;
 // For columns of unit length. It is that of an algebraic problem.
 constexpr double kRankTolerance = 1e-11;
+// A predicted cost below this share of the cost before the step would be mostly round-off.
+constexpr double kLeastRest = 1e-8;
 // One step towards an open bound covers all but this share of the way.
 constexpr double kNearest = 1e-4;
 
@@ -37,19 +39,30 @@ void Projection::solve(const DataSet& data, Point& point,
   const Space& space = data.problem().space;
   const bool linearised = point.linearise;
   const bool plain = data.problem().noise.form() == CostForm::sum_of_squares;
+  // A point without derivatives is only ranked among others, and here the step is exact.
+  // Evaluating it again would add a quarter to the global search of a sum of peaks.
+  const bool trusts_step =
+      !linearised && plain && std::ranges::count(space.entry, Entry::linear_in_log) == 0;
   trial_ = point;
   trial_.linearise = true;
   double share = 1;
   for (int evaluations = 0; evaluations < kMostEvaluations; ++evaluations) {
     const bool first = !linearised && evaluations == 0;
+    double gain = kInfinity;
     if (!first && share == 1) {
       const double variance = plain ? point.cost / static_cast<double>(data.count) : 1;
-      if (!(gauss_newton(space, point) > kNegligibleGain * variance + square(point.noise))) break;
+      gain = gauss_newton(space, point);
+      if (!(gain > kNegligibleGain * variance + square(point.noise))) break;
     }
     for (Index j = 0; j < space.size() && !first; ++j) {
       const auto [low, high] = reach(space, j, point.theta[j]);
       const double wanted = moved(space.entry[j], point.theta[j], share * step_[j]);
       trial_.theta[j] = step_[j] == 0 ? point.theta[j] : std::clamp(wanted, low, high);
+    }
+    if (trusts_step && point.cost - gain > kLeastRest * point.cost) {
+      point.theta = trial_.theta;
+      point.cost -= gain;
+      break;
     }
     linearise(trial_);
     if (trial_.status == Status::ok && (first || trial_.cost < point.cost)) {

@@ -39,7 +39,6 @@ Task Bfgs::minimise(Search& search) {
         search.examine_trial();
         gain = search.actual_reduction();
         accepted = predicted > 0 && gain > kSufficientDecrease * predicted;
-        if (search.is_futile(predicted)) break;
       }
       const double parabola = predicted / (2 * (predicted - gain));
       share *= parabola > 0.1 ? std::min(parabola, 0.5) : 0.1;

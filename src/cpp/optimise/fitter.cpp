@@ -133,11 +133,7 @@ Task Fitter::fit_automatically() {
   search.best().theta = start_;
   search.projects = may_project_;  // NIST: without this, it takes 3% to 40% more evaluations.
   co_await begin(1);
-  if (search.best().status == Status::ok) {
-    co_await run(Method::lm, Scaling::relative);
-    // NIST: without this, poor starts take up to a fifth more evaluations.
-    if (!search.converged() && !search.refused) co_await run(Method::lm);
-  }
+  if (search.best().status == Status::ok) co_await run(Method::lm, Scaling::relative);
   if (search.best().cost >= to_beat) {
     search.best() = first_result_;
     search.limit_steps();

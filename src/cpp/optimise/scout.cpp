@@ -16,20 +16,30 @@ constexpr Index kScreened = 16;
 // Of the integrator, while any candidate keeps within it. Without it, predator and prey take over
 // ten times as long.
 constexpr Index kFirstStepLimit = 500;
-// A descent is dropped if so many evaluations gain less than this share of its distance from the
-// cost to beat, plus this much in units of s². With no cost to beat, hard curves take up to a
-// fifth more evaluations.
-constexpr Index kWindow = 10;
+// A trial point may take so many steps, plus this multiple of the best point's. The other lanes
+// wait for it: with the limit of a local fit, predator and prey take half as long again.
+constexpr Index kSpareSteps = 100;
+constexpr Index kStepGrowth = 3;
+// A descent is dropped if a window of evaluations gains less than this share of its distance from
+// the cost to beat, plus this much in units of s². With no cost to beat, hard curves take up to a
+// fifth more evaluations. The window has one for each searched parameter, within these limits. With
+// the longest for all, they take a fifth more too.
+constexpr Index kShortestWindow = 5;
+constexpr Index kLongestWindow = 10;
 constexpr double kSlowest = 0.05;
 constexpr double kLeastGain = 0.02;
 // Several descents end early once so many have ended alike, and this share of all has been made.
+// Without the end, a batch takes seven times the evaluations. Without the share, it misses the best
+// minimum of two overlapping peaks over twice as often.
 constexpr Index kRepeats = 3;
 constexpr Index kShareOfDescents = 8;
 
 // What one candidate's parameters have in common.
 struct Manner {
   Scatter scatter;
-  double pace;  // from 0, for the span of the data, to 1, for their spacing
+  // From 0, for the span of the data, to 1, for their spacing. With 0, ENSO takes five times the
+  // evaluations to its minimum, and predator and prey ten times.
+  double pace;
 };
 
 double draw(const Space& space, const Scouting& scouting, Index j, const Manner& manner,
@@ -85,6 +95,8 @@ void Scout::prepare(EvaluationPort& port, const Problem& problem, Index observat
   search.projects = !problem.space.entry.empty();
   search.evaluations = search.failures = 0;
   search.refused = false;
+  search.spare_steps = kSpareSteps;
+  search.step_growth = kStepGrowth;
 }
 
 // Leaves the best candidate as the search's best point, not yet linearised.
@@ -122,10 +134,10 @@ Task Scout::screen(const Scouting& scouting, const Errand& errand, RandomStream&
 
 Task Scout::descend(double to_beat) {
   search.best().linearise = true;
-  search.port->hints = {.stiff = search.best().stiff};
-  search.limit_steps();
+  search.port->hints = {search.best().stiff, 10 * (kFirstStepLimit + search.best().steps)};
   co_await search.evaluate(search.best());
   if (search.best().status != Status::ok) co_return;
+  search.limit_steps();
   search.examine_best();
   costs_.clear();
   const Index first = search.evaluations;
@@ -144,11 +156,14 @@ double Scout::variance(const Point& point) const {
 
 // At its recent pace, it is far from catching up, or gains next to nothing.
 bool Scout::is_hopeless(double to_beat) {
-  if (std::ssize(costs_) <= kWindow) return false;
+  const Space& space = search.space();
+  const Index solved = std::ssize(space.entry) - std::ranges::count(space.entry, Entry::nonlinear);
+  const Index window = std::clamp(space.size() - solved, kShortestWindow, kLongestWindow);
+  if (std::ssize(costs_) <= window) return false;
   const double cost = costs_.back();
   const double unit = variance(search.best());
   const double behind = std::isfinite(to_beat) ? std::max(cost - to_beat, 0.0) : 10 * unit;
-  return costs_[costs_.size() - 1 - kWindow] - cost < kSlowest * behind + kLeastGain * unit;
+  return costs_[costs_.size() - 1 - window] - cost < kSlowest * behind + kLeastGain * unit;
 }
 
 }  // namespace pyident

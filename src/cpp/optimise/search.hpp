@@ -33,7 +33,9 @@ class Search {
   // If given, these can end a method as the budget does.
   std::function<bool()> gives_up;
   std::function<bool()> is_late;
-  bool projects = false;  // see objective/projection.hpp
+  bool projects = false;     // see objective/projection.hpp
+  Index spare_steps = 2000;  // see limit_steps
+  Index step_growth = 10;
 
   // How many of `wanted` evaluations may be made. Unless they are `conclusive` (linearised, at the
   // full accuracy), one is kept back for the point at which the search will end.
@@ -99,23 +101,14 @@ class Search {
     }
     return std::abs(by_gradients - by_costs) < 4 * cost_noise() ? by_gradients : by_costs;
   }
-  // Whether a step that is predicted to gain so little could be told from noise in the gradient.
-  [[nodiscard]] bool is_futile(double predicted) const {
-    return !(std::abs(predicted) > square(1e-3 * at_best().noise));
-  }
   // Beside an amplitude near zero, a rate has next to no effect, and a step scaled by its column
   // would let it leap anywhere. This is the norm to assume for such a column, and 0 for any other.
   [[nodiscard]] double least_column_norm(Index j) const {
     const Stationarity& local = at_best();
-    const auto size = [&](Index k) { return space().magnitude(k, best().theta[k]); };
-    const double effect = local.column_norms[j] * size(j);
-    const auto dwarfs = [&](Index k) {
-      return effect < kNegligibleColumn * local.column_norms[k] * size(k);
-    };
+    const double size = space().magnitude(j, best().theta[j]);
     const bool negligible = space().scale[j] == Scale::linear &&
-                            effect < kNegligibleColumn * local.projected_norm &&
-                            std::ranges::any_of(local.moving, dwarfs);
-    return negligible ? local.projected_norm / size(j) : 0;
+                            local.column_norms[j] * size < kNegligibleColumn * local.projected_norm;
+    return negligible ? local.projected_norm / size : 0;
   }
   void accept_trial() {
     best_ = 1 - best_;
@@ -124,7 +117,7 @@ class Search {
   // A trial that needs far more steps than the best point has run into a singularity or the like.
   // It is cheaper to reject it than to spend the solver's whole budget on each such point. ODE:
   // without this, poor starts take half as long again.
-  void limit_steps() { port->hints.max_steps = 2000 + 10 * best().steps; }
+  void limit_steps() { port->hints.max_steps = spare_steps + step_growth * best().steps; }
 
   // Between optimisers, best() is linearised and at_best() describes it.
   Point& best() { return points_[best_]; }
@@ -137,8 +130,8 @@ class Search {
   [[nodiscard]] const Stationarity& at_trial() const { return examined_[1 - best_]; }
 
  private:
-  // Of the residuals, and of the largest effect. NIST, from tiny starts: with 0,
-  // Levenberg-Marquardt takes 41% more evaluations, and BFGS reaches a third fewer minima.
+  // Of the residuals. NIST, from tiny starts: with 0, Levenberg-Marquardt takes twice the
+  // evaluations, and BFGS reaches a quarter fewer minima.
   static constexpr double kNegligibleColumn = 1e-4;
 
   std::array<Point, 2> points_;

@@ -7,7 +7,7 @@ cost is an independent witness of it.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,10 +22,10 @@ from pyident.status import FIRST_FAILURE
 # These are round choices. With fresh starts alone, NIST's ENSO and sums of peaks take 35% to 80%
 # more evaluations to their minima.
 _FIRST_ROUND, _FRESH = 16, 0.5
-# So many lines are followed, each until it has failed this often for each parameter.
-_LEADERS, _TRIES = 6, 1.5
-# Up to this share of the parameters is drawn anew, and an undetermined one so much more often.
-_MOST_REDRAWN, _DOUBTFUL = 0.3, 4.0
+# So many lines are followed. With one, overlapping peaks take a quarter more evaluations.
+_LEADERS = 6
+# Up to this share of the searched parameters is drawn anew.
+_MOST_REDRAWN = 0.3
 # See `share_done`. The patience is in searches for each parameter.
 _WITNESSES, _PATIENCE, _WITHOUT_WITNESSES = 5, 16, 8
 # For a data set of a batch: the most for each parameter that has to be searched.
@@ -40,15 +40,13 @@ FIELDS = (
 def scouting(objective: Objective, seed: int, descents: int = 1) -> Scouting:
     ranges, setup = compared_ranges(objective.system, objective.layout), objective.setup
     own = np.reshape([ranges.get(name, (math.nan,) * 2) for name in setup.parameter_names], (-1, 2))
-    typical, times = objective.sized_model.space.typical, len(np.unique(objective.layout.time))
-    quicker = np.divide(
-        objective.typical_sizes(times) if objective.system.rhs else typical, typical
-    )
+    typical = objective.sized_model.space.typical
+    finest = typical if objective.model.box else objective.typical_sizes(by_spacing=True)
     return Scouting(
         descents=descents,
         seed=seed % 2**64,
         given=setup.given_starts.tolist(),
-        quicker=quicker.tolist(),
+        quicker=np.divide(finest, typical).tolist(),
         least=own[:, 0].tolist(),
         greatest=own[:, 1].tolist(),
     )
@@ -56,25 +54,25 @@ def scouting(objective: Objective, seed: int, descents: int = 1) -> Scouting:
 
 def finding_starts(jobs: FitJobs, objective: Objective) -> FitJobs:
     """Each job first looks for values of the parameters that have no start."""
-    setup, entries = objective.setup, objective.sized_model.space.entry
-    redrawn = np.isin(list(setup.estimated), setup.unstarted)
-    searched = redrawn.sum() - redrawn[np.flatnonzero(entries)].sum()
-    descents = _DESCENTS * max(int(searched), 1)
+    redrawn = np.isin(list(objective.setup.estimated), objective.setup.unstarted)
+    descents = _DESCENTS * max(int(np.sum(redrawn & _searched(objective))), 1)
     return jobs._replace(scouting=scouting(objective, 0, descents), redrawn=redrawn)
 
 
-@dataclass
-class _Line:
-    leader: int
-    tries: int = 0  # since it last gained
+def _searched(objective: Objective) -> NDArray[np.bool_]:
+    """The parameters that cannot be solved for."""
+    space = objective.sized_model.space
+    return ~np.isin(np.arange(len(space.typical)), np.flatnonzero(space.entry))
 
 
 class GlobalSearch:
     def __init__(self, objective: Objective, seed: int) -> None:
         self._objective, self._scouting = objective, scouting(objective, seed)
+        self._searched = _searched(objective)
         self._random = np.random.default_rng(seed)
-        self.ends = FitResults(**dict.fromkeys(FIELDS, np.empty(0)))
-        self._lines: list[_Line] = []
+        none: dict[str, Any] = dict.fromkeys(FIELDS, np.empty(0))
+        self.ends = FitResults(**none)
+        self._leaders: list[int] = []  # of each line
         self._found_at = 0  # the number of searches when the best cost was first reached
 
     @property
@@ -83,13 +81,13 @@ class GlobalSearch:
 
     @property
     def lines(self) -> int:
-        return len(self._lines)
+        return len(self._leaders)
 
     @property
     def witnesses(self) -> int:
         """A search that was allowed only one evaluation has drawn no start of its own."""
         counts = self.at_best & (self.ends.evaluations > 1)
-        return int(counts[[line.leader for line in self._lines]].sum())
+        return int(counts[self._leaders].sum())
 
     @property
     def at_best(self) -> NDArray[np.bool_]:
@@ -113,17 +111,13 @@ class GlobalSearch:
         self.ends = FitResults(
             **{n: np.concatenate([getattr(p, n) for p in parts]) for n in FIELDS}
         )
-        costs, same = self._costs, self._same
+        costs = self._costs
         for job, line in enumerate(parents, start=first):
             if line is None:
-                self._lines.append(_Line(job))
-                continue
-            line.tries += 1
-            if costs[job] < costs[line.leader] - same[job]:
-                line.tries = 0
-            if costs[job] < costs[line.leader]:
-                line.leader = job
-        if costs.min() < before - same[costs.argmin()]:
+                self._leaders.append(job)
+            elif costs[job] < costs[self._leaders[line]]:
+                self._leaders[line] = job
+        if costs.min() < before - self._same[costs.argmin()]:
             self._found_at = first
 
     @property
@@ -134,13 +128,13 @@ class GlobalSearch:
     def _same(self) -> Floats:
         return SAME * np.nan_to_num(variances(self.ends))
 
-    def _plan(self, size: int) -> tuple[FitJobs, list[_Line | None]]:
-        setup, costs, random = self._objective.setup, self._costs, self._random
-        p = len(setup.estimated)
-        alive = [n for n in self._lines if n.tries < _TRIES * p and costs[n.leader] < math.inf]
-        leaders = sorted(alive, key=lambda line: costs[line.leader])[:_LEADERS]
-        starts, redrawn = np.tile(setup.stand_in, (size, 1)), np.ones((size, p), bool)
-        to_beat = np.full(size, costs[leaders[-1].leader] if leaders else math.inf)
+    def _plan(self, size: int) -> tuple[FitJobs, list[int | None]]:
+        """The jobs, and the line that each goes on from."""
+        setup, costs, random = self._objective.setup, self._costs[self._leaders], self._random
+        lines = np.argsort(costs, kind="stable")[: min(_LEADERS, np.isfinite(costs).sum())].tolist()
+        starts = np.tile(setup.stand_in, (size, 1))
+        redrawn = np.ones(starts.shape, bool)
+        to_beat = np.full(size, costs[lines[-1]] if lines else math.inf)
         for j, parameter in enumerate(setup.estimated.values()):
             if parameter.starts:
                 shares = random.uniform(0.001, 0.999, size)
@@ -148,11 +142,11 @@ class GlobalSearch:
         if not self.count:
             starts[0] = np.where(np.isnan(self._scouting.given), starts[0], self._scouting.given)
             redrawn[0] &= np.isnan(self._scouting.given)
-        parents: list[_Line | None] = [None] * size
-        for job in range(round(size * _FRESH), size) if leaders else ():
-            parents[job] = line = leaders[int(len(leaders) * random.random() ** 2)]
-            starts[job], to_beat[job] = self.ends.theta[line.leader], costs[line.leader]
-            redrawn[job] = self._choose_parameters(line.leader)
+        parents: list[int | None] = [None] * size
+        for job in range(round(size * _FRESH), size) if lines else ():
+            parents[job] = line = lines[int(len(lines) * random.random())]
+            starts[job], to_beat[job] = self.ends.theta[self._leaders[line]], costs[line]
+            redrawn[job] = self._choose_parameters()
         jobs = FitJobs(
             count=size,
             starts=starts,
@@ -163,12 +157,9 @@ class GlobalSearch:
         )
         return jobs, parents
 
-    def _choose_parameters(self, leader: int) -> NDArray[np.bool_]:
-        """A few, and most often those that have lost their effect, or run into a bound."""
-        ends, entries = self.ends, self._objective.sized_model.space.entry
-        weights = np.where(ends.variance[leader] < ends.theta[leader] ** 2, 1.0, _DOUBTFUL)
-        weights[np.flatnonzero(entries)] *= 1e-6
-        p = int(np.sum(weights >= 1))
-        count = self._random.integers(1, max(2, round(_MOST_REDRAWN * p)) + 1)
-        order = np.argsort(self._random.exponential(1 / weights))
-        return np.isin(np.arange(len(weights)), order[:count])
+    def _choose_parameters(self) -> NDArray[np.bool_]:
+        """A few of the searched ones, if there are any."""
+        searched = self._searched
+        count = self._random.integers(1, max(2, round(_MOST_REDRAWN * searched.sum())) + 1)
+        keys = self._random.random(len(searched)) + ~searched
+        return np.asarray((keys.argsort().argsort() < count) & (searched | ~searched.any()))

@@ -82,10 +82,14 @@ class Objective:
         found = entries(self.system, self.noise, setup.free)
         return [found.get(n, _core.Entry.nonlinear) for n in setup.parameter_names] if found else []
 
-    def typical_sizes(self, pace: float = 1) -> list[float]:
-        """Of each entry of θ, if the model's time scale is the span of the data over `pace`."""
-        setup = self.setup
-        table = self.layout if pace == 1 else self.layout._replace(time=self.layout.time / pace)
+    def typical_sizes(self, *, by_spacing: bool = False) -> list[float]:
+        """Of each entry of θ, if the model changes over the data's span, or else their spacing."""
+        setup, table = self.setup, self.layout
+        if by_spacing:
+            table = table._replace(time=table.time / len(np.unique(table.time)))
+        if by_spacing and not self.system.rhs:
+            counts = np.array([len(np.unique(column)) for column in table.covariates])
+            table = table._replace(covariates=table.covariates / counts[:, None])
         observed = self._magnitudes or list(map(magnitude, self.observed))
         free = setup.free
         started = [name for name in free if setup.parameters[name].start is not None]
