@@ -40,6 +40,7 @@ from pyident.specification.dosing_records import (
 from pyident.specification.noise_parameters import (
     FIRST_SD,
     is_absolute,
+    needs_likelihood,
     usable_with_correlation,
     with_noise_parameters,
 )
@@ -263,17 +264,25 @@ def estimated_names(problem: Problem) -> list[str]:
     return list(problem._estimated if problem._outdated else problem._setup.estimated)
 
 
+def noise_for_named_factor(problem: Problem) -> dict[str, Noise] | None:
+    """If only censored cells give a use to the user's `sd_<output>`: limits that always do."""
+    given, noise = problem._arguments, problem._noise
+    factors = {f"sd_{name}" for name in problem._setup.scaled_outputs}
+    named = factors & {*given["parameters"], *given["constants"]}
+    if not named or any(map(needs_likelihood, noise.values())):
+        return None
+    return {name: replace(each, limits=(None, None)) for name, each in noise.items()}
+
+
 def without_censoring(problem: Problem) -> Ingredients:
     """For data sets that have no censored cell, whatever cells the problem's own table has."""
     setup, observables, _ = ingredients = ingredients_of(problem)
     if all(each.limits is None for each in observables):
         return ingredients
-    given, noise = problem._arguments, problem._noise
+    given, noise = problem._arguments, noise_for_named_factor(problem) or problem._noise
     plain = {each.name: (each.observed, np.zeros(len(each.observed))) for each in observables}
-    # A factor on the noise that the user has named stays, and with it the likelihood.
-    if not {f"sd_{n}" for n in setup.scaled_outputs} & {*given["parameters"], *given["constants"]}:
-        setup = replace(setup, parameters=given["parameters"], scaled_outputs=())
-        setup = with_noise_parameters(setup, noise, plain)
+    setup = replace(setup, parameters=given["parameters"], scaled_outputs=())
+    setup = with_noise_parameters(setup, noise, plain)
     observables = tuple(make_observable(setup, name, noise[name], *plain[name]) for name in noise)
     return Ingredients(setup, observables, _make_cost_options(given, setup, noise, observables))
 

@@ -454,6 +454,25 @@ def test_a_factor_on_the_noise_that_the_user_names_stays_for_every_set():
     named = pyident.fit_many(problem.replace(parameters={"A": 45, "k": 0.4, "sd_y": 1}), "well")
     plain = pyident.fit_many(problem, "well")
     np.testing.assert_allclose(named.estimates["sd_y"]["c"] ** 2, plain.wrss["c"] / 30, rtol=2e-3)
+    np.testing.assert_allclose(named["c"].stderr, named.stderr.loc["c"], rtol=1e-6)
+
+
+def test_unlike_data_sets_may_be_labelled_true_and_false():
+    problem, data = with_unlike_neighbour("censored")
+    problem = problem.replace(data=data.assign(dosed=data["well"] == "a")[:60])
+    found, named = (pyident.fit_many(problem, by) for by in ("dosed", "well"))
+    assert list(found) == [False, True]
+    np.testing.assert_array_equal(found.estimates, named.estimates)
+
+
+def test_the_doubt_on_one_censored_set_among_many_is_noted():
+    t = np.tile(times(12), 20)
+    y = list(50 * np.exp(-0.3 * t) + np.random.default_rng(0).normal(size=len(t)))
+    y[23] = "<4"
+    problem = Problem(CURVE, {"t": t, "y": y, "well": np.repeat(range(20), 12)}, {"A": 45, "k": 1})
+    (note,) = pyident.fit_many(problem, "well").notes
+    assert note.startswith("For '1'")
+    assert "may cover only" in note
 
 
 def test_a_set_of_plain_numbers_comes_out_of_a_batch_whose_problem_has_censored_cells():

@@ -289,3 +289,21 @@ def test_a_table_of_inputs_may_have_labels_with_fractions_where_the_data_have_no
     )
     assert pyident.fit(problem).estimates["k"] == pytest.approx(2)
     assert pyident.fit_many(problem)[3].estimates["k"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("runs", [("v1", "v1.0"), ("1", "1.0")])
+def test_labels_that_differ_by_a_decimal_zero_keep_their_own_inputs(runs):
+    runs = np.repeat(runs, 2)
+    data = {"run": runs, "t": [1, 2, 1, 2], "y": [4, 8, 6, 12]}
+    feed = pyident.Input({"run": runs, "t": [0, 2, 0, 3], "u": [2, 2, 3, 3]})
+    problem = Problem(
+        "dy/dt = k * u\ny(0) = 0", data, {"k": 1}, experiment="run", inputs={"u": feed}
+    )
+    batch = pyident.fit_many(problem)
+    assert [batch[label].wrss for label in batch] == pytest.approx([0, 0], abs=1e-12)
+
+
+def test_a_dose_for_an_unknown_version_goes_to_no_other():
+    data, doses = {"run": ["v1"] * 2, "t": [1, 2], "y": [1, 1]}, [Dose("y", 1, experiment="v1.0")]
+    with pytest.raises(pyident.PyidentError, match=r"v1\.0"):
+        Problem("dy/dt = -k * y\ny(0) = 0", data, {"k": 1}, experiment="run", doses=doses)

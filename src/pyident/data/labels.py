@@ -1,5 +1,6 @@
 """The labels that sort rows into groups."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
@@ -37,8 +38,12 @@ def to_labels(column: Column) -> Array:
 def spelt_as(known: Iterable[Any], labels: Iterable[Any]) -> list[Any]:
     """The labels as another table has them: 2.0 is read as 2 unless a 0.5 stands beside it."""
     exact = {str(label): label for label in known}
-    whole = {text.removesuffix(".0"): label for text, label in exact.items()}
-    return [exact.get(str(x), whole.get(str(x).removesuffix(".0"), x)) for x in labels]
+    whole = {_as_whole(text): label for text, label in exact.items()}
+    return [exact.get(str(x), whole.get(_as_whole(str(x)), x)) for x in labels]
+
+
+def _as_whole(text: str) -> str:
+    return text[:-2] if re.fullmatch(r"-?\d+\.0", text) else text
 
 
 def _as_numbers(labels: list[str]) -> Array | None:

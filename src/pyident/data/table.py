@@ -141,8 +141,10 @@ class Table:
     def spelling(self, column: str, known: Iterable[object]) -> "Table":
         """With the labels of a column spelt as the `known` ones are."""
         codes, own = pd.factorize(self.labels(column))
-        spelt = spelt_as(known, own.tolist())
-        if list(map(str, spelt)) == list(map(str, own)):
+        # Where the column has both "1" and "1.0", they are two labels.
+        texts, pairs = set(map(str, own)), zip(own, spelt_as(known, own.tolist()), strict=True)
+        spelt = [old if str(new) in texts else new for old, new in pairs]
+        if set(map(str, spelt)) == texts:
             return self
         columns = self._columns | {column: Column(np.array(spelt, dtype=object)[codes])}
         return Table(self._source, columns, self._rows, self._conventions)

@@ -1,5 +1,6 @@
 """The result of fits to many data sets, and the `Fit` of each."""
 
+import math
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -26,6 +27,7 @@ from pyident.problem import (
     arguments_of,
     estimated_names,
     ingredients_of,
+    noise_for_named_factor,
 )
 from pyident.specification.options import Dose, Input
 from pyident.specification.setup import SimulationSetup
@@ -90,16 +92,15 @@ class Batch(Result):
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        """Doubts on the intervals. Most come from the design, so a few sets stand for all."""
-        good = np.flatnonzero(
-            self.converged if self.verdict is None else self.verdict == "reliable"
-        )
-        for k in good[:: max(-(-len(good) // _SETS_FOR_NOTES), 1)]:
-            with suppress(PyidentError):
-                if doubts := tuple(doubts_on_intervals(fit_at(self, k), 0.95)):
-                    whose = f"For '{self.status.index[k]}', and perhaps for other data sets"
-                    return tuple(f"{whose}: {doubt}" for doubt in doubts)
-        return ()
+        """Doubts on the intervals. Most come from the design, so a few sets stand for all.
+
+        Sets whose noise has more parameters, as with a censored cell, have their own few.
+        """
+        good = self.converged if self.verdict is None else self.verdict == "reliable"
+        sizes, notes = self.estimates.count(axis=1).to_numpy()[good], list[str]()
+        for size in np.unique(sizes):
+            notes += _first_doubts(self, np.flatnonzero(good)[sizes == size])
+        return tuple(notes)
 
     @property
     def converged(self) -> pd.Series:
@@ -129,6 +130,15 @@ class Batch(Result):
         return [headline, self.to_frame(), advice, as_notes(self.notes)]
 
 
+def _first_doubts(batch: Batch, positions: Integers) -> list[str]:
+    for k in positions[:: math.ceil(len(positions) / _SETS_FOR_NOTES)]:
+        whose = f"For '{batch.status.index[k]}', and perhaps for other data sets"
+        with suppress(PyidentError):
+            if doubts := list(doubts_on_intervals(fit_at(batch, k), 0.95)):
+                return [f"{whose}: {doubt}" for doubt in doubts]
+    return []
+
+
 def has_its_data(batch: Batch) -> bool:
     """The first release did not keep observations that were given as arrays."""
     columns = arguments_of(batch.problem)["data"].columns
@@ -156,6 +166,8 @@ def problem_at(batch: Batch, position: int) -> Problem:
         raise PyidentError(
             "This batch was saved by a release that did not keep its observations. Fit it again."
         )
+    if noise := noise_for_named_factor(problem):
+        changes["noise"] = noise
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         # The whole problem has given its warnings already.
         return problem.replace(**changes)

@@ -150,7 +150,7 @@ def _collect(problem: Problem, objective: Objective, found: FitResults, index: p
 def _joined(parts: list[Batch], index: pd.Index) -> Batch:
     """A set has NaN for a parameter that only the noise of other sets needs."""
     tables: dict[str, Any] = {
-        name: pd.concat([getattr(part, name) for part in parts]).loc[index]
+        name: pd.concat([getattr(part, name) for part in parts]).reindex(index)
         for name, value in vars(parts[0]).items()
         if isinstance(value, pd.DataFrame | pd.Series)
     }

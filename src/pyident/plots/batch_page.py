@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyident.analyses.profiling.profile import profile
@@ -88,6 +89,10 @@ def _grid(batch: Batch) -> Iterator[Block]:
 def _each(batch: Batch) -> Iterator[Block]:
     values, errors = (table.head(_MOST_ROWS) for table in _values(batch))
     cells = {name: list(map(with_error, values[name], errors[name])) for name in values}
+    # A fit lacks only those parameters that the noise of other sets needs.
+    lacking = batch.estimates.isna().to_numpy() & batch.converged.to_numpy()[:, None]
+    for row, column in np.argwhere(lacking[:_MOST_ROWS]):
+        cells[values.columns[column]][row] = ""
     for name, dates in batch.derived.head(_MOST_ROWS).select_dtypes("datetime").items():
         cells[name] = dates.dt.strftime("%Y-%m-%d %H:%M").fillna("unknown").tolist()
     table = pd.DataFrame(cells, values.index).assign(
@@ -118,7 +123,7 @@ def _intervals(batch: Batch, level: float, end: float, workers: int | None) -> I
     yield html(
         f"At {percent(level)}, for each fit that ended at a minimum which the data determine."
     )
-    yield html(pd.DataFrame.from_dict(rows, "index"))
+    yield html(pd.DataFrame.from_dict(rows, "index").fillna(""))
     yield from notes
 
 

@@ -33,6 +33,10 @@ def is_absolute(setup: SimulationSetup, noise: Noise) -> bool:
     return not setup.parameters.keys().isdisjoint(g.names_in([parse_expression(noise.sd, "sd")]))
 
 
+def needs_likelihood(noise: Noise) -> bool:
+    return bool(noise.distribution != "normal" or noise.correlation or noise.limits)
+
+
 def usable_with_correlation(name: str, noise: Noise) -> Noise:
     """An sd that follows the observed value must follow the fitted one, if there is a correlation.
 
@@ -51,10 +55,7 @@ def with_noise_parameters(
 
     Only least squares has an s² of its own. Beside any other noise, each ratio gets a factor.
     """
-    by_likelihood = any(
-        each.distribution != "normal" or each.correlation or each.limits or read[name][1].any()
-        for name, each in noise.items()
-    )
+    by_likelihood = any(needs_likelihood(noise[name]) or read[name][1].any() for name in noise)
     scaled = [name for name in noise if by_likelihood and not is_absolute(setup, noise[name])]
     added = {}
     for name, each in noise.items():

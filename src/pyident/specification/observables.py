@@ -199,7 +199,7 @@ def _limits(
 
 def with_shared_limits(noise: Noise, observable: Observable) -> Noise:
     """For other rows: a limit that all the censored cells share."""
-    if noise.limits or observable.limits is None:
+    if np.isfinite(np.array(noise.limits or (), float)).any() or observable.limits is None:
         return noise
     # A row that is censored on one side has no limit on the other.
     lower, upper = observable.limits
