@@ -57,6 +57,7 @@ Task Bfgs::minimise(Search& search) {
 }
 
 // The first guess is the inverse of JᵀJ within the confidence region, and of its diagonal outside.
+// NIST, from far starts: without the factor 1/m there, 2% fewer minima are reached.
 void Bfgs::restart(const Search& search) {
   const Stationarity& local = search.at_best();
   moving_ = local.moving;

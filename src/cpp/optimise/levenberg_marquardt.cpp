@@ -110,7 +110,7 @@ void LevenbergMarquardt::update_radius(const Step& step, Ratio rho) {
 
 // Moré's adaptive rule is the largest norm that each column has had. Departures: a negligible
 // column has a floor, and all log scales share the largest of their norms, since they are already
-// free of units. NIST on log scales: a norm for each loses 2% of the minima.
+// free of units. NIST on log scales: a norm for each takes a fifth more evaluations.
 void LevenbergMarquardt::update_scaling(const Search& search) {
   const Space& space = search.space();
   const Stationarity& local = search.at_best();

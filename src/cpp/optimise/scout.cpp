@@ -108,7 +108,8 @@ Task Scout::screen(const Scouting& scouting, const Errand& errand, RandomStream&
       std::max<Index>(kScreened * drawn / std::max<Index>(space.size(), 1), 1), false));
   search.best().status = Status::out_of_evaluations;
   if (candidates_.empty()) co_return;
-  // No descent takes a denominator through zero, so some must begin with other signs.
+  // No descent takes a denominator through zero, so some must begin with other signs. NIST, with
+  // random signs in the units: it takes 2.7 times the evaluations without them.
   const bool keeps_signs = random.uniform() < 0.5 || errand.stream + search.evaluations == 0;
   // Crauste takes twice the evaluations if all fill their bounds, and 40% more with a manner each.
   // With one width for all searches, it takes a quarter more.

@@ -7,9 +7,6 @@ namespace {
 
 // Doublings of γ.
 constexpr int kLongestBracketing = 12;
-// Loose integration ends while the costs still differ by this many times the final tolerance.
-// ODE: from 1e2 to 1e6, the evaluations differ by 3%.
-constexpr double kCoarseStage = 1e4;
 // The offset to aim for: a third of what counts as converged. Costs resolve only its square.
 constexpr double kTargetOffset = 3e-4;
 // Of a variable's size. NIST: 0.03 takes 15% more evaluations, and with 0.3 two fewer converge.
@@ -17,8 +14,8 @@ constexpr double kEdge = 0.1;
 // Between restarts: five decades. A line search or a quadratic could otherwise leap to where a
 // parameter has lost its effect, and no simplex finds the way back.
 constexpr double kFarthestOnLogScale = 11.5;
-// An edge that changes the cost by less than this share is lengthened, since its variable may be
-// near zero. ODE: with 1e-8, one start fails. NIST: with 1e-4, one more does.
+// Where no size is known, an edge that changes the cost by less than this share is lengthened.
+// ODE: with 1e-8, one start fails. NIST: with 1e-4, one more does.
 constexpr double kVisibleChange = 1e-6;
 // The share that is sought when a variable is first given a size. The edge that first exceeds it
 // changes a linear cost by at most kEdge.
@@ -34,12 +31,12 @@ constexpr double kPromising = 2;
 constexpr double kRadius = 3;
 constexpr double kLeastRadius = 1;
 constexpr double kMostRadius = 12;
-// Shares of the spread of the vertices' costs. A step that promises less than the first is not
-// tried. Below the second, the best vertex is the model's minimum, and the simplex shrinks.
-constexpr double kWorth = 0.01;
+// Of the spread of the vertices' costs. If the model promises less, the best vertex is its minimum,
+// and the simplex shrinks.
 constexpr double kSettled = 1e-3;
 constexpr double kShrink = 0.1;
-// The most iterations between two trials of the model, for each variable.
+// The most iterations between two trials of the model, for each variable. NIST with ENSO: without
+// waiting, most searches take 14% fewer evaluations, but all of them a quarter more time.
 constexpr Index kMostPatience = 2;
 // When a vertex is to be replaced, the worst counts this much more than the best.
 constexpr double kRankWeight = 4;
@@ -57,9 +54,6 @@ SimplexOptions aimed_at_offset(const Search& search, Index restart, SimplexOptio
     options.cost_absolute = square(0.1 * local.noise);
     options.cost_relative += tolerance / static_cast<double>(std::max<Index>(local.dof, 1));
   }
-  if (restart == 0 && local.offset > 1) {
-    options.tolerance_factor = std::max(search.loosest / 10, 1.0);
-  }
   return options;
 }
 
@@ -70,9 +64,6 @@ double effective_size(const Search& search, Index j) {
   return local.projected_norm /
          (local.column_norms[j] * search.space().dtheta_dx(j, search.best().theta[j]));
 }
-
-// Every other simplex is no wider than the Jacobian suggests.
-bool is_narrow(Index restart) { return restart % 2 == 1; }
 
 // Without the logarithms of the sds, whose size is a matter of units.
 double size_of_cost(const Search& search) {
@@ -126,14 +117,12 @@ Task Simplex::minimise(Search& search, SimplexOptions options) {
           return std::abs(end.theta[j] - search.best().theta[j]) > 100 * axis.resolution;
         });
     if (gained || nearer) search.accept_trial();
-    // Only a Jacobian can make the next simplex narrower than this one, and so worth a try.
-    if (!(gained && moved) && !nearer && !postponed_ && (is_narrow(restart) || !linearised)) break;
+    if (!(gained && moved) && !nearer && !postponed_) break;
   }
 }
 
 // The first simplex has an edge along each axis.
 Task Simplex::build(Search& search, SimplexOptions options, Index restart) {
-  const bool narrow = is_narrow(restart);
   const Space& space = search.space();
   const Index n = std::ssize(axes_);
   Vertex start{{}, search.best().cost};
@@ -142,11 +131,9 @@ Task Simplex::build(Search& search, SimplexOptions options, Index restart) {
   }
   vertices_.assign(n + 1, start);
   points_.resize(std::max<Index>(n + 1, kMoves));
-  for (Point& point : points_) point.tolerance_factor = options.tolerance_factor;
   const auto typical = [&](Index j) {
     return space.scale[j] == Scale::linear ? space.typical[j] : 2;
   };
-  const auto widest = [&](Index j) { return narrow ? 10 * effective_size(search, j) : kInfinity; };
   for (Index k = 0; k < n; ++k) {
     const Index j = axes_[k].parameter;
     const double size = space.scale[j] == Scale::linear ? std::abs(start.x[k]) : typical(j);
@@ -155,19 +142,13 @@ Task Simplex::build(Search& search, SimplexOptions options, Index restart) {
     // reaches 108 minima in 162, against 95 by the starts alone.
     const double ahead = kEdge * std::min(effective_size(search, j), typical(j));
     if (edge == 0 || (restart == 0 && ahead < kInfinity)) edge = std::max(edge, ahead);
-    set_edge(k, edge < kInfinity ? std::min(edge, widest(j)) : kEdge);
+    set_edge(k, edge < kInfinity ? edge : kEdge);
   }
-  co_await evaluate_vertices(search, options.tolerance_factor > 1 ? 0 : 1, n + 1);
+  co_await evaluate_vertices(search, 1, n + 1);
 
   const double visible = kVisibleChange * size_of_cost(search);
   for (Index k = 0; k < n; ++k) {
-    const Index j = axes_[k].parameter;
-    const double longest = std::min(kEdge * typical(j), widest(j));
-    if (longest == kInfinity) co_await probe_edge(search, k, visible);
-    while (longest < kInfinity && change_along(k) <= visible && axes_[k].edge < longest) {
-      set_edge(k, std::min(kLengthening * axes_[k].edge, longest));
-      co_await evaluate_vertices(search, k + 1, k + 2);
-    }
+    if (typical(axes_[k].parameter) == kInfinity) co_await probe_edge(search, k, visible);
   }
   for (Index k = 0; k < n; ++k) {
     Axis& axis = axes_[k];
@@ -225,23 +206,17 @@ Task Simplex::probe_edge(Search& search, Index k, double visible) {
 
 // Leaves the lowest point as the search's trial.
 Task Simplex::descend(Search& search, SimplexOptions options) {
-  for (bool loose = options.tolerance_factor > 1;; loose = false) {
-    std::ranges::stable_sort(vertices_, {}, &Vertex::cost);
-    model_.clear();
-    for (const Vertex& vertex : vertices_) model_.add(vertex.x, vertex.cost);
-    radius_ = kRadius;
-    patience_ = waited_ = 0;
-    while (!has_collapsed(options, loose ? kCoarseStage : 1) && !search.exhausted() &&
-           vertices_[0].cost < kInfinity) {
-      if (options.line_search && waited_++ >= patience_) {
-        co_await follow_model(search);
-      } else {
-        co_await iterate(search, options.line_search);
-      }
+  std::ranges::stable_sort(vertices_, {}, &Vertex::cost);
+  model_.clear();
+  for (const Vertex& vertex : vertices_) model_.add(vertex.x, vertex.cost);
+  radius_ = kRadius;
+  patience_ = waited_ = 0;
+  while (!has_collapsed(options) && !search.exhausted() && vertices_[0].cost < kInfinity) {
+    if (options.line_search && waited_++ >= patience_) {
+      co_await follow_model(search);
+    } else {
+      co_await iterate(search, options.line_search);
     }
-    if (!loose) break;
-    for (Point& point : points_) point.tolerance_factor = 1;
-    co_await evaluate_vertices(search, 0, std::ssize(vertices_));
   }
   search.trial().theta = search.best().theta;
   search.trial().cost = std::min(vertices_[0].cost, search.best().cost);
@@ -250,8 +225,8 @@ Task Simplex::descend(Search& search, SimplexOptions options) {
 
 Task Simplex::evaluate_vertices(Search& search, Index first, Index end) {
   const Index last = first + search.allow(end - first, false);
-  // Past the limit, the best vertex keeps the cost that it had, and the others drop out.
-  for (Index v = std::max<Index>(last, 1); v < end; ++v) vertices_[v].cost = kInfinity;
+  // Past the limit, vertices drop out.
+  for (Index v = last; v < end; ++v) vertices_[v].cost = kInfinity;
   if (last == first) co_return;
   for (Index v = first; v < last; ++v) locate(search, vertices_[v].x, points_[v]);
   co_await search.port->ask(std::span(points_).subspan(first, last - first));
@@ -358,7 +333,7 @@ Task Simplex::follow_model(Search& search) {
     co_await shrink(search, kShrink);
     co_return;
   }
-  if (step_.predicted < kWorth * spread) co_return;
+  if (!(step_.predicted > 0)) co_return;
   co_await search.evaluate(locate(search, step_.x, points_[0]));
   model_.add(step_.x, points_[0].cost);
   const double ratio = (vertices_[0].cost - points_[0].cost) / step_.predicted;
@@ -406,7 +381,8 @@ void Simplex::remember(double gamma, double cost) {
   model_.add(step_.x, cost);
 }
 
-// A minimum on a bound leaves the best vertex a hair's breadth from it.
+// A minimum on a bound leaves the best vertex a hair's breadth from it. NIST with an active bound:
+// without this, 3% to 7% fewer searches converge.
 Task Simplex::snap_to_bounds(Search& search) {
   Vector x = vertices_[0].x;
   for (Index k = 0; k < std::ssize(axes_); ++k) {
@@ -453,11 +429,10 @@ double Simplex::extent(Index k) const {
   return widest;
 }
 
-// `slack` multiplies the tolerances on the cost.
-bool Simplex::has_collapsed(const SimplexOptions& options, double slack) const {
+bool Simplex::has_collapsed(const SimplexOptions& options) const {
   const double lowest = vertices_.front().cost;
   bool level = vertices_.back().cost - lowest <=
-               slack * (options.cost_absolute + options.cost_relative * std::abs(lowest));
+               options.cost_absolute + options.cost_relative * std::abs(lowest);
   bool at_round_off = true;
   for (Index k = 0; k < std::ssize(axes_) && (level || at_round_off); ++k) {
     level &= extent(k) <= axes_[k].resolution;

@@ -17,7 +17,6 @@ struct SimplexOptions {
   double x_absolute = kInfinity;
   double x_relative = kInfinity;
   Index most_restarts = std::numeric_limits<Index>::max();
-  double tolerance_factor = 1;  // of the integration, while the simplex is large
 };
 
 class Simplex {
@@ -60,7 +59,7 @@ class Simplex {
   Point& locate(const Search& search, const Vector& x, Point& point) const;
   void replace_worst(double gamma, double cost);
   [[nodiscard]] double extent(Index k) const;
-  [[nodiscard]] bool has_collapsed(const SimplexOptions& options, double slack) const;
+  [[nodiscard]] bool has_collapsed(const SimplexOptions& options) const;
 
   std::vector<Axis> axes_;
   bool postponed_ = false;        // the simplex is flat along some axis

@@ -122,7 +122,7 @@ class Batch(Result):
         return pd.concat(columns if self.verdict is None else [*columns, self.verdict], axis=1)
 
     def _sections(self) -> list[Section]:
-        headline = f"Fits to {len(self):,} data sets: {tally(self.status)}."
+        headline = f"Fits to {len(self):,} data set{'s' * (len(self) != 1)}: {tally(self.status)}."
         if self.verdict is not None:
             headline += f"\nVerdicts: {tally(self.verdict)}."
         failures = [Status(s) for s in self.status.unique() if s != Status.CONVERGED]

@@ -31,14 +31,14 @@ from pyident.specification.setup import SimulationSetup
 _CENSORED = "censored cells"
 
 
-class Plan(NamedTuple):
-    """For data sets whose noise has the same parameters."""
+class AlikeSets(NamedTuple):
+    """Data sets whose noise has the same parameters."""
 
     objective: Objective
     jobs: FitJobs
 
 
-def plan_groups(problem: Problem, by: str) -> tuple[list[Plan], pd.Index]:
+def plan_groups(problem: Problem, by: str) -> tuple[list[AlikeSets], pd.Index]:
     """Each set is fitted as it would be alone, whatever the noise of the others needs."""
     setup = ingredients_of(problem).setup
     column = group_column(setup, "by", str(by))
@@ -56,7 +56,9 @@ def plan_groups(problem: Problem, by: str) -> tuple[list[Plan], pd.Index]:
         objective = Objective(setup, observables, cost_options, by=column)
         index = pd.Index(objective.runs.set_labels, name=column)
         sets = np.arange(len(index)) if labels is None else np.flatnonzero(index.isin(labels))
-        plans.append(Plan(objective, FitJobs(count=len(sets), starts=setup.stand_in, sets=sets)))
+        plans.append(
+            AlikeSets(objective, FitJobs(count=len(sets), starts=setup.stand_in, sets=sets))
+        )
     return plans, index
 
 
@@ -101,7 +103,7 @@ def read_arrays(problem: Problem, given: object) -> tuple[dict[str, Floats], pd.
     return arrays, first.index if isinstance(first, pd.DataFrame) else pd.RangeIndex(count)
 
 
-def plan_arrays(problem: Problem, arrays: list[Floats]) -> Plan:
+def plan_arrays(problem: Problem, arrays: list[Floats]) -> AlikeSets:
     setup, observables, cost_options = without_censoring(problem)
     magnitudes = magnitudes_for_sets([each.observed for each in observables], arrays)
     if wider_sizes := _wider_sizes(problem, arrays):
@@ -127,7 +129,7 @@ def plan_arrays(problem: Problem, arrays: list[Floats]) -> Plan:
     for observable, array in zip(observables, arrays, strict=True):
         _refuse_other_gaps(setup, observable, rows, array)
     start = start_for(problem, setup, magnitudes)
-    return Plan(objective, FitJobs(count=len(arrays[0]), starts=start, observations=arrays))
+    return AlikeSets(objective, FitJobs(count=len(arrays[0]), starts=start, observations=arrays))
 
 
 def _wider_sizes(problem: Problem, arrays: list[Floats]) -> dict[str, Parameter]:

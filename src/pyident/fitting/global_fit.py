@@ -2,18 +2,16 @@
 
 import itertools
 import math
-import os
 import time
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pyident._core import FitJobs, FitResults, Method
 from pyident.errors import PyidentError
-from pyident.execution.checkpoint import Checkpoint, Merge, Shard
+from pyident.execution.checkpoint import Checkpoint, Merge, Shard, within
 from pyident.execution.engines import AnyExecutor
 from pyident.execution.progress import reporting
 from pyident.execution.resources import Resources
@@ -60,9 +58,7 @@ def search_globally(
         return share * plan.seconds - (time.monotonic() - begun)
 
     def run(number: int, jobs: FitJobs) -> FitResults:
-        folder = plan.checkpoint
-        if isinstance(folder, str | os.PathLike) and os.fspath(folder):
-            folder = Path(folder, f"round-{number:04}")
+        folder = within(plan.checkpoint, f"round-{number:04}")
         jobs = jobs._replace(max_evaluations=last.max_evaluations, seconds=left(_SEARCHING))
         where: dict[str, Any] = {"executor": plan.executor, "checkpoint": folder}
         identity = {"seed": plan.seed}
