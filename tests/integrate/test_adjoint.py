@@ -92,7 +92,8 @@ def test_closed_forms(case):
         float(mpmath.diff(lambda v: cost(**{name: v * (value or 1)}), value != 0))  # noqa: B023
         for name, value in values.items()
     ]
-    found = by_adjoint(Problem(text, DATA, values, solver=Solver(rtol=1e-11)))
+    # The slope by the time of the short pulse is 0, as a difference of terms that are 10⁴ each.
+    found = by_adjoint(Problem(text, DATA, values, solver=Solver(rtol=1e-12)))
     assert_allclose(
         found * [v or 1 for v in values.values()], expected, atol=1e-6 * np.abs(expected).max()
     )

@@ -52,10 +52,12 @@ def test_bouncing_ball(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("e", [0.01, 0.5, 0.9])
-def test_a_ball_never_falls_through_the_floor(method, e):
-    with pytest.raises(ModelError, match="without end"):
-        Model(BALL).simulate([1e3], {"g": 9.81, "h": 10, "e": e}, solver=Solver(method))
+@pytest.mark.parametrize("end", [1e3, 1e7])
+@pytest.mark.parametrize("e", [1e-6, 1e-3, 0.01, 0.5, 0.9])
+def test_a_ball_never_falls_through_the_floor(method, end, e):
+    for height in np.linspace(1, 10, 10):
+        with pytest.raises(ModelError, match="without end"):
+            Model(BALL).simulate([end], {"g": 9.81, "h": height, "e": e}, solver=Solver(method))
 
 
 @pytest.mark.parametrize("method", METHODS)

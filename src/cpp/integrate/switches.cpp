@@ -159,7 +159,9 @@ void Trajectory::turn_back_roots() {
     if (system_->timed[k] || system_->floors[k]) continue;
     const double rate = rate_of_root(k);
     const bool heads_back = side(k) != 0 ? rate < 0 : rate > 0;
-    if (!heads_back || std::abs(derivative_[k]) > kAtOnce * time * std::abs(rate)) continue;
+    const double near =
+        std::max(kAtOnce * time * std::abs(rate), time == crossed_at_ ? overshoot_[k] : 0);
+    if (!heads_back || std::abs(derivative_[k]) > near) continue;
     turned_at_[k] = time;
     wanted_side_[k] = 1 - side(k);
     cross(k);
@@ -204,7 +206,14 @@ double Trajectory::first_crossing(double from, double to, const Interpolant& int
   const double part_length = (to - from) / kPartsOfStep;
   for (int part = 1; part <= kPartsOfStep; ++part) {
     const double after = part == kPartsOfStep ? to : from + part_length * part;
-    if (crossed(after)) return bisect(before, after);
+    if (crossed(after)) {
+      crossed_at_ = bisect(before, after);
+      crossed(crossed_at_);
+      overshoot_.resize(system_->roots.size);
+      for (Index k = 0; k < system_->roots.size; ++k)
+        overshoot_[k] = side_of(k, derivative_[k]) == side(k) ? 0 : std::abs(derivative_[k]);
+      return crossed_at_;
+    }
     before = after;
   }
   return kInfinity;

@@ -153,6 +153,7 @@ void Trajectory::start(double at) {
   std::copy_n(scratch_.begin(), states * columns, z.begin());
   moment_ = Moment::before;
   turned_at_.assign(system_->roots.size, -1);
+  crossed_at_ = -1;
   choose_sides();
   shift_.assign(columns, 0);
   read_triggers();

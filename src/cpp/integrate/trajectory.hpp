@@ -324,6 +324,9 @@ class Trajectory {
   Vector wanted_side_;
   Vector switch_time_;
   Vector turned_at_;  // when turn_back_roots() last chose each side
+  // How far past 0 each root was at the latest crossing, by the round-off of a long step.
+  Vector overshoot_;
+  double crossed_at_ = -1;
   Vector saved_sides_;
   std::vector<bool> crossing_;
 };
