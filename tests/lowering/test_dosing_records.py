@@ -84,6 +84,16 @@ def test_compartments_take_doses_and_tell_outputs_apart():
         problem(text, TWO + "DV = A")
 
 
+@pytest.mark.parametrize(
+    ("ids", "outputs"),
+    [(("1", "2"), "DV1 = A\nDV2 = 3 * A"), (("cp", "pca"), "cp = A\npca = 3 * A")],
+)
+def test_dvid_tells_outputs_apart_in_any_order_of_time(ids, outputs):
+    text = "TIME,AMT,DV,dvid 0,8,.,{0} 2,.,1,{0} 1,.,1,{1}".format(*ids)
+    found = fitted(text, f"dA/dt = -k * A\nA(0) = 0\n{outputs}")
+    assert_allclose(np.sort(found), [8 * np.exp(-2 * K), 24 * np.exp(-K)], rtol=1e-7)
+
+
 def test_lag_and_bioavailability_act_on_every_dose():
     model = f"{ONE}\nlag(A) = 0.5\nbioavailability(A) = 0.25"
     found = fitted("TIME,AMT,DV,II,ADDL 0,8,.,2,1 0.4,.,1,.,. 3,.,1,.,.", model)
